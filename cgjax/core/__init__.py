@@ -1,0 +1,1 @@
+"""Vectors, objectives and results: what every other layer builds on."""

@@ -1,0 +1,51 @@
+"""Geometry of simple bounds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core.vectors import Scalar, Space, Vector, blockwise
+
+
+class Box(NamedTuple):
+    """lower ≤ x ≤ upper."""
+
+    lower: Vector
+    upper: Vector
+
+    def clip(self, x: Vector) -> Vector:
+        """The nearest point of the box."""
+        return blockwise(jnp.clip, x, *self)
+
+    def blocked(self, x: Vector, d: Vector) -> Vector:
+        """Marks the unknowns that cannot move from x along d."""
+        return blockwise(
+            lambda v, step, low, high: ((v <= low) & (step <= 0)) | ((v >= high) & (step >= 0)),
+            x,
+            d,
+            *self,
+        )
+
+    def binding(self, x: Vector, g: Vector) -> Vector:
+        """Marks the unknowns that the gradient presses against a bound."""
+        return self.blocked(x, blockwise(jnp.negative, g))
+
+    def projected_gradient(self, x: Vector, g: Vector) -> Vector:
+        """x − clip(x − g), in a form that does not cancel."""
+        return blockwise(
+            lambda v, slope, low, high: jnp.clip(slope, v - high, v - low), x, g, *self
+        )
+
+    def reach(self, space: Space, x: Vector, d: Vector) -> Scalar:
+        """The step along d at which the first bound is met."""
+
+        def rate(v: jax.Array, step: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            return jnp.where(step == 0, 0, jnp.abs(step / jnp.where(step > 0, high - v, v - low)))
+
+        return 1 / space.max(blockwise(rate, x, d, *self))
+
+
+def without(marks: Vector, v: Vector) -> Vector:
+    """v with zeros in the marked places."""
+    return blockwise(lambda mark, block: jnp.where(mark, 0, block), marks, v)

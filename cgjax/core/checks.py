@@ -1,0 +1,35 @@
+"""Checks of parameters, made before a solve."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def check_range(
+    name: str, value: Any, low: Any = -math.inf, high: Any = math.inf, ends: str = "()"
+) -> None:
+    """Require a real number between `low` and `high`; `ends` says which are included."""
+    if not isinstance(value, (numbers.Real, jax.Array, np.ndarray)) or np.ndim(value) != 0:
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if is_traced(value, low, high):
+        return
+    number, low, high = float(value), float(low), float(high)  # type: ignore[arg-type]
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {number:g}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Require a whole number of at least `least`."""
+    check_range(name, value, least, math.inf, "[]")
+    if not is_traced(value) and math.isfinite(value) and value != int(value):
+        raise ValueError(f"{name} must be a whole number, got {value}.")

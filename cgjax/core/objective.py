@@ -1,0 +1,79 @@
+"""The function to solve, as the solver sees it: vectors in, value and gradient out."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
+
+
+class Evaluation(NamedTuple):
+    """What one call gives. `value` is None for a field; `g` points uphill for complex x too."""
+
+    value: Scalar | None
+    g: Vector
+    aux: PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A value function, a gradient function or both; a pytree where they are.
+
+    Attributes:
+        value: x ↦ (value, aux).
+        joint: x ↦ (value or None, gradient, aux), if the user supplies gradients.
+        precondition: (x, g) ↦ M⁻¹g.
+        forward: Whether `value` is differentiated in forward mode.
+    """
+
+    value: Callable[[Vector], tuple[Scalar, PyTree]] | None
+    joint: Callable[[Vector], Evaluation] | None = None
+    precondition: Callable[[Vector, Vector], Vector] | None = None
+    forward: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def evaluate(self, x: Vector) -> Evaluation:
+        """The value, gradient and auxiliary output at x."""
+        if self.joint is not None:
+            evaluation = self.joint(x)
+            if self.value is None:
+                return evaluation
+            value, aux = self.value(x)
+            return Evaluation(value, evaluation.g, aux)
+        assert self.value is not None
+        if self.forward:
+            return _forward_mode(self.value, x)
+        (value, aux), g = jax.value_and_grad(self.value, has_aux=True)(x)
+        return Evaluation(value, conjugate(g), aux)
+
+    def value_at(self, x: Vector) -> Scalar:
+        """The value alone, by a joint call where there is no other."""
+        value = self.evaluate(x).value if self.value is None else self.value(x)[0]
+        assert value is not None
+        return value
+
+    def aux_at(self, x: Vector) -> PyTree:
+        """The auxiliary output alone."""
+        return self.evaluate(x).aux if self.value is None else self.value(x)[1]
+
+
+def conjugate(v: Vector) -> Vector:
+    """Convert between JAX's gradient of a complex argument and the uphill direction."""
+    return blockwise(lambda block: block.conj() if jnp.iscomplexobj(block) else block, v)
+
+
+def _forward_mode(function: Callable[[Vector], tuple[Scalar, PyTree]], x: Vector) -> Evaluation:
+    # `jacfwd` takes real arguments only.
+    def join(parts: list[Vector]) -> Vector:
+        return tuple(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in parts)
+
+    def of_parts(parts: list[Vector]) -> tuple[Scalar, tuple[Scalar, PyTree]]:
+        value, aux = function(join(parts))
+        return value, (value, aux)
+
+    parts: list[Vector] = [(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in x]
+    slopes, (value, aux) = jax.jacfwd(of_parts, has_aux=True)(parts)
+    return Evaluation(value, blockwise(lambda g, b: g.astype(b.dtype), join(slopes), x), aux)

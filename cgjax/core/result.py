@@ -1,0 +1,84 @@
+"""What a solve returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from cgjax.core.status import Status
+from cgjax.core.vectors import PyTree
+
+
+class History(NamedTuple):
+    """Entry k describes the point after k steps. Under `jit` and `vmap`, NaN follows the last."""
+
+    fun: jax.Array
+    grad_norm: jax.Array
+    step_size: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a solve, as a pytree.
+
+    Attributes:
+        x: The solution or, on failure, the best point seen.
+        fun: The value at `x`; for `root`, the residual.
+        jac: The gradient at `x`; None for `root`.
+        aux: The function's auxiliary output at `x`, if `has_aux`.
+        success: Whether the solve converged.
+        status: A `Status` code.
+        nit: Accepted steps.
+        nfev: Calls that gave a value.
+        njev: Calls that gave a gradient.
+        history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
+    """
+
+    x: PyTree
+    fun: PyTree
+    jac: PyTree
+    aux: PyTree
+    success: jax.Array
+    status: jax.Array
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, one line per status that occurs."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "Not known while tracing. Return the result, and read its message outside."
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            return Status(codes[0]).message
+        return "\n".join(
+            f"{count} of {counts.sum()}: {Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def __repr__(self) -> str:
+        rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x")}
+        rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
+        if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
+            rows = {"message": self.message.replace("\n", "\n" + " " * 11), **rows}
+        return "\n".join(["Result(", *(f"{name:>9}: {text}" for name, text in rows.items()), ")"])
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return isinstance(leaf, (jax.Array, np.ndarray)) and not isinstance(leaf, jax.core.Tracer)
+
+
+def _brief(tree: PyTree, width: int = 88) -> str:
+    def describe(leaf: Any) -> str:
+        if not _is_concrete(leaf):
+            return str(leaf)
+        if leaf.size > 8 or not getattr(leaf, "is_fully_addressable", True):
+            return f"{leaf.dtype}{list(leaf.shape)}"
+        return np.array2string(np.asarray(leaf), precision=6)
+
+    text = " ".join(str(jax.tree.map(describe, tree)).replace("\\n", "").split())
+    return text if len(text) <= width else text[: width - 1] + "…"

@@ -1,0 +1,59 @@
+"""Why a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Result.status`. Those that SciPy's CG has keep its numbers."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    PRECISION_LOSS = 2
+    NON_FINITE = 3
+    MAX_EVALUATIONS = 4
+    LINE_SEARCH_FAILED = 5
+    UNBOUNDED = 6
+    STALLED = 7
+    SMALL_CHANGE = 8
+    STOPPED = 99
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The solve has not ended. Take more steps.",
+    Status.CONVERGED: "Converged.",
+    Status.MAX_ITERATIONS: (
+        "The iteration limit was reached. Raise maxiter, loosen tol, or rescale the unknowns."
+    ),
+    Status.PRECISION_LOSS: (
+        "Rounding errors stopped progress before tol was met. Loosen tol, leave it out, "
+        "or use float64."
+    ),
+    Status.NON_FINITE: (
+        "The start, or the function or its gradient there, is not finite (NaN or Inf). "
+        "Check x0 and args; jax.debug_nans() around a call of the function finds the cause."
+    ),
+    Status.MAX_EVALUATIONS: "The evaluation limit was reached. Raise maxfev or loosen tol.",
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no acceptable step. Check the gradient, for instance with "
+        "jax.test_util.check_grads, and that the function is smooth and deterministic."
+    ),
+    Status.UNBOUNDED: (
+        "The function kept falling as x grew, so it may be unbounded below. "
+        "Check its sign, or add bounds or a penalty."
+    ),
+    Status.STALLED: (
+        "Progress stopped away from a solution. There may be none nearby, or the problem is "
+        "noisy or badly scaled. Try another start, rescaled unknowns or float64."
+    ),
+    Status.SMALL_CHANGE: (
+        "The function changed by less than ftol, but the gradient is not yet small. "
+        "Leave ftol out to go on."
+    ),
+    Status.STOPPED: "The callback stopped the solve.",
+}
