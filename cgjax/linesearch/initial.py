@@ -1,0 +1,109 @@
+"""Rules for the first step to try on a line."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from cgjax.core.checks import check_range
+from cgjax.core.vectors import Number, Scalar
+from cgjax.linesearch.interpolation import parabola, rounding
+from cgjax.linesearch.protocol import LastStep, Line, Probe
+
+
+def _unless_first(line: Line, last: LastStep, alpha: Scalar, first: Number) -> Scalar:
+    usable = (last.alpha > 0) & (alpha > 0) & jnp.isfinite(alpha)
+    return jnp.where(usable, alpha, jnp.where(line.scaled, 1, first))
+
+
+def _unit_length(line: Line) -> Scalar:
+    return 1 / jnp.sqrt(line.d_d)
+
+
+def _fraction_of_x(line: Line, fraction: float, of_value: float) -> Scalar:
+    """A step that changes x by a small fraction; from x = 0, one that changes f likewise."""
+    by_value = of_value * jnp.abs(line.value) / -line.slope
+    fallback = jnp.where(by_value > 0, by_value, _unit_length(line))
+    d_max = line.g_max * (line.d_d / -line.slope)  # exact, as d is a multiple of g here
+    return jnp.where(line.x_max > 0, fraction * line.x_max / d_max, fallback)
+
+
+@dataclasses.dataclass(frozen=True)
+class ConstantStep:
+    """The same α on every line."""
+
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_range("alpha", self.alpha, 0)
+
+    def __call__(self, line: Line, last: LastStep, probe: Probe) -> float:
+        return self.alpha
+
+
+def previous_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
+    """The last accepted α; 1 at first."""
+    return _unless_first(line, last, last.alpha, 1.0)
+
+
+def slope_ratio_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
+    """The α that promises the same fall in f as the last step did; 1/‖g₀‖ at first."""
+    return _unless_first(line, last, last.alpha * (last.slope / line.slope), _unit_length(line))
+
+
+def secant_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
+    """−α·gᵀd/yᵀd, the secant minimiser of the last line; 1/‖g₀‖ at first.
+
+    Huang and Liu (2017) print this without the minus sign, which makes it negative.
+    """
+    alpha = last.alpha * last.slope / (last.slope - last.end_slope)
+    return _unless_first(line, last, alpha, _unit_length(line))
+
+
+@dataclasses.dataclass(frozen=True)
+class ParabolaStep:
+    """Probe f at ψ₁α₋ and take the parabola's minimiser, or else ψ₂α₋ (Hager and Zhang, 2006).
+
+    At first α₋ changes x by the fraction ψ₀.
+    """
+
+    psi0: float = 0.01
+    psi1: float = 0.1
+    psi2: float = 2.0
+
+    def __post_init__(self) -> None:
+        for name in ("psi0", "psi1", "psi2"):
+            check_range(name, getattr(self, name), 0)
+
+    def __call__(self, line: Line, last: LastStep, probe: Probe) -> Scalar:
+        base = _unless_first(line, last, last.alpha, _fraction_of_x(line, self.psi0, self.psi0))
+        near = self.psi1 * base
+        value = probe(near, -line.slope * near > rounding(line))
+        alpha = near * parabola(line, near, value)
+        usable = (value <= line.value) & (alpha > 0) & jnp.isfinite(alpha)
+        return jnp.where(usable, alpha, self.psi2 * base)
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveStep:
+    """The default: α = 1 along a Newton-like direction, else a guess from the ratio of slopes.
+
+    With `use_probe`, a value-only call and a parabola refine the guess, except where the
+    solver is about to interpolate, as any trial serves for that.
+    """
+
+    use_probe: bool = True
+
+    def __call__(self, line: Line, last: LastStep, probe: Probe) -> Scalar:
+        guess = last.alpha * jnp.clip(last.slope / line.slope, 0.2, 20)
+        guess = _unless_first(line, last, guess, _fraction_of_x(line, 0.01, 2.0))
+        guess = jnp.where(line.scaled, 1, guess)
+        quadratic = (last.quadratic_steps > 0) & line.interpolates & ~line.scaled
+        # Interpolating back from an overshoot shrinks errors; extrapolating lets them grow.
+        unprobed = jnp.where(quadratic, 1.5 * guess, guess)
+        if not self.use_probe:
+            return unprobed
+        value = probe(guess, ~quadratic & (-line.slope * guess > 10 * rounding(line)))
+        ratio = parabola(line, guess, value)
+        ratio = jnp.where(ratio >= 0, jnp.clip(ratio, 1e-4, 1e3), 5)
+        ratio = jnp.where(jnp.isinf(value), 0.1, ratio)
+        return jnp.where(jnp.isnan(value), unprobed, ratio * guess)

@@ -1,0 +1,61 @@
+"""Minimisers of models of φ through two points. Each is NaN or out of range where it has none."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core.vectors import Scalar
+from cgjax.linesearch.protocol import Line, Trial
+
+QUADRATIC_TOLERANCE = 1e-4
+
+
+class End(NamedTuple):
+    """One end of an interval."""
+
+    alpha: Scalar
+    value: Scalar
+    slope: Scalar
+
+
+def rounding(line: Line) -> Scalar:
+    """The change in f below which differences of values say nothing about shape."""
+    return jnp.minimum(1e3 * line.eps, 1e-5) * jnp.abs(line.value)
+
+
+def secant(a: End, b: End) -> Scalar:
+    """The zero of the line through both slopes."""
+    return a.alpha + (b.alpha - a.alpha) * (a.slope / (a.slope - b.slope))
+
+
+def cubic(a: End, b: End) -> Scalar:
+    """The local minimiser of the cubic through both values and slopes, for a left of b."""
+    width = b.alpha - a.alpha
+    z = 3 * (a.value - b.value) / width + a.slope + b.slope
+    size = jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope)  # keeps the squares in range
+    w = size * jnp.sqrt((z / size) ** 2 - (a.slope / size) * (b.slope / size))
+    return a.alpha + width * ((w + z - a.slope) / (b.slope - a.slope + 2 * w))
+
+
+def power_law(a: End, b: End) -> tuple[Scalar, Scalar]:
+    """The minimiser of φ(a) + φ′(a)t + c·tᵖ fitted at b, and p.
+
+    Where f is steep, as after a gross overshoot, one such step does the work of many cubic ones.
+    """
+    width = b.alpha - a.alpha
+    turn = b.slope - a.slope
+    power = turn * width / (b.value - a.value - a.slope * width)
+    return a.alpha + width * (-a.slope / turn) ** (1 / (power - 1)), power
+
+
+def parabola(line: Line, alpha: Scalar, value: Scalar) -> Scalar:
+    """The minimiser of the parabola through φ(0), φ′(0) and φ(α), as a multiple of α."""
+    fall = -line.slope * alpha
+    return fall / (2 * (value - line.value + fall))
+
+
+def is_quadratic(line: Line, trial: Trial) -> Scalar:
+    """Whether φ is a convex parabola up to the trial: then the trapezoid rule is exact for φ′."""
+    curvature = trial.alpha * (trial.slope - line.slope)
+    error = trial.value - line.value - trial.alpha * (line.slope + trial.slope) / 2
+    return (curvature > 0) & (jnp.abs(error) < QUADRATIC_TOLERANCE * curvature + rounding(line))
