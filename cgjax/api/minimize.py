@@ -1,0 +1,91 @@
+"""`minimize`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from jax.typing import ArrayLike
+
+from cgjax.api.preparing import prepare
+from cgjax.core.layout import read_start
+from cgjax.core.result import Result
+from cgjax.core.vectors import PyTree
+from cgjax.methods import Method
+
+
+def minimize(
+    fun: Callable[..., Any] | None,
+    x0: PyTree,
+    args: Any = (),
+    *,
+    method: str | Method | None = None,
+    jac: Callable[..., PyTree] | bool | Literal["forward"] | None = None,
+    has_aux: bool = False,
+    tol: ArrayLike | None = None,
+    maxiter: ArrayLike | None = None,
+    maxfev: ArrayLike | None = None,
+    max_step: ArrayLike | None = None,
+    memory: int | None = None,
+    preconditioner: Callable[..., PyTree] | None = None,
+    bounds: Any = None,
+    callback: Callable[..., Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)` by nonlinear conjugate gradients.
+
+    Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds` and
+    closed-over values. Numerical failure is reported in `status`, never raised.
+
+    Args:
+        fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
+        x0: The start: any pytree, real or complex. Leaves that are not numbers stay as they are.
+        args: Further arguments of `fun`, `jac` and `preconditioner`.
+        method: A name such as "CG", "prp+" or "hager-zhang", or a `Method`.
+        jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
+            True if `fun` returns `(value, gradient)`.
+        has_aux: Whether `fun` returns `(value, aux)` in place of the value.
+        tol: Succeed exactly when the gradient's largest entry is at most this. None solves to
+            working precision, whatever the scale of `fun`.
+        maxiter: The most steps to take; by default 200 per unknown, within 10,000 to 100,000.
+        maxfev: The most calls to make.
+        max_step: The greatest Euclidean length of a step.
+        memory: Curvature pairs for the default method to keep. 0 is plain CG; None goes by size.
+        preconditioner: `preconditioner(x, g, *args)` returns M⁻¹g, for a positive definite M.
+        bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
+            SciPy's forms. `fun` is never called outside them.
+        callback: A traced `callback(x)` or `callback(intermediate_result)`, called after each
+            step. A true return stops the solve.
+        history: Whether to record the value, the gradient's norm and the size of each step.
+        progress: Whether to show a progress bar (needs tqdm).
+        options: `gtol`, `maxiter`, `maxfev`, `norm`, `disp`, `c1` and `c2` as in SciPy; `relative`
+            to multiply `tol` by max(1, 1 + f); `ftol` to stop on a small change in f.
+
+    Returns:
+        A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.
+
+    Examples:
+        >>> import cgjax, jax.numpy as jnp
+        >>> result = cgjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
+        >>> print(result.success, result.x.round(3))
+        True [3. 3.]
+    """
+    return prepare(
+        fun,
+        *read_start(x0),
+        args,
+        method=method,
+        jac=jac,
+        has_aux=has_aux,
+        tol=tol,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        max_step=max_step,
+        memory=memory,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        callback=callback,
+        history=history,
+        progress=progress,
+        options=options,
+    ).solve()

@@ -1,0 +1,69 @@
+"""From the solver's vectors back to the user's pytrees."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout
+from cgjax.core.objective import conjugate
+from cgjax.core.result import History, Result
+from cgjax.core.staging import Skeleton
+from cgjax.core.status import Status
+from cgjax.engine.problem import Outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Presenter:
+    """Makes a `Result` in two stages, as leaves that are not arrays cannot leave a `jit`."""
+
+    layout: Layout
+    aux: Skeleton
+    field: bool
+
+    def arrays(self, outcome: Outcome) -> Result:
+        """The result with arrays alone."""
+        result = Result(
+            x=self.layout.leaves(outcome.x),
+            fun=outcome.value,
+            jac=self.layout.leaves(conjugate(outcome.g)),
+            aux=outcome.aux,
+            success=outcome.status == Status.CONVERGED.value,
+            status=outcome.status,
+            nit=outcome.nit,
+            nfev=outcome.nfev,
+            njev=outcome.njev,
+            history=outcome.history,
+        )
+        if not self.field:
+            return result
+        # The loop knows a residual as a gradient without a value.
+        return dataclasses.replace(
+            result,
+            fun=self.layout.leaves(outcome.g),
+            jac=None,
+            nfev=outcome.njev,
+            njev=jnp.zeros_like(outcome.njev),
+            history=outcome.history and outcome.history._replace(fun=outcome.history.grad_norm),
+        )
+
+    def complete(self, result: Result, rest: list[Any]) -> Result:
+        """Restore the trees, with the leaves that were not solved for."""
+        tree = self.layout.treedef.unflatten
+        history = result.history
+        if history is not None and not is_traced(result.nit, history) and result.nit.ndim == 0:
+            # Sliced on the host, as each length would otherwise compile a program of its own.
+            end = int(result.nit) + 1
+            history = History(*(jax.device_put(column[:end]) for column in jax.device_get(history)))
+        return dataclasses.replace(
+            result,
+            x=tree(
+                [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
+            ),
+            fun=tree(result.fun) if self.field else result.fun,
+            jac=None if self.field else tree(result.jac),
+            aux=self.aux.fill(result.aux),
+            history=history,
+        )

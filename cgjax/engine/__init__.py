@@ -1,0 +1,1 @@
+"""The solver loop and what it needs: turning, searching, stopping, differentiating."""

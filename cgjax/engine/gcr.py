@@ -1,0 +1,80 @@
+"""One step at a time of the truncated generalized conjugate residual method for J·d = b.
+
+It needs no symmetry, and its caller supplies each product with J, so a flat loop can drive it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.vectors import Scalar, Space, Vector, choose
+
+WINDOW = 50  # a solve has stagnated when this many products gain under 1%
+
+
+class Solve(NamedTuple):
+    """`r` is b − J·d. The rows of `q` are orthonormal, and are J times the rows of `p`."""
+
+    d: Vector
+    r: Vector
+    r_norm: Scalar
+    v: Vector  # the unit vector to multiply next
+    p: Vector
+    q: Vector
+    products: Scalar
+    window_norm: Scalar
+    exhausted: Scalar
+
+
+def default_slots(size: int) -> int:
+    """Small systems keep every direction, and so need no structure; large ones hardly gain."""
+    return min(size, max(10, min(100, 20_000 // size))) if size <= 100_000 else 5
+
+
+def start(b: Vector, b_norm: Scalar, p: Vector, q: Vector) -> Solve:
+    """Begin from d = 0. `p` and `q` are only storage."""
+    v = vectors.scale(1 / b_norm, b)
+    return Solve(
+        vectors.zeros_like(b), b, b_norm, v, p, q, jnp.int32(0), b_norm, jnp.asarray(False)
+    )
+
+
+def extend(space: Space, solve: Solve, image: Vector, wanted: Scalar) -> Solve:
+    """Take in `image`, which is J·v. Unless `wanted`, `p` and `q` are left as they are."""
+    slots = len(solve.p[0])
+    in_use = jnp.arange(slots, dtype=jnp.int32) < solve.products
+    overlap = jnp.where(in_use, space.dots(solve.q, image), 0)
+    q = vectors.subtract(image, vectors.weighted_sum(overlap, solve.q))
+    p = vectors.subtract(solve.v, vectors.weighted_sum(overlap, solve.p))
+    length = space.length(q)
+    independent = (length > 10 * space.eps * space.length(image)) & jnp.isfinite(
+        1 / length + length
+    )
+    p, q = vectors.scale(1 / length, p), vectors.scale(1 / length, q)
+    along = space.dot(q, solve.r)
+    d, r = choose(
+        independent,
+        (vectors.add_scaled(solve.d, along, p), vectors.add_scaled(solve.r, -along, q)),
+        (solve.d, solve.r),
+    )
+    r_norm = space.length(r)
+    products = solve.products + 1
+    window_ends = jax.lax.rem(products, jnp.int32(WINDOW)) == 0
+    exhausted = ~independent | (window_ends & (r_norm > 0.99 * solve.window_norm))
+    if slots >= space.size and not any(map(jnp.iscomplexobj, image)):
+        exhausted |= products >= slots
+    slot = jax.lax.rem(solve.products, jnp.int32(slots))
+    return Solve(
+        d,
+        r,
+        r_norm,
+        # Where r has not moved, as for a skew or indefinite J, it offers no new direction; q does.
+        choose(r_norm < 0.999 * solve.r_norm, vectors.scale(1 / r_norm, r), q),
+        vectors.write_row(solve.p, slot, p, wanted & independent),
+        vectors.write_row(solve.q, slot, q, wanted & independent),
+        products,
+        jnp.where(window_ends, r_norm, solve.window_norm),
+        exhausted,
+    )

@@ -1,0 +1,113 @@
+"""A preconditioner built from the last m steps and their changes of gradient.
+
+It is the limited-memory BFGS matrix H. As Hy = s for the latest pair, Hager and Zhang's β
+vanishes under it, and the preconditioned CG direction is just −Hg. The two-loop recursion is
+written with the inverse of R = triu(SᵀY), which turns its 2m dependent steps into four products.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.vectors import Scalar, Space, Vector, blockwise, choose, real_product, times
+
+Operator: TypeAlias = Callable[[Vector], Vector]
+
+
+class Memory(NamedTuple):
+    """Pairs in a ring. A slot whose row and column of `inverse` are zero is empty."""
+
+    s: Vector
+    y: Vector
+    s_y: jax.Array
+    inverse: jax.Array
+    diagonal: Vector | None  # of the matrix that the pairs update, unless the user gives one
+    gamma: Scalar  # that matrix's factor
+    pairs: Scalar
+
+
+def empty(space: Space, slots: int, x: Vector, learn_diagonal: bool) -> Memory:
+    """A memory with no pairs."""
+    rows = vectors.stacked_zeros(slots, x)
+    return Memory(
+        rows,
+        rows,
+        jnp.zeros(slots, space.dtype),
+        jnp.zeros((slots, slots), space.dtype),
+        blockwise(lambda block: jnp.ones_like(block.real), x) if learn_diagonal else None,
+        space.scalar(1),
+        jnp.int32(0),
+    )
+
+
+def remember(
+    space: Space,
+    memory: Memory,
+    s: Vector,
+    y: Vector,
+    s_y: Scalar,
+    wanted: Scalar,
+    forget: Scalar,
+    precondition: Operator | None,
+) -> Memory:
+    """Drop all pairs if `forget`; then add (s, y) if it is `wanted` and shows upward curvature."""
+    pairs = jnp.where(forget, 0, memory.pairs)
+    inverse = jnp.where(forget, 0, memory.inverse)
+    kept = memory.diagonal and blockwise(lambda b: jnp.where(forget, 1, b), memory.diagonal)
+    diagonal = kept and _learn_diagonal(space, kept, s, y, s_y)
+    gamma = s_y / space.dot(y, _initial_matrix(diagonal, precondition)(y))
+    add = wanted & (s_y > 0) & (gamma > 0) & jnp.isfinite(gamma + 1 / s_y)
+
+    slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
+    here = add & (jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot)
+    inverse = jnp.where(here[:, None] | here[None, :], 0, inverse)
+    column = jnp.where(here, 1, -_apply(inverse, space.dots(memory.s, y))) / s_y
+
+    return Memory(
+        vectors.write_row(memory.s, slot, s, add),
+        vectors.write_row(memory.y, slot, y, add),
+        jnp.where(here, s_y, memory.s_y),
+        jnp.where(here[None, :], column[:, None], inverse),
+        choose(add, diagonal, kept),
+        jnp.where(add, gamma, jnp.where(forget, 1, memory.gamma)),
+        pairs + add.astype(jnp.int32),
+    )
+
+
+def direction(space: Space, memory: Memory, g: Vector, precondition: Operator | None) -> Vector:
+    """−Hg."""
+    u = _apply(memory.inverse, space.dots(memory.s, g))
+    q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
+    r = vectors.scale(memory.gamma, _initial_matrix(memory.diagonal, precondition)(q))
+    v = _apply(memory.inverse.T, space.dots(memory.y, r) - memory.s_y * u)
+    return vectors.subtract(vectors.weighted_sum(v, memory.s), r)
+
+
+def _apply(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    return jnp.sum(matrix * v[None, :], axis=1)
+
+
+def _initial_matrix(diagonal: Vector | None, precondition: Operator | None) -> Operator:
+    if diagonal is None:
+        assert precondition is not None
+        return precondition
+    return lambda v: blockwise(times, diagonal, v)
+
+
+def _learn_diagonal(space: Space, diagonal: Vector, s: Vector, y: Vector, s_y: Scalar) -> Vector:
+    """Rescale to fit the pair, then keep the diagonal of the BFGS update of the inverse.
+
+    This is Gilbert and Lemaréchal's (1989) way to learn each unknown's scale.
+    """
+    y_terms = blockwise(lambda h, v: real_product(times(h, v), v), diagonal, y)
+    s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), diagonal, s)
+    y_sum, s_sum = space.sum(y_terms), space.sum(s_terms)
+
+    def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
+        change = 1 + times(1 / y_sum, y_term) - times(1 / s_sum, s_term)
+        return times(s_y / y_sum, h) / jnp.maximum(change, space.eps**0.5)
+
+    return blockwise(update, diagonal, y_terms, s_terms)

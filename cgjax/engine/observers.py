@@ -1,0 +1,55 @@
+"""The history and the callback, which watch a solve without changing its course."""
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes
+from cgjax.core.result import History
+from cgjax.core.vectors import Scalar
+from cgjax.engine.problem import Outcome, Problem
+
+
+def empty_history(problem: Problem) -> History | None:
+    """A history with no entries, if one is asked for."""
+    length = problem.settings.history_length
+    if not length:
+        return None
+    blank = jnp.full(length, jnp.nan, problem.space.dtype)
+    return History(blank, blank, blank.at[0].set(0))
+
+
+def record(
+    history: History | None, nit: Scalar, entry: History, arrived: Scalar, stepped: Scalar
+) -> History | None:
+    """Write entry `nit`. A later arrival without a step corrects the value and the norm."""
+    if history is None:
+        return None
+    columns = zip(history, entry, (arrived, arrived, stepped), strict=True)
+    return History(*(old.at[nit].set(jnp.where(go, new, old[nit])) for old, new, go in columns))
+
+
+def with_true_values(problem: Problem, outcome: Outcome, estimated: Scalar) -> Outcome:
+    """Replace interpolated values by a call, and count it."""
+
+    def evaluate(outcome: Outcome) -> Outcome:
+        value, g, aux = problem.objective.evaluate(outcome.x)
+        true = outcome._replace(value=problem.space.scalar(value), g=g, aux=aux)
+        true = true._replace(nfev=true.nfev + 1, njev=true.njev + 1)
+        return manual_axes.vary(true, problem.space.lanes)
+
+    if problem.parts is None or not problem.parts.interpolate:
+        return outcome
+    return jax.lax.cond(estimated, evaluate, lambda same: same, outcome)
+
+
+def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | bool:
+    """Show a new iterate to the callback, and return whether it asks to stop."""
+    callback = problem.callback
+    if callback is None:
+        return False
+    lanes = problem.space.lanes
+    return jax.lax.cond(
+        stepped,
+        lambda: manual_axes.vary(callback(outcome), lanes),
+        lambda: manual_axes.vary(jnp.asarray(False), lanes),
+    )

@@ -1,0 +1,81 @@
+"""The stopping test when no tolerance is given: is the gradient at the level of rounding?
+
+One call at x + p, where p changes each unknown by a small fraction, shows how the gradient answers
+to relative changes of x. x is a solution if a far smaller change would account for its gradient.
+This needs no scale for f, and no comparison with a start that may have been absurdly far off.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.box import without
+from cgjax.core.vectors import Scalar, Space, Vector, blockwise, times
+from cgjax.engine.problem import Problem
+
+# An unknown that tends to zero is measured against this fraction of its starting size.
+FLOOR, FLOOR_WHEN_STUCK = 1e-4, 0.1
+RATIO_WHEN_STUCK = 0.05
+# An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
+ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
+
+
+def resolution(space: Space) -> float:
+    """The relative change of x that counts as rounding."""
+    return max(4 * space.eps, 1e-12)
+
+
+def step_is_tiny(space: Space, x: Vector, length: Scalar, x0_max: Scalar) -> Scalar:
+    """Whether a step is so short that the test is worth a call."""
+    floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
+    return length <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
+
+
+def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Scalar) -> Vector:
+    """The point x + p."""
+    radius = resolution(problem.space) ** 0.5
+    floor = jnp.where(stuck, FLOOR_WHEN_STUCK, FLOOR)
+
+    def offset(index: int, block: jax.Array, start: jax.Array) -> jax.Array:
+        typical = jnp.where(start == 0, x0_max.astype(start.real.dtype), jnp.abs(start))
+        size = jnp.abs(block) + times(floor, jnp.where(typical > 0, jnp.minimum(typical, 1), 1))
+        return (radius * size * _signed_weights(size, seed + 7919 * index)).astype(block.dtype)
+
+    p = tuple(offset(i, *blocks) for i, blocks in enumerate(zip(x, problem.x0, strict=True)))
+    if problem.box is not None:
+        p = blockwise(
+            lambda v, step, low, high: jnp.where((v + step < low) | (v + step > high), -step, step),
+            x,
+            p,
+            *problem.box,
+        )
+    return problem.inside(blockwise(jnp.add, x, p))
+
+
+def is_stationary(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck: Scalar) -> Scalar:
+    """Whether g is as small as rounding allows. Once no step helps, less is asked."""
+    space = problem.space
+    ratio = space.scalar(jnp.where(stuck, RATIO_WHEN_STUCK, resolution(space) ** 0.5))
+    change = vectors.subtract(near_g, g)
+    if problem.box is not None:
+        held = problem.box.binding(x, g)
+        g, change = without(held, g), without(held, change)
+    entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
+    failing = space.sum(
+        blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
+    )
+    largest = space.max_norm(change)
+    in_norm = jnp.isfinite(largest) & (space.max_norm(g) <= ratio * largest)
+    return in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
+
+
+def _signed_weights(like: jax.Array, seed: Scalar) -> jax.Array:
+    """Scattered numbers of size ½ to 1, from a hash that costs far less than `jax.random`."""
+    bits = seed.astype(jnp.uint32) + jnp.uint32(1)
+    for axis in range(like.ndim):
+        index = jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        bits = bits * jnp.uint32(2654435761) + index
+    for _ in range(2):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    uniform = ((bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24).astype(like.dtype)
+    return jnp.where(uniform < 0.5, uniform - 1, uniform)

@@ -1,0 +1,89 @@
+"""Everything that stays fixed during a solve, and what the solve gives back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from cgjax.core.box import Box
+from cgjax.core.objective import Objective
+from cgjax.core.result import History
+from cgjax.core.vectors import PyTree, Scalar, Space, Vector
+from cgjax.directions.products import DirectionRule, RestartRule
+from cgjax.linesearch.backtracking import Projection
+from cgjax.linesearch.protocol import InitialStep, LineSearch
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """The rules of a method. With `memory`, curvature pairs replace `direction` and `restarts`."""
+
+    direction: DirectionRule
+    search: LineSearch
+    initial_step: InitialStep
+    restarts: tuple[RestartRule, ...]
+    interpolate: bool
+    memory: int
+
+    @property
+    def projects(self) -> bool:
+        """Whether an accepted trial is followed by a projection."""
+        return isinstance(self.search, Projection)
+
+
+class Limits(NamedTuple):
+    """When to stop and how far to step. These are traced, so changing them compiles nothing."""
+
+    tol: Scalar | None
+    maxiter: Scalar
+    maxfev: Scalar | None = None
+    max_step: Scalar | None = None
+    ftol: Scalar | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The choices that shape the compiled loop."""
+
+    field: bool = False  # the gradient is a residual, whose Jacobian need not be symmetric
+    two_norm: bool = False  # `tol` bounds ‖g‖₂, not ‖g‖∞
+    relative: bool = False  # `tol` is multiplied by max(1, 1 + f)
+    history_length: int = 0
+    progress: bool = False
+    callback_reads_values: bool = False
+    external_steps: bool = False  # the caller moves x, as in an optax loop
+
+
+class Outcome(NamedTuple):
+    """A `Result` in the solver's own terms."""
+
+    x: Vector
+    value: Scalar
+    g: Vector
+    aux: PyTree
+    status: Scalar
+    nit: Scalar
+    nfev: Scalar
+    njev: Scalar
+    history: History | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An objective, a start and a way to solve it. `parts` is None for the default root finder."""
+
+    objective: Objective
+    x0: Vector
+    limits: Limits
+    box: Box | None
+    callback: Callable[[Outcome], Scalar] | None
+    parts: Parts | None = dataclasses.field(metadata={"static": True})
+    space: Space = dataclasses.field(metadata={"static": True})
+    settings: Settings = dataclasses.field(metadata={"static": True})
+    has_value: bool = dataclasses.field(metadata={"static": True})
+
+    def inside(self, x: Vector) -> Vector:
+        """x, moved into the bounds if there are any."""
+        return x if self.box is None else self.box.clip(x)
