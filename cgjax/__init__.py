@@ -2,11 +2,28 @@
 
 from cgjax import directions, linesearch
 from cgjax.api.minimize import minimize
+from cgjax.api.multistart import multistart
+from cgjax.api.plotting import plot_convergence
 from cgjax.api.root import root
+from cgjax.api.stepping import solver
+from cgjax.api.transformations import nonlinear_cg, scale_by_conjugate_gradient
 from cgjax.core.result import Result
 from cgjax.core.status import Status
 from cgjax.methods import Method
 
 __version__ = "0.1.0"
 
-__all__ = ["Method", "Result", "Status", "directions", "linesearch", "minimize", "root"]
+__all__ = [
+    "Method",
+    "Result",
+    "Status",
+    "directions",
+    "linesearch",
+    "minimize",
+    "multistart",
+    "nonlinear_cg",
+    "plot_convergence",
+    "root",
+    "scale_by_conjugate_gradient",
+    "solver",
+]

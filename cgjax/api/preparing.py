@@ -136,6 +136,14 @@ def prepare(
     return Prepared(problem, entry, rest)
 
 
+def check_keywords(caller: str, keywords: Mapping[str, Any]) -> None:
+    """Refuse what `minimize` would not take."""
+    known = [name for name in prepare.__kwdefaults__ or () if name != "field"]
+    for name in keywords:
+        if name not in known:
+            raise TypeError(f"{caller}() has no argument {name!r}. It takes: {', '.join(known)}.")
+
+
 def _read_form(fun: Any, jac: Any, has_aux: bool, field: bool) -> Form:
     forward = isinstance(jac, str) and jac == "forward"
     if not (jac is None or isinstance(jac, bool) or forward or callable(jac)):

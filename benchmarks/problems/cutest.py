@@ -1,0 +1,63 @@
+"""The CUTEst problems, as the `sif2jax` package defines them."""
+
+import importlib
+import importlib.util
+import sys
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+# Left out of the unconstrained collection: one evaluation takes too long.
+COSTLY = frozenset()
+
+
+class Problem(NamedTuple):
+    """An objective with its standard start and, if it has any, its bounds."""
+
+    name: str
+    fun: Callable[[jax.Array], jax.Array]
+    x0: jax.Array
+    bounds: tuple[jax.Array, jax.Array] | None = None
+
+
+def family(name: str) -> types.ModuleType:
+    """Import one family of `sif2jax`. Its top package builds them all, which takes minutes."""
+    if "sif2jax" not in sys.modules:
+        spec = importlib.util.find_spec("sif2jax")
+        if spec is None or not spec.submodule_search_locations:
+            raise ImportError('The CUTEst problems need sif2jax: pip install ".[bench]"')
+        root = spec.submodule_search_locations[0]
+        for package, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
+            sys.modules[package] = types.ModuleType(package)
+            sys.modules[package].__path__ = [path]
+    return importlib.import_module(f"sif2jax.cutest.{name}")
+
+
+def as_problem(source: Any) -> Problem:
+    """Convert a `sif2jax` problem."""
+    args = source.args
+    bounds = getattr(source, "bounds", None)
+    return Problem(
+        source.name,
+        lambda x: source.objective(x, args),
+        jnp.asarray(source.y0, float),
+        None if bounds is None else (jnp.asarray(bounds[0], float), jnp.asarray(bounds[1], float)),
+    )
+
+
+def unconstrained() -> dict[str, Any]:
+    """The unconstrained `sif2jax` problems by name."""
+    sources = family("_unconstrained_minimisation").unconstrained_minimisation_problems
+    return {p.name: p for p in sorted(sources, key=lambda p: p.name) if p.name not in COSTLY}
+
+
+def bounded() -> dict[str, Any]:
+    """The `sif2jax` problems with bounds and no other constraints, by name."""
+    sources = (
+        *family("_bounded_minimisation").bounded_minimisation_problems,
+        *family("_quadratic_problems").bounded_quadratic_problems,
+    )
+    return {p.name: p for p in sorted(sources, key=lambda p: p.name)}

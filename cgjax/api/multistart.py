@@ -1,0 +1,117 @@
+"""`multistart`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding
+
+from cgjax.api.preparing import check_keywords, prepare
+from cgjax.api.presenting import Presenter
+from cgjax.core.checks import check_count, is_traced
+from cgjax.core.layout import Layout, read_start
+from cgjax.core.result import Result
+from cgjax.core.vectors import PyTree, Vector
+from cgjax.engine import pool
+from cgjax.engine.problem import Problem
+
+# Numbers in the solver states of one device: what stays in a CPU's cache, or fills an accelerator.
+CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
+
+
+class MultistartResult(NamedTuple):
+    """`best` has the lowest finite value; `all` is batched along a first axis, like the starts."""
+
+    best: Result
+    all: Result
+
+
+def multistart(
+    fun: Callable[..., Any] | None,
+    x0s: PyTree,
+    args: Any = (),
+    *,
+    chunk_size: int | None = None,
+    **minimize_keywords: Any,
+) -> MultistartResult:
+    """Minimise `fun` from many starts.
+
+    Unlike `vmap` of `minimize`, it hands a finished lane the next start, so no time goes to
+    solves that have ended. The starts are divided among the devices, which never wait for one
+    another: those of the mesh that `x0s` is sharded over, or else all local ones.
+
+    Args:
+        fun: As in `minimize`.
+        x0s: The starts, stacked along the first axis of every array.
+        args: As in `minimize`; the same for all starts.
+        chunk_size: The solves in progress on each device at one time, which bounds the working
+            memory. None goes by the size of the problem.
+        **minimize_keywords: Any keywords of `minimize`.
+
+    Examples:
+        >>> import cgjax, jax.numpy as jnp
+        >>> wells = lambda x: (x**2 - 1) ** 2 + 0.1 * (x - 1) ** 2
+        >>> print(cgjax.multistart(wells, jnp.array([-1.1, 1.2])).best.x.round(3))
+        1.0
+    """
+    check_keywords("multistart", minimize_keywords)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size, 1)
+    starts, stacked = read_start(x0s)
+    lengths = {kind[0][:1] for kind in stacked.types if kind is not None}
+    if len(lengths) != 1 or lengths == {()}:
+        raise ValueError(
+            "x0s must stack the starts along a first axis of the same length in every array; "
+            f"its shapes are {[kind[0] for kind in stacked.types if kind is not None]}."
+        )
+    solved = [kind is not None for kind in stacked.types]
+    leaves = jax.tree.leaves(starts)
+    # Only the shape of one start matters here.
+    one = stacked.treedef.unflatten(
+        [
+            jnp.zeros(v.shape[1:], v.dtype) if free else v
+            for v, free in zip(leaves, solved, strict=True)
+        ]
+    )
+    layout = Layout.of(one, solved)
+    prepared = prepare(fun, one, layout, args, **minimize_keywords)
+    problem, presenter = prepared.problem, prepared.presenter
+    arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
+
+    mesh = _mesh(leaves[solved.index(True)], problem)
+    lanes = int(chunk_size or _default_lanes(problem))
+    best, everything = prepared.run(_solve_all, (presenter, lanes, mesh), arrays)
+    return MultistartResult(
+        presenter.complete(best, prepared.rest), presenter.complete(everything, prepared.rest)
+    )
+
+
+def _solve_all(
+    presenter: Presenter, lanes: int, mesh: Mesh | None, problem: Problem, leaves: list[Any]
+) -> tuple[Result, Result]:
+    layout = presenter.layout
+    starts: Vector = jax.vmap(lambda one: layout.pack(layout.treedef.unflatten(one)))(leaves)
+    best, everything = pool.solve_all(problem, starts, lanes, mesh)
+    return presenter.arrays(best), jax.vmap(presenter.arrays)(everything)
+
+
+def _default_lanes(problem: Problem) -> int:
+    assert problem.parts is not None
+    per_lane = problem.space.size * (8 + 2 * problem.parts.memory)
+    budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
+    return max(1, min(budget // per_lane, budget // 256))
+
+
+def _mesh(starts: jax.Array, problem: Problem) -> Mesh | None:
+    """The devices to divide the starts among, or None to leave them where they are."""
+    if not is_traced(starts) and isinstance(starts.sharding, NamedSharding):
+        return starts.sharding.mesh  # type: ignore[return-value]
+    if not jax.typeof(starts).sharding.mesh.empty or not jax.sharding.get_abstract_mesh().empty:
+        return None  # the caller is placing things
+    arrays = (leaf for leaf in jax.tree.leaves((starts, problem)) if isinstance(leaf, jax.Array))
+    if any(not is_traced(array) and array.committed for array in arrays):
+        return None
+    devices = jax.local_devices()
+    return Mesh(np.array(devices), ("starts",)) if len(devices) > 1 else None

@@ -1,0 +1,49 @@
+"""The form in which states are handed out, and so stored in checkpoints.
+
+A state is a flat dictionary of arrays named by their paths. It reads the same in any checkpoint
+library, hides its fields from `optax.tree.get`, and can be migrated name by name.
+"""
+
+from typing import Any
+
+import jax
+
+from cgjax.core.checks import is_traced
+from cgjax.core.vectors import PyTree
+
+FORMAT_VERSION = 1
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def by_name(tree: PyTree) -> dict[str, jax.Array]:
+    """The leaves of a tree, by their paths."""
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def fill(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
+    """A tree like `template` with the named leaves."""
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], template)
+
+
+def check_shapes(template: dict[str, Any], arrays: dict[str, jax.Array]) -> None:
+    """Refuse a state that belongs to another solver."""
+    expected = {name: leaf.shape for name, leaf in template.items()}
+    found = {name: leaf.shape for name, leaf in arrays.items()}
+    if expected != found:
+        differing = sorted({name for name, _ in expected.items() ^ found.items()})
+        raise ValueError(
+            "state was made for other unknowns or other settings (method, memory, bounds, "
+            f"history); it differs in {', '.join(differing[:4])}. Make it with this solver's init."
+        )
+
+
+def check_version(version: Any) -> None:
+    """Refuse a state from a later release."""
+    if not is_traced(version) and int(version.max()) > FORMAT_VERSION:
+        raise ValueError(
+            f"state has format {int(version.max())}, but this cgjax reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade cgjax."
+        )

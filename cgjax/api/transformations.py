@@ -1,0 +1,269 @@
+"""The optax transformations."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from cgjax.api import choices, storage
+from cgjax.api.options import LARGEST_COUNT
+from cgjax.api.tracing import scalar_loss
+from cgjax.core import manual_axes, vectors
+from cgjax.core.checks import check_range
+from cgjax.core.layout import Layout, as_floats
+from cgjax.core.objective import Evaluation, Objective, conjugate
+from cgjax.core.status import Status
+from cgjax.core.vectors import PyTree, Space, Vector
+from cgjax.directions.products import DirectionRule
+from cgjax.engine import external, turning
+from cgjax.engine.problem import Limits, Parts, Problem, Settings
+from cgjax.methods import Method
+
+USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
+GRADIENT_USAGE = "opt.update(grad, state, params, grad_fn=jax.grad(loss))"
+
+
+class NonlinearCGState(NamedTuple):
+    """`value` and `grad` belong to the point that the last update leads to."""
+
+    count: jax.Array  # type: ignore[assignment]
+    value: jax.Array
+    grad: PyTree
+    learning_rate: jax.Array
+    status: jax.Array
+    version: jax.Array
+    arrays: dict[str, jax.Array]
+
+
+class ScaleByConjugateGradientState(NamedTuple):
+    """The last direction, with the point and the gradient that it was formed at."""
+
+    count: jax.Array  # type: ignore[assignment]
+    version: jax.Array
+    arrays: dict[str, jax.Array]
+
+
+def nonlinear_cg(
+    method: str | Method | None = None,
+    *,
+    memory: int | None = None,
+    preconditioner: Callable[..., PyTree] | None = None,
+    max_step: ArrayLike | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear CG with its line search, to stand wherever `optax.lbfgs()` does.
+
+    `update(grad, state, params, value=..., grad=..., value_fn=...)` returns the step α·d. Further
+    keywords go to the functions that name them. A gradient-only method may be given `grad_fn`
+    in place of `value` and `value_fn`. If no step is found, the state's `status` says why, and the
+    update leads to the best point seen, or is zero.
+
+    Args:
+        method: As in `minimize`.
+        memory: As in `minimize`.
+        preconditioner: `preconditioner(params, grad)` returns M⁻¹·grad.
+        max_step: The greatest Euclidean length of an update.
+
+    Examples:
+        >>> import cgjax, jax, jax.numpy as jnp, optax
+        >>> loss = lambda x: jnp.sum((x - 3) ** 2)
+        >>> opt, x = cgjax.nonlinear_cg(), jnp.zeros(2)
+        >>> value, grad = jax.value_and_grad(loss)(x)
+        >>> step, _ = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=loss)
+        >>> print(optax.apply_updates(x, step).round(3))
+        [3. 3.]
+    """
+    if max_step is not None:
+        check_range("max_step", max_step, 0, ends="(]")
+    if preconditioner is not None and not callable(preconditioner):
+        raise TypeError(
+            "preconditioner must be a function. optax.inject_hyperparams takes functions for "
+            "schedules, unless given static_args='preconditioner'."
+        )
+    if choices.choose_parts(method, memory, 1).projects:
+        raise ValueError(
+            f"method={method!r} ends each step with a projection, which an optax update cannot "
+            "follow. Use cgjax.root or cgjax.solver."
+        )
+
+    def problem_at(x: Vector, objective: Objective, has_value: bool, lanes: Any) -> Problem:
+        space = Space.of(x, lanes=lanes)
+        # The caller evaluates each new point in any case, so interpolating would save nothing.
+        parts = dataclasses.replace(
+            choices.choose_parts(method, memory, space.size), interpolate=False
+        )
+        longest = None if max_step is None else space.scalar(max_step)
+        limits = Limits(space.scalar(0), jnp.int32(LARGEST_COUNT), max_step=longest)
+        settings = Settings(external_steps=True)
+        return Problem(objective, x, limits, None, None, parts, space, settings, has_value)
+
+    def init(params: PyTree) -> NonlinearCGState:
+        params, layout = _read_params(params)
+        unused = Objective(lambda _: (jnp.zeros(()), []), None, preconditioner)
+        problem = problem_at(layout.pack(params), unused, True, None)
+        return NonlinearCGState(
+            count=jnp.int32(0),
+            value=problem.space.scalar(jnp.inf),
+            grad=optax.tree.zeros_like(params),
+            learning_rate=problem.space.scalar(1),
+            status=jnp.int32(Status.RUNNING),
+            version=jnp.int32(storage.FORMAT_VERSION),
+            arrays=_distinct(storage.by_name({"cg": external.initial(problem)})),
+        )
+
+    def update(
+        updates: PyTree,
+        state: NonlinearCGState,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., Any] | None = None,
+        grad_fn: Callable[..., PyTree] | None = None,
+        **extra: Any,
+    ) -> tuple[PyTree, NonlinearCGState]:
+        if params is None or (grad_fn is None if value_fn is None else value is None):
+            raise TypeError(
+                f"nonlinear_cg needs the parameters and the loss for its line search: {USAGE}. "
+                f"With a gradient-only method, {GRADIENT_USAGE} will do."
+            )
+        if value_fn is None:
+            choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
+        storage.check_version(state.version)
+        params, layout = _read_params(params)
+        x, steering = layout.pack(params), layout.pack_checked(updates, "updates")
+        g = steering if grad is None else layout.pack_checked(grad, "grad")
+        objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
+        lanes = None if value_fn is None else manual_axes.varying(value)
+        problem = problem_at(x, objective, value_fn is not None, lanes)
+        template = jax.eval_shape(lambda: {"cg": external.initial(problem)})
+        storage.check_shapes(storage.by_name(template), state.arrays)
+        here = None if value_fn is None else problem.space.scalar(scalar_loss(value, "value_fn"))
+        step, kept = external.take_step(
+            problem, storage.fill(template, state.arrays)["cg"], Evaluation(here, g, []), steering
+        )
+        return layout.unpack(step.move), NonlinearCGState(
+            count=optax.safe_increment(state.count),
+            value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value),
+            grad=layout.unpack(conjugate(step.g)),
+            learning_rate=step.alpha,
+            status=step.status,
+            version=state.version,
+            arrays=storage.by_name({"cg": kept}),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_conjugate_gradient(
+    method: str | Method | DirectionRule | None = None,
+) -> optax.GradientTransformation:
+    """The CG direction alone, for optax's own line searches.
+
+    As with every `scale_by_*`, the update points uphill: it is −d, to be followed by
+    `optax.scale(-1)`. The step that was taken is read from how `params` changed.
+
+    Args:
+        method: A direction rule, or a method whose direction and restart rules to use.
+
+    Examples:
+        >>> import cgjax, optax
+        >>> opt = optax.chain(
+        ...     cgjax.scale_by_conjugate_gradient("prp+"),
+        ...     optax.scale(-1.0),
+        ...     optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
+        ... )
+    """
+    parts = choices.choose_parts(Method(method) if callable(method) else method, 0, 1)
+
+    def stored(x: Vector, g: Vector, heading: turning.Heading) -> dict[str, Any]:
+        return {"cg": {"x": x, "g": g, "heading": heading}}
+
+    def blank(x: Vector) -> dict[str, Any]:
+        return stored(x, vectors.zeros_like(x), turning.initial(parts, Space.of(x), x, False))
+
+    def init(params: PyTree) -> ScaleByConjugateGradientState:
+        params, layout = _read_params(params)
+        arrays = _distinct(storage.by_name(blank(layout.pack(params))))
+        return ScaleByConjugateGradientState(
+            jnp.int32(0), jnp.int32(storage.FORMAT_VERSION), arrays
+        )
+
+    def update(
+        updates: PyTree, state: ScaleByConjugateGradientState, params: PyTree = None
+    ) -> tuple[PyTree, ScaleByConjugateGradientState]:
+        if params is None:
+            raise TypeError(
+                "scale_by_conjugate_gradient needs params: opt.update(grad, state, params)."
+            )
+        storage.check_version(state.version)
+        params, layout = _read_params(params)
+        x, g = layout.pack(params), layout.pack_checked(updates, "updates")
+        template = jax.eval_shape(blank, x)
+        storage.check_shapes(storage.by_name(template), state.arrays)
+        old = storage.fill(template, state.arrays)["cg"]
+        heading = _turn(parts, old["heading"], x, g, vectors.subtract(x, old["x"]), old["g"])
+        arrays = storage.by_name(stored(x, g, heading))
+        uphill = layout.unpack(vectors.scale(-1.0, heading.d.primal))
+        return uphill, state._replace(count=optax.safe_increment(state.count), arrays=arrays)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _turn(
+    parts: Parts, heading: turning.Heading, x: Vector, g: Vector, s: Vector, gprev: Vector
+) -> turning.Heading:
+    space, d = Space.of(x), heading.d.primal
+    alpha = space.dot(s, d) / space.dot(d, d)
+    stepped = alpha > 0  # not so at first, or after a line search has failed
+    move = turning.Move(x, g, gprev, space.max_norm(g), alpha, jnp.int32(0), stepped, ~stepped, s)
+    return turning.turn(parts, space, heading, move, arrived=True)[0]
+
+
+def _read_params(params: PyTree) -> tuple[PyTree, Layout]:
+    params = jax.tree.map(as_floats, params)
+    return params, Layout.of(params)
+
+
+def _distinct(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    """A buffer for each leaf, so that state and parameters can be donated to a `jit`."""
+    return jax.tree.map(jnp.copy, arrays)
+
+
+def _with_keywords(function: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[..., Any]:
+    """Bind those of `extra` that the function names: `optax.chain` sends all to all."""
+    parameters = inspect.signature(function).parameters if extra else {}
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    named = {key: value for key, value in extra.items() if takes_any or key in parameters}
+    return lambda *arguments: function(*arguments, **named)
+
+
+def _objective(
+    layout: Layout,
+    value_fn: Callable[..., Any] | None,
+    grad_fn: Callable[..., PyTree] | None,
+    preconditioner: Callable[..., PyTree] | None,
+    extra: Mapping[str, Any],
+) -> Objective:
+    def call(function: Any, *points: Vector) -> Any:
+        return _with_keywords(function, extra)(*map(layout.unpack, points))
+
+    def value(x: Vector) -> tuple[jax.Array, PyTree]:
+        return scalar_loss(call(value_fn, x), "value_fn"), []
+
+    def joint(x: Vector) -> Evaluation:
+        g = layout.pack_checked(call(grad_fn, x), "The gradient from grad_fn")
+        return Evaluation(None, conjugate(g), [])
+
+    def precondition(x: Vector, g: Vector) -> Vector:
+        return layout.pack_checked(call(preconditioner, x, g), "The result of preconditioner")
+
+    return Objective(
+        None if value_fn is None else value,
+        None if grad_fn is None else joint,
+        None if preconditioner is None else precondition,
+    )
