@@ -109,7 +109,7 @@ NAMED = {
     "dy": Method(d.dai_yuan, *_STRONG_WOLFE),
     # Huang and Liu (2017)
     "dai-kou-gradient": Method(d.DaiKou(), ls.SlopeBracket()),
-    "dai-kou": Method(d.DaiKou(), ls.ImprovedWolfe(), ls.ParabolaStep()),
+    "dai-kou": Method(d.DaiKou(), ls.ImprovedWolfe(), ls.secant_step),
     "dong-prp+": Method(d.polak_ribiere_plus, ls.Dong()),
     # Huang et al. (2013)
     "dyhs": Method(d.DYHS(), *_DAI_YUAN_WOLFE),
