@@ -8,13 +8,16 @@ from cgjax.core.checks import check_count, is_traced
 from cgjax.engine.problem import Parts
 from cgjax.methods import Method
 
-DEFAULT_PAIRS = 12
-MEMORY_UP_TO = 100_000  # unknowns; beyond, the pairs would cost more time than they save
+FEWEST_PAIRS, MOST_PAIRS = 12, 40
+CHEAP_ENTRIES = 40_000  # pairs times unknowns that cost little beside a call of the objective
+MEMORY_UP_TO = 100_000  # unknowns; beyond, the solve keeps to CG's few vectors
 
 
 def default_memory(size: int) -> int:
     """The number of curvature pairs that `memory=None` stands for."""
-    return DEFAULT_PAIRS if size <= MEMORY_UP_TO else 0
+    if size > MEMORY_UP_TO:
+        return 0
+    return max(FEWEST_PAIRS, min(size, MOST_PAIRS, CHEAP_ENTRIES // size))
 
 
 def read_method(method: Any) -> Method:

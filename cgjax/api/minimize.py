@@ -67,8 +67,8 @@ def minimize(
     Examples:
         >>> import cgjax, jax.numpy as jnp
         >>> result = cgjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0])
-        >>> print(result.success, result.x.round(3))
-        True [3. 3.]
+        >>> print(result.success, jnp.allclose(result.x, 3))
+        True True
     """
     return prepare(
         fun,

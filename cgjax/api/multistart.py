@@ -75,7 +75,7 @@ def multistart(
             for v, free in zip(leaves, solved, strict=True)
         ]
     )
-    layout = Layout.of(one, solved)
+    layout = Layout.of(one, solved, join=True)
     prepared = prepare(fun, one, layout, args, **minimize_keywords)
     problem, presenter = prepared.problem, prepared.presenter
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]

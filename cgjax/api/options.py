@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core.checks import check_count, check_range, is_traced
-from cgjax.core.vectors import Scalar, Space
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar
 from cgjax.engine.problem import Limits, Settings
 
 MINIMIZE_KEYS = ("gtol", "maxiter", "maxfev", "norm", "disp", "relative", "ftol", "c1", "c2")

@@ -48,7 +48,7 @@ class Solver:
 
     def init(self, x0: PyTree, args: Any = ()) -> SolverState:
         """Evaluate the start."""
-        tree, layout = read_start(x0)
+        tree, layout = read_start(x0, portable=True)
         prepared = prepare(self._fun, tree, layout, args, **self._keywords)
         start, skeleton = split(tree, is_array)
         arrays = _advance(prepared, prepared.run(_blank, ()), 0)
@@ -123,8 +123,8 @@ def _take_steps(
     storage.check_shapes(jax.eval_shape(_blank, problem), arrays)
     state = storage.fill(jax.eval_shape(_initial, problem), arrays).loop
     target = state.nit + steps
-    state = driver.run(
-        problem, state, lambda s: (s.phase == Phase.SEARCH.value) & (s.nit >= target)
+    state = driver.run(problem, state, lambda s: Phase.SEARCH.of(s) & (s.nit >= target))
+    reached = observers.with_true_values(
+        problem, loop.outcome(problem, state), state.position.estimated
     )
-    reached = observers.with_true_values(problem, loop.outcome(problem, state), state.estimated)
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

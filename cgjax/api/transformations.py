@@ -17,8 +17,9 @@ from cgjax.core import manual_axes, vectors
 from cgjax.core.checks import check_range
 from cgjax.core.layout import Layout, as_floats
 from cgjax.core.objective import Evaluation, Objective, conjugate
+from cgjax.core.space import Space
 from cgjax.core.status import Status
-from cgjax.core.vectors import PyTree, Space, Vector
+from cgjax.core.vectors import PyTree, Vector
 from cgjax.directions.products import DirectionRule
 from cgjax.engine import external, turning
 from cgjax.engine.problem import Limits, Parts, Problem, Settings
@@ -74,8 +75,8 @@ def nonlinear_cg(
         >>> opt, x = cgjax.nonlinear_cg(), jnp.zeros(2)
         >>> value, grad = jax.value_and_grad(loss)(x)
         >>> step, _ = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=loss)
-        >>> print(optax.apply_updates(x, step).round(3))
-        [3. 3.]
+        >>> print(jnp.allclose(optax.apply_updates(x, step), 3, rtol=1e-3))
+        True
     """
     if max_step is not None:
         check_range("max_step", max_step, 0, ends="(]")

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core.vectors import Scalar, Space, Vector, blockwise
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise
 
 
 class Box(NamedTuple):
@@ -43,7 +44,7 @@ class Box(NamedTuple):
         def rate(v: jax.Array, step: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
             return jnp.where(step == 0, 0, jnp.abs(step / jnp.where(step > 0, high - v, v - low)))
 
-        return 1 / space.max(blockwise(rate, x, d, *self))
+        return 1 / space.max_norm(blockwise(rate, x, d, *self))
 
 
 def without(marks: Vector, v: Vector) -> Vector:

@@ -3,18 +3,20 @@
 import collections
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cgjax.core import manual_axes
 from cgjax.core.vectors import PyTree, Vector
 
-# Compile time grows with the number of blocks, so many small leaves of one type share a block.
-# Stacking, unlike concatenation, keeps their sharding.
+# Compile time grows with the number of blocks, so small leaves share one where that is safe:
+# many of one shape can be stacked, which keeps their sharding; joining any others would not.
 STACK_FROM_COUNT = 8
-STACK_UP_TO_SIZE = 2**16
+SHARE_UP_TO_SIZE = 2**16
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
 NUMBER_TYPES = (int, float, complex)
@@ -51,31 +53,37 @@ class Layout:
     treedef: Any
     blocks: tuple[tuple[int, ...], ...]  # the leaves in each block
     types: tuple[tuple[tuple[int, ...], Any] | None, ...]  # shape and dtype; None if not solved for
+    joined: bool  # whether shared blocks are raveled and concatenated, rather than stacked
 
     @classmethod
-    def of(cls, tree: PyTree, solved: list[bool] | None = None) -> "Layout":
+    def of(cls, tree: PyTree, solved: list[bool] | None = None, join: bool = False) -> "Layout":
         """Lay out the leaves marked in `solved`, or all of them."""
         leaves, treedef = jax.tree.flatten(tree)
         solved = solved or [True] * len(leaves)
         alike = collections.defaultdict(list)
         for index, leaf in enumerate(leaves):
             if solved[index]:
-                alike[leaf.shape, leaf.dtype, jax.typeof(leaf).mat.varying].append(index)
+                shape = index if leaf.size > SHARE_UP_TO_SIZE else () if join else leaf.shape
+                alike[shape, leaf.dtype, manual_axes.varying(leaf)].append(index)
         blocks: list[tuple[int, ...]] = []
-        for (shape, *_), indices in alike.items():
-            stack = len(indices) >= STACK_FROM_COUNT and math.prod(shape) <= STACK_UP_TO_SIZE
-            blocks += [tuple(indices)] if stack else [(index,) for index in indices]
+        for indices in alike.values():
+            shared = join or len(indices) >= STACK_FROM_COUNT
+            blocks += [tuple(indices)] if shared else [(index,) for index in indices]
         types = tuple(
             (leaf.shape, leaf.dtype) if free else None
             for leaf, free in zip(leaves, solved, strict=True)
         )
-        return cls(treedef, tuple(sorted(blocks)), types)
+        return cls(treedef, tuple(sorted(blocks)), types, join)
 
     def pack(self, tree: PyTree) -> Vector:
         """The vector of a tree with this layout."""
         leaves = self.treedef.flatten_up_to(tree)
+
+        def share(parts: list[jax.Array]) -> jax.Array:
+            return jnp.concatenate([p.ravel() for p in parts]) if self.joined else jnp.stack(parts)
+
         return tuple(
-            leaves[block[0]] if len(block) == 1 else jnp.stack([leaves[i] for i in block])
+            leaves[block[0]] if len(block) == 1 else share([leaves[i] for i in block])
             for block in self.blocks
         )
 
@@ -83,10 +91,17 @@ class Layout:
         """The leaves of a vector. Those that are not solved for come from `rest`, or are None."""
         leaves = list(rest or [None] * len(self.types))
         for block, array in zip(self.blocks, vector, strict=True):
-            parts = (array,) if len(block) == 1 else jnp.unstack(array)
+            parts = (array,) if len(block) == 1 else self._divide(array, block)
             for index, leaf in zip(block, parts, strict=True):
                 leaves[index] = leaf
         return leaves
+
+    def _divide(self, array: jax.Array, block: tuple[int, ...]) -> Sequence[jax.Array]:
+        if not self.joined:
+            return jnp.unstack(array)
+        shapes = [kind[0] for index in block if (kind := self.types[index])]
+        parts = jax.lax.split(array, [math.prod(shape) for shape in shapes])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def unpack(self, vector: Vector, rest: list[Any] | None = None) -> PyTree:
         """The tree of a vector."""
@@ -132,17 +147,22 @@ def _unknowns(node: PyTree) -> tuple[PyTree, list[bool]]:
     if isinstance(node, (dict, list, tuple)):
         children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
         parts = [_unknowns(child) for child in children]
-        return treedef.unflatten([p[0] for p in parts]), [flag for p in parts for flag in p[1]]
+        return jax.tree.unflatten(treedef, [p[0] for p in parts]), [
+            flag for p in parts for flag in p[1]
+        ]
     # Beside a model's float arrays, Python numbers and integer arrays are its settings.
     leaves, treedef = jax.tree.flatten(node)
     solved = [isinstance(v, ARRAY_TYPES) and jnp.issubdtype(v.dtype, jnp.inexact) for v in leaves]
     solved = solved if any(solved) else [is_numeric(leaf) for leaf in leaves]
     converted = [as_floats(v) if free else v for v, free in zip(leaves, solved, strict=True)]
-    return treedef.unflatten(converted), solved
+    return jax.tree.unflatten(treedef, converted), solved
 
 
-def read_start(x0: PyTree) -> tuple[PyTree, Layout]:
-    """Turn a start into a tree of float arrays, as SciPy would, and lay it out."""
+def read_start(x0: PyTree, portable: bool = False) -> tuple[PyTree, Layout]:
+    """Turn a start into a tree of float arrays, as SciPy would, and lay it out.
+
+    A `portable` layout, as a stored state needs, does not depend on the devices at hand.
+    """
     if type(x0) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in x0):
         x0 = jnp.asarray(x0)  # under `jit`, a list of numbers arrives as scalar tracers
     tree, solved = _unknowns(x0)
@@ -150,4 +170,4 @@ def read_start(x0: PyTree) -> tuple[PyTree, Layout]:
         free and leaf.size for leaf, free in zip(jax.tree.leaves(tree), solved, strict=True)
     ):
         raise ValueError("x0 holds no numbers to solve for. Pass an array or a pytree of arrays.")
-    return tree, Layout.of(tree, solved)
+    return tree, Layout.of(tree, solved, join=not portable and jax.device_count() == 1)

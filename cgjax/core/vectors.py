@@ -1,22 +1,20 @@
-"""Algebra on vectors, which are tuples of arrays, and the space that measures them."""
+"""Algebra on vectors, which are tuples of arrays."""
 
-import dataclasses
 import functools
-import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-
-from cgjax.core import manual_axes
 
 Scalar: TypeAlias = jax.Array
 Number: TypeAlias = jax.Array | float
 Vector: TypeAlias = tuple[jax.Array, ...]
 PyTree: TypeAlias = Any
 T = TypeVar("T")
+
+FULL_PRECISION = jax.lax.Precision.HIGHEST  # GPUs and TPUs round products to fewer bits otherwise
 
 # Up to this many entries, rewriting all rows of a stack beats a scatter under `vmap`.
 REWRITE_UP_TO = 1024
@@ -64,74 +62,14 @@ def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
-@dataclasses.dataclass(frozen=True)
-class Space:
-    """Inner products, norms and working precision of the unknowns.
+def products(u: Vector, v: Vector) -> Vector:
+    """The terms of uᵀv."""
+    return blockwise(real_product, u, v)
 
-    Products multiply and sum rather than call `dot`, which GPUs and TPUs may round to fewer bits.
-    """
 
-    dtype: Any  # of every scalar in the solver
-    eps: float  # of the coarsest type that takes part
-    size: int
-    split_axes: tuple[tuple[str, ...], ...]  # per block, the `shard_map` axes that divide it
-    lanes: frozenset[str]  # the `shard_map` axes that hold separate problems
-
-    @classmethod
-    def of(cls, x: Vector, value_dtype: Any = None, lanes: frozenset[str] | None = None) -> "Space":
-        """The space of x. Without `lanes`, every device is taken to have a problem of its own."""
-        if lanes is None:
-            lanes = frozenset().union(*map(manual_axes.varying, x))
-        types = [jnp.finfo(block.dtype) for block in x]
-        types += [] if value_dtype is None else [jnp.finfo(value_dtype)]
-        widest = max((jnp.finfo(jnp.float32), *types), key=lambda info: info.bits)
-        split = tuple(tuple(sorted(manual_axes.varying(block) - lanes)) for block in x)
-        size = sum(
-            block.size * math.prod(jax.lax.axis_size(axis) for axis in axes)
-            for block, axes in zip(x, split, strict=True)
-        )
-        return cls(widest.dtype, max(float(info.eps) for info in types), size, split, lanes)
-
-    def scalar(self, value: Any) -> Scalar:
-        """`value` in the solver's scalar type."""
-        return jnp.asarray(value, self.dtype)
-
-    def sum(self, blocks: Iterable[jax.Array], keep: int = 0) -> jax.Array:
-        """Add up all entries of real blocks, but for their first `keep` axes."""
-        totals = (
-            jnp.sum(block.astype(self.dtype), tuple(range(keep, block.ndim))) for block in blocks
-        )
-        return functools.reduce(operator.add, self._across_shards(jax.lax.psum, totals))
-
-    def max(self, blocks: Iterable[jax.Array]) -> Scalar:
-        """The largest entry of non-negative blocks."""
-        largest = (jnp.max(block, initial=0).astype(self.dtype) for block in blocks)
-        return functools.reduce(jnp.maximum, self._across_shards(jax.lax.pmax, largest))
-
-    def dot(self, u: Vector, v: Vector) -> Scalar:
-        """uᵀv."""
-        return self.sum(blockwise(real_product, u, v))
-
-    def max_norm(self, v: Vector) -> Scalar:
-        """‖v‖∞."""
-        return self.max(blockwise(jnp.abs, v))
-
-    def length(self, v: Vector) -> Scalar:
-        """‖v‖₂, even where its square would overflow or vanish."""
-        largest = self.max_norm(v)
-        unit = jnp.where((largest > 0) & jnp.isfinite(1 / largest + largest), largest, 1)
-        scaled = scale(1 / unit, v)
-        return unit * jnp.sqrt(self.dot(scaled, scaled))
-
-    def dots(self, rows: Vector, v: Vector) -> jax.Array:
-        """The products of v with vectors stacked along a first axis."""
-        return self.sum(blockwise(lambda a, b: real_product(a, b[None]), rows, v), keep=1)
-
-    def _across_shards(
-        self, collective: Callable[..., jax.Array], parts: Iterable[jax.Array]
-    ) -> Iterable[jax.Array]:
-        for part, axes in zip(parts, self.split_axes, strict=True):
-            yield collective(part, axes) if axes else part
+def magnitudes(v: Vector) -> Vector:
+    """|v|, entry by entry."""
+    return blockwise(jnp.abs, v)
 
 
 def stacked_zeros(count: int, v: Vector) -> Vector:
@@ -155,5 +93,5 @@ def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector
 def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:
     """Σ weights[i]·rows[i] of vectors stacked along a first axis."""
     return blockwise(
-        lambda b: jnp.sum(times(weights.reshape(-1, *(1,) * (b.ndim - 1)), b), axis=0), rows
+        lambda b: jnp.tensordot(weights.astype(b.dtype), b, 1, precision=FULL_PRECISION), rows
     )

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from cgjax.core import lanes
 from cgjax.core.vectors import Scalar
 from cgjax.engine import implicit, loop, newton
 from cgjax.engine.problem import Outcome, Problem
@@ -35,6 +36,8 @@ def run(
     def going(state: Any) -> Scalar:
         return ~(engine.is_done(state) if pause is None else engine.is_done(state) | pause(state))
 
+    if engine is loop and pause is None:
+        return jax.lax.while_loop(lambda state: lanes.any_lane(going(state)), one_pass, state)
     return jax.lax.while_loop(going, one_pass, state)
 
 

@@ -7,23 +7,20 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
 from cgjax.core.objective import Evaluation
-from cgjax.core.vectors import PyTree, Scalar, Vector, choose
+from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.engine import loop
+from cgjax.engine.arriving import Steering
 from cgjax.engine.problem import Problem
-from cgjax.engine.state import Phase, State
-from cgjax.engine.turning import Heading
-from cgjax.linesearch.protocol import LastStep, Line
+from cgjax.engine.state import Phase, Position, Search, State
+from cgjax.linesearch.protocol import LastStep
 
 
 class Kept(NamedTuple):
     """What one step leaves for the next."""
 
-    x: Vector
-    g: Vector
+    position: Position
     steering: Vector
-    heading: Heading
-    line: Line
-    search: PyTree
+    search: Search
     last: LastStep
     phase: Scalar
     nit: Scalar
@@ -42,7 +39,7 @@ class Step(NamedTuple):
 def initial(problem: Problem) -> Kept:
     """What the first step starts from."""
     state = loop.init(problem)
-    return _kept(state, state.g)
+    return _kept(state, state.position.g)
 
 
 def take_step(
@@ -50,14 +47,10 @@ def take_step(
 ) -> tuple[Step, Kept]:
     """Search one line from `problem.x0`, which evaluates to `here`."""
     fresh = loop.init(problem)
-    search = fresh.search._replace(
-        line=kept.line._replace(x_max=fresh.search.line.x_max), state=kept.search
-    )
+    line = kept.position.line._replace(x_max=fresh.position.line.x_max)
     state = fresh._replace(
-        x=kept.x,
-        g=kept.g,
-        heading=kept.heading,
-        search=search,
+        position=kept.position._replace(line=line),
+        search=kept.search,
         last=kept.last,
         phase=kept.phase,
         nit=kept.nit,
@@ -70,48 +63,37 @@ def take_step(
 
     def one_pass(carry: tuple[State, Evaluation]) -> tuple[State, Evaluation]:
         state = carry[0]
-        at_start = (state.njev == 0) | (state.phase == Phase.START.value)
+        at_start = (state.njev == 0) | Phase.START.of(state)
         seen = jax.lax.cond(at_start, lambda _: here, evaluate, state.trial)
-        return loop.advance(problem, state, seen, loop.Steering(steering, kept.steering)), seen
+        return loop.advance(problem, state, seen, Steering(steering, kept.steering)), seen
 
     def going(carry: tuple[State, Evaluation]) -> Scalar:
         state = carry[0]
-        return (state.njev == 0) | ~(loop.is_done(state) | (state.phase == Phase.LAND.value))
+        return (state.njev == 0) | ~(loop.is_done(state) | Phase.LAND.of(state))
 
     state, seen = jax.lax.while_loop(going, one_pass, (state, here))
     accepted, alpha = ~loop.is_done(state), state.search.alpha
+    there = state.position
     reached = loop.outcome(problem, state)
     value = reached.value if seen.value is None else jnp.where(accepted, seen.value, reached.value)
     # A search that fails may still have found a lower point.
     to_best = choose(
-        jnp.isfinite(problem.space.max_norm(state.x)),
-        vectors.subtract(state.x, problem.x0),
-        vectors.zeros_like(state.x),
+        jnp.isfinite(problem.space.max_norm(there.x)),
+        vectors.subtract(there.x, problem.x0),
+        vectors.zeros_like(there.x),
     )
     step = Step(
-        choose(accepted, vectors.scale(alpha, state.heading.d.primal), to_best),
+        choose(accepted, vectors.scale(alpha, there.heading.d.primal), to_best),
         jnp.where(accepted, alpha, 0),
         value,
-        choose(accepted, seen.g, state.g),
+        choose(accepted, seen.g, there.g),
         reached.status,
     )
     # After a failure the next step starts afresh, which also empties the memory.
-    blank = fresh._replace(
-        heading=fresh.heading._replace(memory=state.heading.memory), nit=state.nit
-    )
+    heading = fresh.position.heading._replace(memory=there.heading.memory)
+    blank = fresh._replace(position=fresh.position._replace(heading=heading), nit=state.nit)
     return step, choose(accepted, _kept(state, steering), _kept(blank, steering))
 
 
 def _kept(state: State, steering: Vector) -> Kept:
-    search = state.search
-    return Kept(
-        state.x,
-        state.g,
-        steering,
-        state.heading,
-        search.line,
-        search.state,
-        state.last,
-        state.phase,
-        state.nit,
-    )
+    return Kept(state.position, steering, state.search, state.last, state.phase, state.nit)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.vectors import Scalar, Space, Vector, choose
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, choose
 
 WINDOW = 50  # a solve has stagnated when this many products gain under 1%
 

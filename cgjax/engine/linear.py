@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
-from cgjax.core.vectors import Scalar, Space, Vector, blockwise, choose
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.engine import gcr
 from cgjax.engine.memory import Operator
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.vectors import Scalar, Space, Vector, blockwise, choose, real_product, times
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose, real_product, times
 
 Operator: TypeAlias = Callable[[Vector], Vector]
 
@@ -55,19 +56,20 @@ def remember(
 ) -> Memory:
     """Drop all pairs if `forget`; then add (s, y) if it is `wanted` and shows upward curvature."""
     pairs = jnp.where(forget, 0, memory.pairs)
-    inverse = jnp.where(forget, 0, memory.inverse)
     kept = memory.diagonal and blockwise(lambda b: jnp.where(forget, 1, b), memory.diagonal)
     diagonal = kept and _learn_diagonal(space, kept, s, y, s_y)
     gamma = s_y / space.dot(y, _initial_matrix(diagonal, precondition)(y))
-    add = wanted & (s_y > 0) & (gamma > 0) & jnp.isfinite(gamma + 1 / s_y)
+    add = wanted & (s_y > 1 / jnp.finfo(s_y.dtype).max ** 0.9) & (gamma > 0) & (gamma < jnp.inf)
 
     slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
     here = add & (jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot)
-    inverse = jnp.where(here[:, None] | here[None, :], 0, inverse)
-    column = jnp.where(here, 1, -_apply(inverse, space.dots(memory.s, y))) / s_y
-
+    steps = vectors.write_row(memory.s, slot, s, add)
+    # Dropping the oldest pair leaves the rest of R⁻¹ as it is; the new pair adds a column.
+    overlaps = jnp.where(here | forget, 0, space.dots(steps, y))
+    column = jnp.where(here, 1, -_dot(memory.inverse, overlaps)) / s_y
+    inverse = jnp.where(forget | here[:, None], 0, memory.inverse)
     return Memory(
-        vectors.write_row(memory.s, slot, s, add),
+        steps,
         vectors.write_row(memory.y, slot, y, add),
         jnp.where(here, s_y, memory.s_y),
         jnp.where(here[None, :], column[:, None], inverse),
@@ -79,15 +81,15 @@ def remember(
 
 def direction(space: Space, memory: Memory, g: Vector, precondition: Operator | None) -> Vector:
     """−Hg."""
-    u = _apply(memory.inverse, space.dots(memory.s, g))
+    u = _dot(memory.inverse, space.dots(memory.s, g))
     q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
     r = vectors.scale(memory.gamma, _initial_matrix(memory.diagonal, precondition)(q))
-    v = _apply(memory.inverse.T, space.dots(memory.y, r) - memory.s_y * u)
+    v = _dot(space.dots(memory.y, r) - memory.s_y * u, memory.inverse)
     return vectors.subtract(vectors.weighted_sum(v, memory.s), r)
 
 
-def _apply(matrix: jax.Array, v: jax.Array) -> jax.Array:
-    return jnp.sum(matrix * v[None, :], axis=1)
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.dot(a, b, precision=vectors.FULL_PRECISION)
 
 
 def _initial_matrix(diagonal: Vector | None, precondition: Operator | None) -> Operator:
@@ -104,10 +106,10 @@ def _learn_diagonal(space: Space, diagonal: Vector, s: Vector, y: Vector, s_y: S
     """
     y_terms = blockwise(lambda h, v: real_product(times(h, v), v), diagonal, y)
     s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), diagonal, s)
-    y_sum, s_sum = space.sum(y_terms), space.sum(s_terms)
+    per_y, per_s = 1 / jnp.stack(space.reduce([y_terms, s_terms]))
 
     def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
-        change = 1 + times(1 / y_sum, y_term) - times(1 / s_sum, s_term)
-        return times(s_y / y_sum, h) / jnp.maximum(change, space.eps**0.5)
+        change = 1 + times(per_y, y_term) - times(per_s, s_term)
+        return times(s_y * per_y, h) / jnp.maximum(change, space.eps**0.5)
 
     return blockwise(update, diagonal, y_terms, s_terms)

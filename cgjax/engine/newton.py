@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from cgjax.core import manual_axes, vectors
 from cgjax.core.objective import Evaluation
 from cgjax.core.result import History
+from cgjax.core.space import Space
 from cgjax.core.status import Status
-from cgjax.core.vectors import PyTree, Scalar, Space, Vector, choose
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.engine import gcr, observers, precision, stopping
 from cgjax.engine.problem import Outcome, Problem
 

@@ -1,11 +1,10 @@
 """The history and the callback, which watch a solve without changing its course."""
 
-import jax
 import jax.numpy as jnp
 
-from cgjax.core import manual_axes
+from cgjax.core import lanes
 from cgjax.core.result import History
-from cgjax.core.vectors import Scalar
+from cgjax.core.vectors import Scalar, choose
 from cgjax.engine.problem import Outcome, Problem
 
 
@@ -31,15 +30,12 @@ def record(
 def with_true_values(problem: Problem, outcome: Outcome, estimated: Scalar) -> Outcome:
     """Replace interpolated values by a call, and count it."""
 
-    def evaluate(outcome: Outcome) -> Outcome:
+    def evaluate(own: Scalar) -> Outcome:
         value, g, aux = problem.objective.evaluate(outcome.x)
         true = outcome._replace(value=problem.space.scalar(value), g=g, aux=aux)
-        true = true._replace(nfev=true.nfev + 1, njev=true.njev + 1)
-        return manual_axes.vary(true, problem.space.lanes)
+        return choose(own, true._replace(nfev=true.nfev + 1, njev=true.njev + 1), outcome)
 
-    if problem.parts is None or not problem.parts.interpolate:
-        return outcome
-    return jax.lax.cond(estimated, evaluate, lambda same: same, outcome)
+    return lanes.when(estimated, evaluate, outcome) if problem.method.interpolate else outcome
 
 
 def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | bool:
@@ -47,9 +43,4 @@ def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | b
     callback = problem.callback
     if callback is None:
         return False
-    lanes = problem.space.lanes
-    return jax.lax.cond(
-        stepped,
-        lambda: manual_axes.vary(callback(outcome), lanes),
-        lambda: manual_axes.vary(jnp.asarray(False), lanes),
-    )
+    return lanes.when(stepped, lambda own: own & callback(outcome), jnp.asarray(False))

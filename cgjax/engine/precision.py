@@ -5,12 +5,15 @@ to relative changes of x. x is a solution if a far smaller change would account 
 This needs no scale for f, and no comparison with a start that may have been absurdly far off.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import vectors
+from cgjax.core import lanes, vectors
 from cgjax.core.box import without
-from cgjax.core.vectors import Scalar, Space, Vector, blockwise, times
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, times
 from cgjax.engine.problem import Problem
 
 # An unknown that tends to zero is measured against this fraction of its starting size.
@@ -25,10 +28,27 @@ def resolution(space: Space) -> float:
     return max(4 * space.eps, 1e-12)
 
 
-def step_is_tiny(space: Space, x: Vector, length: Scalar, x0_max: Scalar) -> Scalar:
-    """Whether a step is so short that the test is worth a call."""
-    floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
-    return length <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
+class Checks(NamedTuple):
+    """The schedule of the test, which backs off each time it fails."""
+
+    made: Scalar
+    earliest: Scalar  # the step from which another may be made
+
+    def after(self, checked: Scalar, nit: Scalar) -> "Checks":
+        """The schedule after a pass that may have been a check."""
+        made = self.made + checked.astype(jnp.int32)
+        return Checks(made, jnp.where(checked, nit + made, self.earliest))
+
+    def is_due(self, space: Space, nit: Scalar, x: Vector, step: Scalar, x0_max: Scalar) -> Scalar:
+        """Whether the next step, of length `step`, is so short that the test is worth a call."""
+        floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
+        tiny = step <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
+        return tiny & (nit >= self.earliest)
+
+
+def no_checks(problem: Problem) -> Checks | None:
+    """The schedule at the start; None if there is a tolerance to go by."""
+    return Checks(jnp.int32(0), jnp.int32(0)) if problem.limits.tol is None else None
 
 
 def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Scalar) -> Vector:
@@ -52,8 +72,16 @@ def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Sca
     return problem.inside(blockwise(jnp.add, x, p))
 
 
-def is_stationary(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck: Scalar) -> Scalar:
-    """Whether g is as small as rounding allows. Once no step helps, less is asked."""
+def is_stationary(
+    problem: Problem, checking: Scalar, x: Vector, g: Vector, near_g: Vector, stuck: Scalar
+) -> Scalar:
+    """Whether this is a check, and g is as small as rounding allows. If `stuck`, less is asked."""
+    return lanes.when(
+        checking, lambda own: own & _is_rounding(problem, x, g, near_g, stuck), jnp.asarray(False)
+    )
+
+
+def _is_rounding(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck: Scalar) -> Scalar:
     space = problem.space
     ratio = space.scalar(jnp.where(stuck, RATIO_WHEN_STUCK, resolution(space) ** 0.5))
     change = vectors.subtract(near_g, g)
@@ -61,11 +89,9 @@ def is_stationary(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck:
         held = problem.box.binding(x, g)
         g, change = without(held, g), without(held, change)
     entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
-    failing = space.sum(
-        blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
-    )
-    largest = space.max_norm(change)
-    in_norm = jnp.isfinite(largest) & (space.max_norm(g) <= ratio * largest)
+    outliers = blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
+    failing, g_max, largest = space.reduce([outliers], [magnitudes(g), magnitudes(change)])
+    in_norm = (g_max <= ratio * largest) & (largest < jnp.inf)
     return in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
 
 

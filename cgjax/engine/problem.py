@@ -9,7 +9,8 @@ import jax
 from cgjax.core.box import Box
 from cgjax.core.objective import Objective
 from cgjax.core.result import History
-from cgjax.core.vectors import PyTree, Scalar, Space, Vector
+from cgjax.core.space import Space
+from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.directions.products import DirectionRule, RestartRule
 from cgjax.linesearch.backtracking import Projection
 from cgjax.linesearch.protocol import InitialStep, LineSearch
@@ -83,6 +84,17 @@ class Problem:
     space: Space = dataclasses.field(metadata={"static": True})
     settings: Settings = dataclasses.field(metadata={"static": True})
     has_value: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def method(self) -> Parts:
+        """The parts of a conjugate gradient solve."""
+        assert self.parts is not None
+        return self.parts
+
+    @property
+    def lands(self) -> bool:
+        """Whether a step may end elsewhere than at the accepted trial."""
+        return self.settings.external_steps or self.method.projects
 
     def inside(self, x: Vector) -> Vector:
         """x, moved into the bounds if there are any."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from cgjax.core.result import History
 from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.engine.precision import Checks
+from cgjax.engine.records import Records
 from cgjax.engine.turning import Heading
 from cgjax.linesearch.protocol import LastStep, Line
 
@@ -20,42 +22,40 @@ class Phase(enum.IntEnum):
     CHECK = 5  # a nearby point, to see whether the gradient is at the level of rounding
     DONE = 6
 
+    def of(self, state: "State") -> Scalar:
+        """Whether this is the state's phase."""
+        return state.phase == self.value
+
 
 class Search(NamedTuple):
-    """The line being searched."""
+    """How far the search of the line has come."""
 
-    line: Line
     alpha: Scalar
     state: PyTree  # the line search's own
     trials: Scalar
-    straight: Scalar | None  # the step at which the first bound bends the line
 
 
-class Watch(NamedTuple):
-    """Records of the solve so far."""
-
-    best_x: Vector
-    best_merit: Scalar  # f there or, without f, the norm of the gradient
-    best_iterate_merit: Scalar  # the same, leaving out rejected trials
-    least_norm: Scalar
-    peak_norm: Scalar
-    progress_at: Scalar  # the evaluation that last set a record
-    checks: Scalar  # of working precision, so far
-    next_check: Scalar  # the earliest iteration for another
-
-
-class State(NamedTuple):
-    """The point reached is `x`, with gradient `g` and value `search.line.value`."""
+class Position(NamedTuple):
+    """The iterate and the line from it: all that changes only when the solver arrives somewhere."""
 
     x: Vector
     g: Vector
     aux: PyTree
     estimated: Scalar  # whether value and gradient are interpolated; `aux` is stale then
-    trial: Vector  # carried rather than recomputed, so that x is bit for bit a point evaluated
     heading: Heading
+    line: Line
+    straight: Scalar | None  # the step at which the first bound bends the line
+
+
+class State(NamedTuple):
+    """The whole state of a conjugate gradient solve."""
+
+    trial: Vector  # carried rather than recomputed, so that x is bit for bit a point evaluated
+    position: Position
     search: Search
     last: LastStep
-    watch: Watch
+    records: Records
+    checks: Checks | None
     phase: Scalar
     status: Scalar  # may be set a few evaluations before the phase is DONE
     nit: Scalar

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, Vector, choose
+from cgjax.core.vectors import Scalar, Vector, choose, magnitudes
 from cgjax.engine.problem import Problem
-from cgjax.engine.state import Phase, State, Watch
+from cgjax.engine.state import Phase, State
 
 # Calls without a new record before a solve has stalled, beside as many as the last record took.
 # Without f the only record is the gradient's norm, which may well rise for long.
@@ -25,11 +25,17 @@ def first_of(*cases: tuple[Scalar | bool, Scalar | int], otherwise: Scalar | int
 
 def gradient_norm(problem: Problem, x: Vector, g: Vector) -> Scalar:
     """The norm that `tol` bounds."""
+    return norm_and_totals(problem, x, g)[0]
+
+
+def norm_and_totals(problem: Problem, x: Vector, g: Vector, *sums: Vector) -> list[Scalar]:
+    """That norm and, from the same sweep, the totals of some other vectors."""
     if problem.box is not None:
         g = problem.box.projected_gradient(x, g)
     if problem.settings.two_norm:
-        return jnp.sqrt(problem.space.dot(g, g))
-    return problem.space.max_norm(g)
+        return [problem.space.length(g), *(problem.space.reduce(sums) if sums else ())]
+    *totals, norm = problem.space.reduce(sums, [magnitudes(g)])
+    return [norm, *totals]
 
 
 def meets_tolerance(problem: Problem, norm: Scalar, value: Scalar) -> Scalar:
@@ -52,10 +58,10 @@ def can_afford(problem: Problem, nfev: Scalar, njev: Scalar, calls: int) -> Scal
     return True if maxfev is None else jnp.maximum(nfev, njev) <= maxfev - calls
 
 
-def has_stalled(problem: Problem, watch: Watch, njev: Scalar) -> Scalar:
+def has_stalled(problem: Problem, state: State) -> Scalar:
     """Whether neither f nor the gradient has set a record for long."""
     patience = PATIENCE if problem.has_value else PATIENCE_WITHOUT_VALUE
-    return njev - watch.progress_at > patience + watch.progress_at
+    return state.njev - state.records.progress_at > patience + state.records.progress_at
 
 
 def is_stuck(status: Scalar) -> Scalar:
@@ -74,15 +80,14 @@ class Events(NamedTuple):
     halted: Scalar | bool  # by the callback
     changed_little: Scalar | bool
     check_due: Scalar | bool
-    merit: Scalar
 
 
 def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scalar]:
     """The status and the next phase. `state` is the new one, but for these two."""
-    phase, estimated = state.phase, state.estimated
+    here, estimated = state.position, state.position.estimated
     # One call is always held back, to return to the best point.
     solvent = jnp.asarray(can_afford(problem, state.nfev, state.njev, 2))
-    gave_up = events.search_failed & ~estimated & (state.heading.steps == 0)
+    gave_up = events.search_failed & ~estimated & (here.heading.steps == 0)
     status = first_of(
         (events.converged, Status.CONVERGED),
         (state.status != Status.RUNNING.value, state.status),
@@ -92,7 +97,7 @@ def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scal
         (state.nit >= problem.limits.maxiter, Status.MAX_ITERATIONS),
         (~solvent, Status.MAX_EVALUATIONS),
         (gave_up, Status.LINE_SEARCH_FAILED),
-        (has_stalled(problem, state.watch, state.njev), Status.STALLED),
+        (has_stalled(problem, state), Status.STALLED),
         otherwise=Status.RUNNING,
     )
     ending = status != Status.RUNNING.value
@@ -100,16 +105,17 @@ def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scal
     check: Scalar | bool = False
     if problem.limits.tol is None:
         check = jnp.where(ending, is_stuck(status), events.check_due)
-        check &= solvent & (phase != Phase.CHECK.value)
+        check &= solvent & ~Phase.CHECK.of(state)
     refresh = estimated & solvent & ~events.broken
     refresh &= ending | events.seems_converged | events.search_failed | check
 
     # A solve that is merely cut short returns its last iterate, if none before it was better.
     cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)
-    record = jnp.where(cut_short, state.watch.best_iterate_merit, state.watch.best_merit)
-    revisit = estimated | ((events.merit > record) & (status != Status.STOPPED.value))
+    record = jnp.where(cut_short, state.records.best_iterate_merit, state.records.best_merit)
+    merit = here.line.value if problem.has_value else here.line.g_max
+    revisit = estimated | ((merit > record) & (status != Status.STOPPED.value))
     return status, first_of(
-        (events.converged | (phase == Phase.FINAL.value), Phase.DONE),
+        (events.converged | Phase.FINAL.of(state) | Phase.DONE.of(state), Phase.DONE),
         (refresh, Phase.REFRESH),
         (check, Phase.CHECK),
         (ending & revisit, Phase.FINAL),
@@ -123,12 +129,12 @@ def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scal
 def diagnose(problem: Problem, state: State) -> Scalar:
     """The final status, with the likely cause where the loop only knew that it was stuck."""
     space, status = problem.space, state.status
-    x_max = space.max_norm(state.x)
+    x_max = space.max_norm(state.position.x)
     gave_out = is_stuck(status) | (status == Status.MAX_ITERATIONS.value)
-    ran_away = x_max > RUNAWAY * jnp.maximum(state.search.line.x_max, 1)
-    ran_away |= state.search.line.value < -(float(jnp.finfo(space.dtype).max) ** 0.9)
+    ran_away = x_max > RUNAWAY * jnp.maximum(state.position.line.x_max, 1)
+    ran_away |= state.position.line.value < -(float(jnp.finfo(space.dtype).max) ** 0.9)
     # A gradient that has fallen this far from the largest seen is right, and is down to noise.
-    at_noise = state.watch.least_norm <= 10 * space.eps**0.5 * state.watch.peak_norm
+    at_noise = state.records.least_norm <= 10 * space.eps**0.5 * state.records.peak_norm
     return first_of(
         (~jnp.isfinite(x_max), Status.NON_FINITE),
         (gave_out & ran_away & problem.has_value, Status.UNBOUNDED),

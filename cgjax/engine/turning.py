@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.box import Box, without
-from cgjax.core.vectors import Number, Scalar, Space, Vector, blockwise, choose
+from cgjax.core.space import Space
+from cgjax.core.vectors import Number, Scalar, Vector, blockwise, choose
 from cgjax.directions.products import Combination, DirectionRule, InnerProducts
 from cgjax.engine import memory as memories
 from cgjax.engine.memory import Memory, Operator
@@ -95,58 +96,51 @@ def turn(
     def feasible(d: Vector) -> Vector:
         return d if box is None else reduced(without(box.blocked(move.x, d), d))
 
-    g = reduced(move.g)
-    plain = box is None and move.true_g is None
-    if heading.memory is not None:
-        memory = _remember(space, heading, move, arrived, held, precondition)
-        d = memories.direction(space, memory, g, precondition)
-        proposal = _Proposal(heading._replace(d=Twin(d, None), memory=memory), memory.pairs == 0)
-        z = g
-    else:
-        z = g if precondition is None else reduced(precondition(g))
-        plain &= precondition is None
+    def terms(d: Vector) -> list[Vector]:
+        """Those of the slope along d, and of ‖d‖²."""
+        return [vectors.products(move.true_g or move.g, d), vectors.products(d, d)]
 
+    g = reduced(move.g)
+    z = g if heading.z is None or precondition is None else reduced(precondition(g))
     # Where squares would overflow or vanish, steepest descent is scaled to unit size.
     tiny, huge = _squarable_range(space, g)
-    unit = jnp.where((move.g_max > huge) | (move.g_max < tiny), 1 / move.g_max, 1)
-    unit = jnp.where(jnp.isfinite(unit), unit, 1)
-    steepest = feasible(vectors.scale(-unit, z))
-    steepest_d_d = space.dot(steepest, steepest)
-    if plain:
-        steepest_slope = -steepest_d_d / unit
-    else:
-        steepest_slope = space.dot(move.true_g or move.g, steepest)
-    g_g = -steepest_slope / unit
+    extreme = (move.g_max > huge) | ((move.g_max < tiny) & (move.g_max > tiny**1.5))
+    size = jnp.where(extreme, move.g_max, 1)
+    steepest = feasible(vectors.scale(-1 / size, z))
 
-    if heading.memory is None:
-        known = {**(move.known or {}), ("g", "g"): g_g} if plain else {}
-        proposal = _by_rule(parts, space, heading, move, Twin(z, g), reduced, known)
-    d = feasible(proposal.heading.d.primal)
-    if plain and proposal.slope_and_length is not None:
-        slope, d_d = proposal.slope_and_length()
+    if heading.memory is not None:
+        memory = _remember(space, heading, move, arrived, held, precondition)
+        d = feasible(memories.direction(space, memory, g, precondition))
+        proposed, restarted, allowed = heading._replace(d=Twin(d, None)), memory.pairs == 0, True
+        slope, d_d, *along_steepest = space.reduce([*terms(d), *terms(steepest)])
     else:
-        slope, d_d = space.dot(move.true_g or move.g, d), space.dot(d, d)
+        memory = None
+        # Without bounds or a metric, the new slope and length follow from products at hand.
+        plain = box is None and move.true_g is None and precondition is None
+        known = {}
+        if plain:
+            length = space.dot(steepest, steepest)
+            along_steepest = [-length * size, length]
+            known = {**(move.known or {}), ("g", "g"): length * size * size}
+        proposed, restarted, measure = _by_rule(
+            parts, space, heading, move, Twin(z, g), reduced, known
+        )
+        d, allowed = feasible(proposed.d.primal), ~restarted
+        if plain:
+            slope, d_d = measure()
+        else:
+            slope, d_d, *along_steepest = space.reduce([*terms(d), *terms(steepest)])
 
-    usable = (slope < 0) & (d_d > 0) & jnp.isfinite(slope + d_d)
-    if heading.memory is None:
-        usable &= ~proposal.restarted
-    dual = proposal.heading.d.dual
-    twin = choose(usable, Twin(d, dual), Twin(steepest, dual and vectors.scale(-unit, g)))
-    fresh = ~usable | proposal.restarted
+    usable = allowed & (slope < 0) & (d_d > 0) & jnp.isfinite(slope + d_d)
+    dual = proposed.d.dual
+    twin = choose(usable, Twin(d, dual), Twin(steepest, dual and vectors.scale(-1 / size, g)))
+    fresh = ~usable | restarted
     steps = jnp.where(fresh, 0, heading.steps + move.stepped.astype(jnp.int32))
-    scaled = usable & (~fresh | (precondition is not None)) & (heading.memory is not None)
-    slope, d_d = choose(usable, (slope, d_d), (steepest_slope, steepest_d_d))
-
-    memory_now = proposal.heading.memory  # has heeded `arrived` itself, row by row
-    turned = proposal.heading._replace(d=twin, steps=steps, memory=None)
-    turned = choose(arrived, turned, heading._replace(memory=None))
-    return turned._replace(memory=memory_now), Bearing(slope, d_d, g_g, scaled)
-
-
-class _Proposal(NamedTuple):
-    heading: Heading
-    restarted: Scalar
-    slope_and_length: Callable[[], tuple[Scalar, Scalar]] | None = None
+    scaled = usable & (~fresh | (precondition is not None)) & (memory is not None)
+    slope, d_d = choose(usable, [slope, d_d], along_steepest)
+    turned = choose(arrived, proposed._replace(d=twin, steps=steps), heading)
+    # The memory has heeded `arrived` itself, which spares a pass over all its rows.
+    return turned._replace(memory=memory), Bearing(slope, d_d, -along_steepest[0] * size, scaled)
 
 
 def _squarable_range(space: Space, v: Vector) -> tuple[float, float]:
@@ -162,8 +156,8 @@ def _by_rule(
     gradient: Twin,
     reduced: Callable[[Vector], Vector],
     known: dict[tuple[str, str], Scalar],
-) -> _Proposal:
-    """Apply the method's direction and restart rules."""
+) -> tuple[Heading, Scalar, Callable[[], tuple[Scalar, Scalar]]]:
+    """The rule's heading, whether to restart instead, and a way to its slope and squared length."""
     preconditioned = heading.z is not None
     gprev = reduced(move.gprev)
 
@@ -207,7 +201,7 @@ def _by_rule(
         move.stepped, {"dprev": basis("d"), "yprev": basis("y")}, heading.older
     )
     combination = Combination(weights, dot)
-    return _Proposal(
+    return (
         Heading(d, heading.steps, gradient.primal if preconditioned else None, older, None),
         restarted,
         lambda: (combination @ products.g, combination @ combination),

@@ -32,9 +32,10 @@ def cubic(a: End, b: End) -> Scalar:
     """The local minimiser of the cubic through both values and slopes, for a left of b."""
     width = b.alpha - a.alpha
     z = 3 * (a.value - b.value) / width + a.slope + b.slope
-    size = jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope)  # keeps the squares in range
-    w = size * jnp.sqrt((z / size) ** 2 - (a.slope / size) * (b.slope / size))
-    return a.alpha + width * ((w + z - a.slope) / (b.slope - a.slope + 2 * w))
+    unit = 1 / (jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope))  # keeps the squares in range
+    z, left, right = unit * z, unit * a.slope, unit * b.slope
+    w = jnp.sqrt(z**2 - left * right)
+    return a.alpha + width * ((w + z - left) / (right - left + 2 * w))
 
 
 def power_law(a: End, b: End) -> tuple[Scalar, Scalar]:

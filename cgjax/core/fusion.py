@@ -1,0 +1,35 @@
+"""Fewer and smaller kernels for scalar logic."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes
+
+T = TypeVar("T")
+
+
+def together(tree: T, but: Any = None) -> T:
+    """The same values, with the scalars among them, `but` those already at hand, made by one kernel.
+
+    XLA makes a kernel for each scalar that is kept, and copies shared arithmetic into every one.
+    A reduction of several operands is the one operation with several results, so each scalar is
+    paired with a zero and all pairs are summed at once.
+    """
+    leaves, treedef = jax.tree.flatten(tree)
+    scalars = {id(v): v for v in leaves if isinstance(v, jax.Array) and v.ndim == 0 and _adds(v)}
+    for leaf in jax.tree.leaves(but):
+        scalars.pop(id(leaf), None)
+    if len(scalars) < 2 or any(map(manual_axes.varying, scalars.values())):
+        return tree
+    first = jnp.arange(2, dtype=jnp.int32) == 0
+    zeros = [jnp.zeros((), v.dtype) for v in scalars.values()]
+    pairs = [jnp.where(first, v, zero) for v, zero in zip(scalars.values(), zeros, strict=True)]
+    sums = jax.lax.reduce(pairs, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+    by_id = dict(zip(scalars, sums, strict=True))
+    return jax.tree.unflatten(treedef, [by_id.get(id(leaf), leaf) for leaf in leaves])
+
+
+def _adds(scalar: jax.Array) -> bool:
+    return scalar.dtype == bool or bool(jnp.issubdtype(scalar.dtype, jnp.number))

@@ -1,0 +1,127 @@
+"""Inner products, norms and working precision of the unknowns."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cgjax.core import manual_axes
+from cgjax.core.vectors import (
+    FULL_PRECISION,
+    Scalar,
+    Vector,
+    blockwise,
+    magnitudes,
+    products,
+    scale,
+)
+
+# Below this size XLA takes three kernels for each reduction, but one for several made at once.
+REDUCE_JOINTLY_BELOW = 4096
+
+
+class _Reduction(NamedTuple):
+    pair: Callable[..., jax.Array]
+    whole: Callable[..., jax.Array]
+    across: Callable[..., jax.Array]
+
+
+_SUM = _Reduction(jnp.add, jnp.sum, jax.lax.psum)
+_MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pmax)
+
+
+def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array]) -> list[Scalar]:
+    # Across devices, a joint reduction would gather where the others only add.
+    small = blocks[0].size < REDUCE_JOINTLY_BELOW and jax.device_count() == 1
+    if len(blocks) == 1 or not small or not jax.typeof(blocks[0]).sharding.mesh.empty:
+        return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
+    return jax.lax.reduce(
+        blocks,
+        [np.zeros((), block.dtype) for block in blocks],
+        lambda us, vs: [kind.pair(u, v) for kind, u, v in zip(kinds, us, vs, strict=True)],
+        range(blocks[0].ndim),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Measures vectors of one layout, wherever their blocks lie."""
+
+    dtype: Any  # of every scalar in the solver
+    eps: float  # of the coarsest type that takes part
+    size: int
+    split_axes: tuple[tuple[str, ...], ...]  # per block, the `shard_map` axes that divide it
+    lanes: frozenset[str]  # the `shard_map` axes that hold separate problems
+
+    @classmethod
+    def of(cls, x: Vector, value_dtype: Any = None, lanes: frozenset[str] | None = None) -> "Space":
+        """The space of x. Without `lanes`, every device is taken to have a problem of its own."""
+        if lanes is None:
+            lanes = frozenset().union(*map(manual_axes.varying, x))
+        types = [jnp.finfo(block.dtype) for block in x]
+        types += [] if value_dtype is None else [jnp.finfo(value_dtype)]
+        widest = max((jnp.finfo(jnp.float32), *types), key=lambda info: info.bits)
+        split = tuple(tuple(sorted(manual_axes.varying(block) - lanes)) for block in x)
+        size = sum(
+            block.size * math.prod(jax.lax.axis_size(axis) for axis in axes)
+            for block, axes in zip(x, split, strict=True)
+        )
+        return cls(widest.dtype, max(float(info.eps) for info in types), size, split, lanes)
+
+    def scalar(self, value: Any) -> Scalar:
+        """`value` in the solver's scalar type."""
+        return jnp.asarray(value, self.dtype)
+
+    def reduce(self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[Scalar]:
+        """The total of each vector in `sums`, then the top of each non-negative one in `maxima`."""
+        kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
+        per_block = []
+        for axes, *blocks in zip(self.split_axes, *sums, *maxima, strict=True):
+            parts = _reduce_blocks(kinds, [block.astype(self.dtype) for block in blocks])
+            pairs = zip(kinds, parts, strict=True)
+            per_block.append([kind.across(part, axes) if axes else part for kind, part in pairs])
+        columns = zip(kinds, *per_block, strict=True)
+        return [functools.reduce(kind.pair, parts) for kind, *parts in columns]
+
+    def dot(self, u: Vector, v: Vector) -> Scalar:
+        """uᵀv."""
+        return self.reduce([products(u, v)])[0]
+
+    def max_norm(self, v: Vector) -> Scalar:
+        """‖v‖∞."""
+        return self.reduce(maxima=[magnitudes(v)])[0]
+
+    def length(self, v: Vector) -> Scalar:
+        """‖v‖₂, even where its square would overflow or vanish."""
+        largest = self.max_norm(v)
+        unit = jnp.where((largest > 0) & jnp.isfinite(1 / largest + largest), largest, 1)
+        scaled = scale(1 / unit, v)
+        return unit * jnp.sqrt(self.dot(scaled, scaled))
+
+    def dots(self, rows: Vector, v: Vector) -> jax.Array:
+        """The products of v with vectors stacked along a first axis."""
+
+        parts = zip(blockwise(self._contract, rows, v), self.split_axes, strict=True)
+        return functools.reduce(
+            jnp.add, (jax.lax.psum(p, axes) if axes else p for p, axes in parts)
+        )
+
+    def _contract(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Re Σ a·b̄ over the axes of b, which are the last of a."""
+        a, b = (block.astype(self._widened(block.dtype)) for block in (a, b.conj()))
+        # With explicit sharding, only a sum knows what to do with a divided axis.
+        if any(jax.typeof(b).sharding.spec):
+            return jnp.sum(
+                a * jnp.expand_dims(b, range(a.ndim - b.ndim)), tuple(range(-b.ndim, 0))
+            ).real
+        return jnp.tensordot(a, b, b.ndim, precision=FULL_PRECISION).real
+
+    def _widened(self, dtype: Any) -> Any:
+        if jnp.issubdtype(dtype, jnp.complexfloating):
+            return np.result_type(self.dtype, np.complex64)
+        return self.dtype
