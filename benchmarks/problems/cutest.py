@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 # Left out of the unconstrained collection: one evaluation takes too long.
-COSTLY = frozenset()
+COSTLY = frozenset(
+['CYCLIC3LS', 'CYCLOOCFLS', 'DMN15102LS', 'DMN15103LS', 'INDEFM', 'INTEQNELS', 'VESUVIALS', 'VESUVIOLS', 'VESUVIOULS', 'YATP1CLS', 'YATP1LS'])
 
 
 class Problem(NamedTuple):

@@ -72,8 +72,7 @@ class State(NamedTuple):
     first_norm: Scalar
     restarted: Scalar
     checking: Scalar
-    checks: Scalar
-    next_check: Scalar
+    checks: precision.Checks | None
     status: Scalar
     nit: Scalar
     njev: Scalar
@@ -93,7 +92,7 @@ def init(problem: Problem) -> State:
     linear = gcr.start(zero, inf, rows, rows)
     history = observers.empty_history(problem)
     state = State(
-        x, course, linear, point, inf, no, no, count, count, running, count, count, history
+        x, course, linear, point, inf, no, no, precision.no_checks(problem), running, count, count, history
     )
     return manual_axes.vary(state, space.lanes)
 
@@ -164,7 +163,7 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
     if problem.limits.tol is None:
         # The looser test is for a residual that has fallen far and then stuck.
         stuck = (state.status != Status.RUNNING.value) & (best.norm < 1e-3 * state.first_norm)
-        converged |= state.checking & precision.is_stationary(problem, best.x, best.f, new.f, stuck)
+        converged |= precision.is_stationary(problem, state.checking, best.x, best.f, new.f, stuck)
     solvent = jnp.asarray(stopping.can_afford(problem, njev, njev, 1))
     status = stopping.first_of(
         (converged, Status.CONVERGED),
@@ -176,7 +175,6 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
         otherwise=course.trouble,
     )
     trial = vectors.add_scaled(course.point.x, course.step, course.v)
-    checks = state.checks + state.checking.astype(jnp.int32)
     state = State(
         trial=choose(course.phase == Phase.RESTART.value, problem.x0, trial),
         course=course,
@@ -185,8 +183,7 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
         first_norm=jnp.where(first, new.norm, state.first_norm),
         restarted=state.restarted | restart,
         checking=state.checking,
-        checks=checks,
-        next_check=jnp.where(state.checking, nit + checks, state.next_check),
+        checks=state.checks and state.checks.after(state.checking, nit),
         status=status,
         nit=nit,
         njev=njev,
@@ -208,11 +205,12 @@ def _plan_check(problem: Problem, state: State, solvent: Scalar) -> State:
     x0_max = space.max_norm(problem.x0)
     stepping = (course.phase == Phase.SPECTRAL.value) | (course.phase == Phase.BACKTRACK.value)
     length = jnp.abs(course.step) * space.length(course.v)
-    due = stepping & (course.cuts == 0) & (state.nit >= state.next_check)
-    due &= precision.step_is_tiny(space, course.point.x, length, x0_max)
+    assert state.checks is not None
+    due = stepping & (course.cuts == 0)
+    due &= state.checks.is_due(space, state.nit, course.point.x, length, x0_max)
     stuck = (status == Status.STALLED.value) | (status == Status.PRECISION_LOSS.value)
     checking = solvent & ~state.checking & jnp.where(status == Status.RUNNING.value, due, stuck)
-    near = precision.nearby(problem, state.best.x, x0_max, stuck, state.checks)
+    near = precision.nearby(problem, state.best.x, x0_max, stuck, state.checks.made)
     return state._replace(trial=choose(checking, near, state.trial), checking=checking)
 
 

@@ -1,0 +1,14 @@
+import jax
+import pytest
+
+# Tests run in float64 unless they pass float32, and any implicit promotion is an error.
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def default_promotion():
+    """JAX as users have it, for code of other libraries."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

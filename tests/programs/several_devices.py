@@ -1,0 +1,89 @@
+"""Solves on four CPU devices, each compared with the same solve on one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import cgjax
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+MESH = jax.make_mesh((4,), ("d",), (AxisType.Auto,))
+ROWS = NamedSharding(MESH, P("d"))
+DATA = np.random.default_rng(0).uniform(1, 3, (16, 6))
+
+
+def loss(x, data):
+    return jnp.sum(jnp.exp(x) - data * x) + jnp.sum(x) ** 2 / 100
+
+
+def residual(x, data, total=jnp.sum):
+    return jnp.exp(x) - data + total(x) / 50
+
+
+EXPECTED = cgjax.minimize(loss, np.zeros_like(DATA), DATA, tol=1e-11).x
+
+
+def check(x):
+    np.testing.assert_allclose(x, EXPECTED, atol=1e-9)
+    assert x.sharding.is_equivalent_to(ROWS, 2), x.sharding
+
+
+def named_sharding():
+    x0, data = jax.device_put((np.zeros_like(DATA), DATA), ROWS)
+    for solve in (
+        lambda x0, data: cgjax.minimize(loss, x0, data).x,
+        lambda x0, data: cgjax.minimize(loss, x0, data, memory=0, bounds=(-9, 9)).x,
+        lambda x0, data: cgjax.root(residual, x0, data).x,
+    ):
+        compiled = jax.jit(solve).lower(x0, data).compile()
+        assert "all-gather" not in compiled.as_text() and "all-to-all" not in compiled.as_text()
+        check(compiled(x0, data))
+
+
+def explicit_sharding():
+    with jax.set_mesh(jax.make_mesh((4,), ("d",), (AxisType.Explicit,))):
+        x0, data = jax.device_put((np.zeros_like(DATA), DATA), P("d"))
+        check(cgjax.minimize(loss, x0, data).x)
+
+
+def one_problem_in_shard_map():
+    def total(x):
+        return jax.lax.psum(jnp.sum(x), "d")
+
+    def shard_loss(x, data):
+        return total(jnp.exp(x) - data * x) + total(x) ** 2 / 100
+
+    def solve(x0, data):
+        by_root = cgjax.root(lambda x: residual(x, data, total), x0, tol=1e-11).x
+        return cgjax.minimize(shard_loss, x0, data).x, by_root
+
+    for x in jax.jit(jax.shard_map(solve, mesh=MESH, in_specs=P("d"), out_specs=P("d")))(0 * DATA, DATA):
+        check(x)
+
+
+def a_problem_a_device_in_shard_map():
+    def solve(data):
+        return cgjax.minimize(lambda x: jnp.sum(jnp.exp(x) - data * x), np.zeros(data.shape), memory=0).x
+
+    x = jax.jit(jax.shard_map(solve, mesh=MESH, in_specs=P("d"), out_specs=P("d")))(DATA)
+    np.testing.assert_allclose(x, np.log(DATA), atol=1e-9)
+
+
+def starts_across_devices():
+    starts = np.linspace(-9, 9, 22)  # does not divide by four
+    solve = jax.jit(lambda x0s: cgjax.multistart(lambda x: (x**2 - 4) ** 2 + x, x0s, tol=1e-9))
+    found = solve(starts)
+    assert found.all.success.all() and found.all.x.shape == (22,)
+    np.testing.assert_allclose(found.best.x, np.roots([4, 0, -16, 1]).min())
+    assert len(found.all.x.sharding.device_set) == 4
+
+
+if __name__ == "__main__":
+    named_sharding()
+    explicit_sharding()
+    one_problem_in_shard_map()
+    a_problem_a_device_in_shard_map()
+    starts_across_devices()

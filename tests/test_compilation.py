@@ -1,0 +1,161 @@
+"""Transformations, the cache, and what the compiled program holds."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cgjax
+from cgjax import Status
+from cgjax.api import cache
+from tests.problems import quadratic, rosenbrock
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_second_call_neither_traces_nor_compiles(compilations):
+    traces = []
+
+    def fun(x, centre, weight):
+        traces.append(1)
+        return weight * jnp.sum((x - centre) ** 2)
+
+    cgjax.minimize(fun, np.zeros(2), (np.ones(2), 2.0), tol=1e-6)
+    assert len(traces) == 1 and compilations
+    traces.clear()
+    compilations.clear()
+    result = cgjax.minimize(fun, np.ones(2), (np.array([3.0, 4]), 5.0), tol=1e-9, maxiter=50)
+    assert not traces and not compilations
+    np.testing.assert_allclose(result.x, [3, 4])
+
+
+def test_python_numbers_that_must_be_concrete():
+    def fun(x, count, label):
+        return jnp.sum((x[:count] - len(label)) ** 2)
+
+    for count, expected in ((2, [3, 3, 0]), (1, [3, 0, 0])):
+        result = cgjax.minimize(fun, np.zeros(3), (count, "abc"), method="fr", tol=1e-9)
+        np.testing.assert_allclose(result.x, expected)
+
+
+class Model:
+    centre = 0.0
+
+    def loss(self, x):
+        return (x - self.centre - offset[0] - shift) ** 2
+
+
+offset, shift = np.zeros(1), 0.0
+
+
+def test_rebound_values_are_noticed(monkeypatch):
+    model = Model()
+
+    def solve():
+        return cgjax.minimize(model.loss, 5.0, method="fr", tol=1e-9).x
+
+    assert solve() == pytest.approx(0, abs=1e-9)
+    model.centre = 1.0
+    assert solve() == pytest.approx(1)
+    monkeypatch.setitem(globals(), "shift", 2.0)
+    assert solve() == pytest.approx(3)
+    offset[0] = 4
+    assert solve() == pytest.approx(7)
+
+
+def test_cache_lets_go_of_dead_functions_and_their_data():
+    data = jnp.arange(1000.0)
+    watched = weakref.ref(data)
+    result = cgjax.minimize(lambda x, data=data: jnp.sum((x - data) ** 2), 0.0)
+    assert result.x == pytest.approx(499.5)
+    del data
+    gc.collect()
+    assert watched() is None
+
+
+def test_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(cache, "CAPACITY", 3)
+    for size in range(1, 6):
+        jax.eval_shape(lambda x: cgjax.minimize(quadratic, x), np.zeros(size))
+    assert len(cache._entries) == 3
+
+
+def test_lanes_are_independent_and_silent(capfd):
+    def solve(a):
+        return cgjax.minimize(lambda x: (x - a) ** 2, 0.0, memory=0)
+
+    centres = np.array([1, np.nan, 3])
+    batch = jax.jit(jax.vmap(solve))(centres)
+    assert list(batch.status) == [Status.CONVERGED, Status.NON_FINITE, Status.CONVERGED]
+    assert "2 of 3: Converged" in batch.message
+    _, solo = jax.lax.scan(lambda _, a: (None, solve(a)), None, centres)
+    for name in ("x", "fun", "status", "nit", "nfev", "njev"):
+        np.testing.assert_allclose(getattr(batch, name), getattr(solo, name), atol=1e-20)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_finished_lanes_stay_as_they_ended():
+    starts = np.random.default_rng(0).uniform(-2, 2, (2, 3, 4))
+    limits = np.array([[3, 1000, 0], [1000, 7, 1000]])
+
+    def solve(x0, maxiter):
+        return cgjax.minimize(rosenbrock, x0, tol=1e-6, maxiter=maxiter)
+
+    batch = jax.vmap(jax.vmap(solve))(starts, limits)
+    for lane in np.ndindex(2, 3):
+        solo = solve(starts[lane], limits[lane])
+        assert (batch.nit[lane], batch.nfev[lane]) == (solo.nit, solo.nfev)
+        np.testing.assert_allclose(batch.x[lane], solo.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("memory", [None, 0])
+def test_one_copy_of_the_gradient(memory):
+    solve = jax.jit(lambda x: cgjax.minimize(lambda x: jnp.sum(jnp.sin(x)), x, memory=memory))
+    assert solve.lower(np.zeros(5)).as_text().count("stablehlo.cosine") == 1
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_a_million_unknowns_take_eight_vectors(tol):
+    x = jax.ShapeDtypeStruct((10**6,), jnp.float64)
+
+    def working_bytes(function):
+        return jax.jit(function).lower(x).compile().memory_analysis().temp_size_in_bytes
+
+    def fun(x):
+        return jnp.sum((x - 1) ** 4)
+
+    solve = working_bytes(lambda x: cgjax.minimize(fun, x, tol=tol).x)
+    assert solve - working_bytes(jax.value_and_grad(fun)) <= 8 * 8 * 10**6
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda x: cgjax.minimize(rosenbrock, x, history=True),
+        lambda x: cgjax.minimize(rosenbrock, x, method="CG", bounds=(0, 2)),
+        lambda x: cgjax.root(jnp.sin, x),
+        jax.grad(lambda p: cgjax.minimize(lambda x: rosenbrock(x - p), p).x.sum()),
+    ],
+)
+def test_lowers_for_accelerators_at_full_precision(platform, solve):
+    arrays = jax.jit(lambda x: jax.tree.leaves(solve(x)))
+    text = jax.export.export(arrays, platforms=[platform])(np.zeros(50, np.float32)).mlir_module()
+    code = [line for line in text.splitlines() if not line.startswith("#loc")]
+    assert any("stablehlo.while" in line for line in code)
+    assert not any("custom_call" in line or "stablehlo.send" in line for line in code)
+    assert all("[HIGHEST, HIGHEST]" in line for line in code if "dot_general" in line)

@@ -1,0 +1,197 @@
+"""The optax transformations, in the loops that people have."""
+
+import equinox
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import pytest
+from flax import nnx
+
+import cgjax
+from cgjax import Status
+from tests.problems import ROSENBROCK_START, quadratic, rosenbrock
+
+
+def run(opt, fun, x0, steps, **extra):
+    """The loop of optax's L-BFGS guide. Returns the iterates and the last state."""
+    value_and_grad = optax.value_and_grad_from_state(fun)
+    named = {key: value for key, value in extra.items() if key != "unrelated"}
+
+    def step(carry, _):
+        x, state = carry
+        value, grad = value_and_grad(x, state=state, **named)
+        grad = optax.tree.conj(grad)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=fun, **extra)
+        x = optax.apply_updates(x, updates)
+        return (x, state), x
+
+    x0 = jnp.asarray(x0)
+    (_, state), iterates = jax.lax.scan(step, (x0, opt.init(x0)), length=steps)
+    return iterates, state
+
+
+@pytest.mark.parametrize("method", ["prp+", "cgm1", "dong-prp+", "nazareth"])
+def test_same_steps_as_minimize(method):
+    iterates, _ = run(cgjax.nonlinear_cg(method), rosenbrock, ROSENBROCK_START, 10)
+    seen = []
+    cgjax.minimize(
+        rosenbrock,
+        ROSENBROCK_START,
+        method=method,
+        tol=0,
+        maxiter=10,
+        callback=lambda x: jax.debug.callback(seen.append, x),
+    ).x.block_until_ready()
+    np.testing.assert_allclose(iterates, seen, rtol=1e-7)
+
+
+def test_state_contract_and_one_trace():
+    opt, traces = cgjax.nonlinear_cg(), []
+
+    @jax.jit(donate_argnums=(0, 1))
+    def step(x, state):
+        traces.append(1)
+        value, grad = jax.value_and_grad(rosenbrock)(x)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
+        return optax.apply_updates(x, updates), state
+
+    x = jnp.asarray(ROSENBROCK_START, jnp.float32)
+    state = opt.init(x)
+    assert optax.tree.get(state, "value") == np.inf
+    for count in range(1, 80):  # far past convergence
+        x, state = step(x, state)
+        assert optax.tree.get(state, "count") == count
+        if count < 10:
+            assert optax.tree.get(state, "value") == pytest.approx(rosenbrock(x), rel=1e-5)
+            assert optax.tree.get(state, "learning_rate") > 0
+            assert optax.tree.get(state, "status") == Status.RUNNING
+            expected = jax.grad(rosenbrock)(x)
+            np.testing.assert_allclose(optax.tree.get(state, "grad"), expected, atol=1e-3)
+    assert len(traces) == 1
+    np.testing.assert_allclose(x, 1, atol=1e-4)
+
+
+def test_failure_is_a_status_and_does_not_last():
+    opt = cgjax.nonlinear_cg()
+
+    @jax.jit
+    def step(x, state, scale):
+        value, grad = jax.value_and_grad(quadratic)(x, scale)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=quadratic, scale=scale)
+        return optax.apply_updates(x, updates), state
+
+    x, state = step(jnp.zeros(3), opt.init(jnp.zeros(3)), 1.0)
+    stuck, state = step(x, state, np.nan)
+    assert state.status == Status.NON_FINITE
+    np.testing.assert_array_equal(stuck, x)
+    for _ in range(15):
+        x, state = step(x, state, 1.0)
+    np.testing.assert_allclose(x, 1)
+
+
+def test_chain_freezes_and_extra_keywords_are_sorted():
+    freeze = optax.stateless(lambda updates, _: updates.at[0].set(0))
+    opt = optax.chain(freeze, cgjax.nonlinear_cg())
+    iterates, _ = run(opt, quadratic, np.zeros(3), 12, scale=2.0, unrelated=1)
+    np.testing.assert_allclose(iterates[-1], [0, 1, 1], atol=1e-9)
+
+
+def test_inject_hyperparams_under_vmap():
+    opt = optax.inject_hyperparams(cgjax.nonlinear_cg)(method="CG", max_step=lambda count: 0.25)
+    starts = np.array([[0.0, 0, 0], [2, 1, -1]])
+    iterates = jax.vmap(lambda x0: run(opt, quadratic, x0, 30)[0])(starts)
+    assert np.linalg.norm(np.diff(iterates, axis=1), axis=-1).max() == pytest.approx(0.25)
+    np.testing.assert_allclose(iterates[:, -1], 1, atol=1e-6)
+
+
+def test_preconditioner_and_complex_parameters():
+    weights = np.array([1.0, 1e3, 1e6])
+    opt = cgjax.nonlinear_cg(preconditioner=lambda z, g: g / weights.astype(complex))
+
+    def fun(z):
+        return jnp.sum(weights * ((z.real - 1) ** 2 + (z.imag - 2) ** 2))
+
+    np.testing.assert_allclose(run(opt, fun, np.zeros(3, complex), 2)[0][-1], 1 + 2j)
+
+
+def test_gradient_only_method_takes_grad_fn():
+    opt, grad_fn = cgjax.nonlinear_cg("mdyhs+"), jax.grad(quadratic)
+
+    def step(carry, _):
+        updates, state = opt.update(grad_fn(carry[0]), carry[1], carry[0], grad_fn=grad_fn)
+        return (carry[0] + updates, state), None
+
+    (x, _), _ = jax.lax.scan(step, (jnp.zeros(3), opt.init(jnp.zeros(3))), length=80)
+    np.testing.assert_allclose(x, 1, atol=1e-6)
+
+
+def test_wrong_calls_show_the_right_one():
+    opt, x = cgjax.nonlinear_cg(), jnp.zeros(3)
+    with pytest.raises(TypeError, match=r"value=value, grad=grad, value_fn=loss"):
+        opt.update(x, opt.init(x), x)
+    with pytest.raises(ValueError, match="no value_fn"):
+        opt.update(x, opt.init(x), x, grad_fn=jnp.sin)
+    with pytest.raises(ValueError, match="projection"):
+        cgjax.nonlinear_cg("yuan-hu-projection")
+    with pytest.raises(ValueError, match="other unknowns or other settings"):
+        opt.update(x, cgjax.nonlinear_cg("fr").init(x), x, value=0.0, value_fn=quadratic)
+
+
+def test_direction_alone_with_optax_line_search(default_promotion):
+    opt = optax.chain(
+        cgjax.scale_by_conjugate_gradient(),
+        optax.scale(-1.0),
+        optax.scale_by_zoom_linesearch(40, curv_rtol=0.1),
+    )
+    iterates, _ = run(opt, rosenbrock, ROSENBROCK_START, 80)
+    assert np.abs(iterates - 1).max(axis=1).min() < 1e-6
+
+
+def test_optimistix(default_promotion):
+    solver = optimistix.OptaxMinimiser(cgjax.nonlinear_cg(), rtol=1e-9, atol=1e-9)
+    solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.asarray(ROSENBROCK_START))
+    np.testing.assert_allclose(solution.value, 1, atol=1e-6)
+
+
+INPUTS = np.linspace(-1, 1, 32)[:, None]
+
+
+def test_equinox_network(default_promotion):
+    model = equinox.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
+    params, static = equinox.partition(model, equinox.is_array)
+    opt = cgjax.nonlinear_cg()
+
+    def loss(params):
+        return jnp.mean((jax.vmap(equinox.combine(params, static))(INPUTS) - np.sin(3 * INPUTS)) ** 2)
+
+    @jax.jit
+    def step(params, state):
+        value, grad = jax.value_and_grad(loss)(params)
+        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return equinox.apply_updates(params, updates), state
+
+    state = opt.init(params)
+    for _ in range(100):
+        params, state = step(params, state)
+    assert loss(params) < 1e-4
+
+
+def test_flax_network(default_promotion):
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
+    optimizer = nnx.Optimizer(model, cgjax.nonlinear_cg(), wrt=nnx.Param)
+
+    def loss(model):
+        return jnp.mean((model(INPUTS.astype("f")) - np.sin(3 * INPUTS).astype("f")) ** 2)
+
+    @nnx.jit
+    def step(model, optimizer):
+        value, grad = nnx.value_and_grad(loss)(model)
+        graph = nnx.graphdef(model)
+        optimizer.update(model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p)))
+
+    for _ in range(100):
+        step(model, optimizer)
+    assert loss(model) < 1e-4

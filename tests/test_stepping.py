@@ -1,0 +1,123 @@
+"""`solver`, checkpoints, and the ways to watch a solve."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import orbax.checkpoint
+import pytest
+import scipy.optimize
+
+import cgjax
+from cgjax import Status
+from tests.problems import ROSENBROCK_START, quadratic, rosenbrock
+
+SOLVER = cgjax.solver(rosenbrock)
+
+
+def stepped(state, steps):
+    for _ in range(steps):
+        state = SOLVER.step(state)
+    return state
+
+
+def test_checkpoint_resumes_exactly(tmp_path):
+    start = SOLVER.init(ROSENBROCK_START)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "five", stepped(start, 5))
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "five", cgjax.solver(rosenbrock).init([0, 0]))
+    jax.tree.map(np.testing.assert_array_equal, stepped(restored, 5), stepped(start, 10))
+    assert SOLVER.result(stepped(start, 10)).nit == 10
+
+
+def test_steps_are_those_of_minimize_and_report_true_values():
+    state = SOLVER.init(ROSENBROCK_START)
+    whole = cgjax.minimize(rosenbrock, ROSENBROCK_START)
+    for steps in range(whole.nit + 3):  # an ended solve stays as it is
+        result = SOLVER.result(state)
+        x = np.asarray(result.x)
+        assert result.nit == min(steps, whole.nit)
+        assert result.status == (Status.RUNNING if steps < whole.nit else Status.CONVERGED)
+        np.testing.assert_allclose(result.jac, scipy.optimize.rosen_der(x), atol=1e-11)
+        state = SOLVER.step(state)
+    np.testing.assert_allclose(result.x, whole.x, atol=1e-13)
+
+
+def test_steps_under_scan_and_vmap():
+    solver = cgjax.solver(quadratic, method="CG", tol=1e-9, history=True, maxiter=9)
+
+    def solve(x0):
+        state = solver.init(x0, 2.0)
+        return jax.lax.scan(lambda s, _: (solver.step(s, 2.0), None), state, length=6)[0]
+
+    result = solver.result(jax.vmap(solve)(np.array([[0.0, 0, 0], [1, 1, 1]])))
+    assert result.success.all() and list(result.nit) == [3, 0]
+
+
+def test_foreign_states_are_refused():
+    state = SOLVER.init(ROSENBROCK_START)
+    with pytest.raises(ValueError, match="other settings"):
+        cgjax.solver(rosenbrock, memory=0).step(state)
+    with pytest.raises(ValueError, match="Upgrade cgjax"):
+        SOLVER.step(dataclasses.replace(state, version=state.version + 1))
+
+
+def test_history_runs_from_the_start_to_the_returned_point():
+    def solve(x0):
+        return cgjax.minimize(rosenbrock, x0, history=True, maxiter=100)
+
+    result = solve(ROSENBROCK_START)
+    fun, grad_norm, step_size = result.history
+    assert len(fun) == result.nit + 1
+    assert (fun[0], grad_norm[0], step_size[0]) == pytest.approx((24.2, 215.6, 0))
+    assert (fun[-1], grad_norm[-1]) == (result.fun, np.abs(result.jac).max())
+    assert (np.diff(fun) <= 1e-20).all() and (step_size[1:] > 0).all()
+    padded = jax.jit(solve)(ROSENBROCK_START).history.fun
+    assert padded.shape == (101,) and np.isfinite(padded).sum() == result.nit + 1
+
+
+def test_callback_sees_each_iterate_and_can_stop():
+    seen = []
+
+    def watch(intermediate_result):
+        jax.debug.callback(lambda *row: seen.append(row), intermediate_result.x, intermediate_result.fun)
+        return intermediate_result.nit >= 4
+
+    def fun(x):  # nearly quadratic, so that the loop interpolates
+        return quadratic(x) + 1e-4 * jnp.sum(x**4)
+
+    result = cgjax.minimize(fun, np.zeros(9), callback=watch)
+    assert (result.status, result.success, result.nit) == (Status.STOPPED, False, 4)
+    assert len(seen) == 4
+    for x, value in seen:
+        assert value == pytest.approx(fun(x), rel=1e-13)
+    np.testing.assert_array_equal(result.x, seen[-1][0])
+
+
+def test_root_callback():
+    result = cgjax.root(lambda x: jnp.exp(x) - 2, 3.0, tol=1e-9, callback=lambda x: x < 2)
+    assert result.status == Status.STOPPED and result.x < 2
+
+
+def test_progress_under_jit_and_vmap(capsys):
+    def solve(x0, progress):
+        return cgjax.minimize(rosenbrock, x0, method="prp+", tol=1e-6, progress=progress).nit
+
+    nit = jax.jit(jax.vmap(lambda x0: solve(x0, True)))(np.array([[0.0, 0], [-1.2, 1]]))
+    jax.effects_barrier()
+    assert f"{nit.max()} steps" in capsys.readouterr().err
+    assert "callback" not in jax.jit(lambda x0: solve(x0, False)).lower(np.zeros(2)).as_text()
+
+
+def test_plot():
+    matplotlib.use("Agg")
+    result = cgjax.minimize(rosenbrock, ROSENBROCK_START, history=True, maxiter=100)
+    ax = cgjax.plot_convergence({"one": result, "two": result})
+    assert [line.get_label() for line in ax.lines] == ["one", "two"]
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.history.grad_norm)
+    assert ax.get_yscale() == "log"
+    with pytest.raises(ValueError, match="history=True"):
+        cgjax.plot_convergence(dataclasses.replace(result, history=None))
