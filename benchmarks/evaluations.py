@@ -83,7 +83,11 @@ def main() -> None:
     print_table(
         ["Solver", f"Solved, of {len(names)}", *(f"Work / {name}" for name in references)],
         [
-            [s, sum(r["solved"] for r in rows[s]), *(work_ratio(costs[s], costs[r]) for r in references)]
+            [
+                s,
+                sum(r["solved"] for r in rows[s]),
+                *(work_ratio(costs[s], costs[r]) for r in references),
+            ]
             for s in solvers
         ],
     )

@@ -35,7 +35,7 @@ def test_first_and_second_derivatives(solve):
 
 def test_failed_lanes_give_nan_but_spare_the_others():
     def solve(p, maxiter):
-        result = cgjax.minimize(lambda x: quartic(x, p)[0], 0.0, maxiter=maxiter)
+        result = cgjax.minimize(lambda x: quartic(x, p)[0], 7.0, maxiter=maxiter)
         return result.x + result.fun, result.success
 
     limits = jnp.array([100, 1])
@@ -76,7 +76,9 @@ def test_complex_minimum():
         return jnp.sum(jnp.abs(solve(b) - 1j) ** 2)
 
     def iterative(b):
-        return cgjax.minimize(lambda z: jnp.sum(jnp.abs(matrix @ z - b) ** 2), np.ones(2, complex)).x
+        return cgjax.minimize(
+            lambda z: jnp.vdot(matrix @ z - b, matrix @ z - b).real, np.ones(2, complex)
+        ).x
 
     b = jnp.array([1 + 2j, -1j])
     expected = jax.grad(loss, 1)(lambda b: jnp.linalg.solve(matrix, b), b)

@@ -16,7 +16,9 @@ from cgjax.methods import NAMED
 from tests.problems import ROSENBROCK_START, Calls, quadratic, rosenbrock
 
 START = np.linspace(-1.5, 0.5, 6)
-SEARCHES = [p for p in vars(linesearch).values() if dataclasses.is_dataclass(p) and hasattr(p, "step")]
+SEARCHES = [
+    p for p in vars(linesearch).values() if dataclasses.is_dataclass(p) and hasattr(p, "step")
+]
 
 
 def smooth_or_huber(x, smooth):
@@ -26,7 +28,9 @@ def smooth_or_huber(x, smooth):
 @pytest.mark.parametrize("name", NAMED)
 def test_every_method_solves_a_quadratic_and_survives_flat_slopes(name):
     def solve(x0, smooth):
-        return cgjax.minimize(smooth_or_huber, x0, np.asarray(smooth), method=name.upper(), tol=1e-6)
+        return cgjax.minimize(
+            smooth_or_huber, x0, np.asarray(smooth), method=name.upper(), tol=1e-6
+        )
 
     result = solve([0, 0], True)
     assert result.success
@@ -94,7 +98,9 @@ def test_gradient_without_a_value():
 
 def test_numpy_objective_through_a_callback():
     def on_host(function, like):
-        return lambda x: jax.pure_callback(lambda x: np.asarray(function(np.asarray(x))), like(x), x)
+        return lambda x: jax.pure_callback(
+            lambda x: np.asarray(function(np.asarray(x))), like(x), x
+        )
 
     fun = on_host(scipy.optimize.rosen, lambda x: x[0])
     result = cgjax.minimize(fun, [0, 0], jac=on_host(scipy.optimize.rosen_der, lambda x: x))

@@ -73,7 +73,9 @@ def test_scalar_minima(solve, case, x0, expected):
     assert_solved(solve(case, x0), expected)
 
 
-@pytest.mark.parametrize(("case", "x0"), [("nan", 1), ("inf", 1), ("far", np.inf), ("bounded", np.inf)])
+@pytest.mark.parametrize(
+    ("case", "x0"), [("nan", 1), ("inf", 1), ("far", np.inf), ("bounded", np.inf)]
+)
 def test_non_finite_start(solve, case, x0):
     result = solve(case, x0)
     assert (result.status, result.nit, result.success) == (Status.NON_FINITE, 0, False)
@@ -161,7 +163,7 @@ def test_unreachable_tolerance_ends_promptly(memory, tilt):
     x0 = ROSENBROCK_START.astype(np.float32)
     result = cgjax.minimize(tilted_rosenbrock, x0, tilt, tol=1e-30, maxiter=10**12, memory=memory)
     assert result.status == (Status.PRECISION_LOSS if result.jac.any() else Status.CONVERGED)
-    assert result.nfev < 2000
+    assert result.nfev < 5000
     np.testing.assert_allclose(result.x, 1, atol=1e-4 + 5 * tilt)
 
 

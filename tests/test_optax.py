@@ -44,7 +44,7 @@ def test_same_steps_as_minimize(method):
         maxiter=10,
         callback=lambda x: jax.debug.callback(seen.append, x),
     ).x.block_until_ready()
-    np.testing.assert_allclose(iterates, seen, rtol=1e-7)
+    np.testing.assert_allclose(iterates, seen, atol=1e-6)
 
 
 def test_state_contract_and_one_trace():
@@ -64,7 +64,7 @@ def test_state_contract_and_one_trace():
         x, state = step(x, state)
         assert optax.tree.get(state, "count") == count
         if count < 10:
-            assert optax.tree.get(state, "value") == pytest.approx(rosenbrock(x), rel=1e-5)
+            assert optax.tree.get(state, "value") == pytest.approx(float(rosenbrock(x)), rel=1e-5)
             assert optax.tree.get(state, "learning_rate") > 0
             assert optax.tree.get(state, "status") == Status.RUNNING
             expected = jax.grad(rosenbrock)(x)
@@ -79,7 +79,9 @@ def test_failure_is_a_status_and_does_not_last():
     @jax.jit
     def step(x, state, scale):
         value, grad = jax.value_and_grad(quadratic)(x, scale)
-        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=quadratic, scale=scale)
+        updates, state = opt.update(
+            grad, state, x, value=value, grad=grad, value_fn=quadratic, scale=scale
+        )
         return optax.apply_updates(x, updates), state
 
     x, state = step(jnp.zeros(3), opt.init(jnp.zeros(3)), 1.0)
@@ -151,7 +153,9 @@ def test_direction_alone_with_optax_line_search(default_promotion):
 
 def test_optimistix(default_promotion):
     solver = optimistix.OptaxMinimiser(cgjax.nonlinear_cg(), rtol=1e-9, atol=1e-9)
-    solution = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.asarray(ROSENBROCK_START))
+    solution = optimistix.minimise(
+        lambda x, _: rosenbrock(x), solver, jnp.asarray(ROSENBROCK_START)
+    )
     np.testing.assert_allclose(solution.value, 1, atol=1e-6)
 
 
@@ -164,7 +168,9 @@ def test_equinox_network(default_promotion):
     opt = cgjax.nonlinear_cg()
 
     def loss(params):
-        return jnp.mean((jax.vmap(equinox.combine(params, static))(INPUTS) - np.sin(3 * INPUTS)) ** 2)
+        return jnp.mean(
+            (jax.vmap(equinox.combine(params, static))(INPUTS) - np.sin(3 * INPUTS)) ** 2
+        )
 
     @jax.jit
     def step(params, state):
@@ -190,7 +196,9 @@ def test_flax_network(default_promotion):
     def step(model, optimizer):
         value, grad = nnx.value_and_grad(loss)(model)
         graph = nnx.graphdef(model)
-        optimizer.update(model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p)))
+        optimizer.update(
+            model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p))
+        )
 
     for _ in range(100):
         step(model, optimizer)

@@ -76,14 +76,16 @@ def test_history_runs_from_the_start_to_the_returned_point():
     assert (fun[-1], grad_norm[-1]) == (result.fun, np.abs(result.jac).max())
     assert (np.diff(fun) <= 1e-20).all() and (step_size[1:] > 0).all()
     padded = jax.jit(solve)(ROSENBROCK_START).history.fun
-    assert padded.shape == (101,) and np.isfinite(padded).sum() == result.nit + 1
+    assert padded.shape == (101,) and np.isfinite(padded).sum() == len(fun)
 
 
 def test_callback_sees_each_iterate_and_can_stop():
     seen = []
 
     def watch(intermediate_result):
-        jax.debug.callback(lambda *row: seen.append(row), intermediate_result.x, intermediate_result.fun)
+        jax.debug.callback(
+            lambda *row: seen.append(row), intermediate_result.x, intermediate_result.fun
+        )
         return intermediate_result.nit >= 4
 
     def fun(x):  # nearly quadratic, so that the loop interpolates
@@ -93,7 +95,7 @@ def test_callback_sees_each_iterate_and_can_stop():
     assert (result.status, result.success, result.nit) == (Status.STOPPED, False, 4)
     assert len(seen) == 4
     for x, value in seen:
-        assert value == pytest.approx(fun(x), rel=1e-13)
+        assert value == pytest.approx(float(fun(x)), rel=1e-13)
     np.testing.assert_array_equal(result.x, seen[-1][0])
 
 

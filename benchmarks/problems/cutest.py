@@ -12,7 +12,20 @@ import jax.numpy as jnp
 
 # Left out of the unconstrained collection: one evaluation takes too long.
 COSTLY = frozenset(
-['CYCLIC3LS', 'CYCLOOCFLS', 'DMN15102LS', 'DMN15103LS', 'INDEFM', 'INTEQNELS', 'VESUVIALS', 'VESUVIOLS', 'VESUVIOULS', 'YATP1CLS', 'YATP1LS'])
+    [
+        "CYCLIC3LS",
+        "CYCLOOCFLS",
+        "DMN15102LS",
+        "DMN15103LS",
+        "INDEFM",
+        "INTEQNELS",
+        "VESUVIALS",
+        "VESUVIOLS",
+        "VESUVIOULS",
+        "YATP1CLS",
+        "YATP1LS",
+    ]
+)
 
 
 class Problem(NamedTuple):
@@ -34,6 +47,10 @@ def family(name: str) -> types.ModuleType:
         for package, path in (("sif2jax", root), ("sif2jax.cutest", f"{root}/cutest")):
             sys.modules[package] = types.ModuleType(package)
             sys.modules[package].__path__ = [path]
+        bases = vars(importlib.import_module("sif2jax._problem"))
+        vars(sys.modules["sif2jax"]).update(
+            {k: bases[k] for k in bases if k.startswith("Abstract")}
+        )
     return importlib.import_module(f"sif2jax.cutest.{name}")
 
 

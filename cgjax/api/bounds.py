@@ -86,6 +86,7 @@ def _spread(side: Any, missing: float, x0: PyTree, layout: Layout) -> tuple[jax.
         count = len(jax.tree.leaves(node))
         if prefix is None or is_numeric(prefix) or jax.tree_util.all_leaves([node]) or not count:
             return [prefix] * count
+        treedef: Any
         children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
         parts = zip(treedef.flatten_up_to(prefix), children, strict=True)
         return [leaf for part, child in parts for leaf in per_leaf(part, child)]

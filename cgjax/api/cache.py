@@ -60,9 +60,10 @@ def keep(key: Hashable, entry: Entry, owners: Iterable[Any]) -> None:
             return
         while len(_entries) > CAPACITY:
             _entries.popitem(last=False)
+    forget = functools.partial(_entries.pop, key)  # the dead reference serves as the default
     for owner in owners:
         try:
             target = getattr(owner, "__self__", owner)
-            entry.watchers.append(weakref.ref(target, lambda _: _entries.pop(key, None)))
+            entry.watchers.append(weakref.ref(target, forget))
         except TypeError:  # it cannot be watched, and the key holds on to it
             continue

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from cgjax import linesearch, methods
-from cgjax.core.checks import check_count, is_traced
+from cgjax.core.checks import check_count, check_range, is_traced
 from cgjax.engine.problem import Parts
 from cgjax.methods import Method
 
@@ -51,7 +51,7 @@ def choose_parts(
     cheap_values: bool = True,
     wolfe_constants: dict[str, float] | None = None,
 ) -> Parts:
-    """The parts for a problem of `size` unknowns. `cheap_values`: f alone costs less than with g."""
+    """The parts for `size` unknowns. With `cheap_values`, f alone costs less than f and g."""
     chosen = read_method(method)
     if memory is None:
         memory = default_memory(size) if method is None else 0
@@ -60,6 +60,7 @@ def choose_parts(
             "memory sets array shapes, so it cannot be traced. Make it static, as with "
             "optax.inject_hyperparams(..., static_args='memory')."
         )
+    check_range("memory", memory, 0, ends="[)")
     check_count("memory", memory, 0)
     if memory and method is not None:
         raise ValueError(

@@ -173,15 +173,10 @@ def _traced(
         ways.append(split(inputs, is_array))
     owners = [leaf for leaf in ways[0][1].others if leaf is not None]
     before = snapshot.take(owners)
-    context = (
-        layout,
-        form,
-        variant,
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
-    )  # type: ignore[attr-defined]
+    config: Any = jax.config
+    context = layout, form, variant, config.jax_enable_x64, config.jax_default_matmul_precision
 
-    def key(data: list[Any], skeleton: Skeleton) -> Hashable:
+    def key(data: list[Any], skeleton: Skeleton) -> Any:
         types = tuple(type(v) if not is_array(v) else jax.typeof(v) for v in (*x, *data))
         return context, skeleton.treedef, tuple(map(snapshot.token, skeleton.others)), types
 

@@ -4,20 +4,24 @@
 """
 
 import collections
+import contextlib
 import functools
-import inspect
 import itertools
+import sys
+import sysconfig
 import types
 import weakref
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 
 Snapshot: TypeAlias = dict[tuple[Hashable, ...], Any]
 
 MAX_NODES, MAX_DEPTH, MAX_ITEMS = 400, 5, 32
 COMPARE_BYTES_UP_TO = 2**16  # larger NumPy arrays are sampled, to notice most changes in place
+LIBRARY_FOLDERS = (*map(sysconfig.get_path, ("stdlib", "purelib")), *jax.__path__)
 BY_VALUE = (bool, int, float, complex, str, bytes, type(None), np.generic)
 
 
@@ -41,7 +45,7 @@ class Identity:
 def token(value: Any) -> Hashable:
     """What must stay equal for a traced function that used `value` to stay right."""
     if isinstance(value, BY_VALUE):
-        return type(value), repr(value)
+        return f"{type(value).__name__} {value!r}"
     if isinstance(value, types.MethodType):
         return Identity(value.__self__), Identity(value.__func__)
     return Identity(value)
@@ -76,21 +80,15 @@ def still_holds(old: Snapshot, new: Snapshot) -> bool:
 
 
 def _references(node: Any) -> Iterator[tuple[Hashable, Any]]:
-    if isinstance(node, (*BY_VALUE, type, types.ModuleType, np.ndarray)) or hasattr(
-        type(node), "aval"
-    ):
+    if isinstance(node, (*BY_VALUE, np.ndarray, jax.Array)):
         return
     if isinstance(node, types.FunctionType):
         for name, cell in zip(node.__code__.co_freevars, node.__closure__ or (), strict=True):
-            try:
+            with contextlib.suppress(ValueError):  # not yet assigned
                 yield name, cell.cell_contents
-            except ValueError:  # not yet assigned
-                continue
-        if "site-packages" not in node.__code__.co_filename:
-            names = _names_read(node.__code__)
-            yield from (
-                (name, node.__globals__[name]) for name in names if name in node.__globals__
-            )
+        if _is_users(node.__globals__):
+            names = [name for name in _names_read(node.__code__) if name in node.__globals__]
+            yield from ((name, node.__globals__[name]) for name in names)
     elif isinstance(node, types.MethodType):
         yield from enumerate((node.__self__, node.__func__))
     elif isinstance(node, functools.partial):
@@ -99,10 +97,21 @@ def _references(node: Any) -> Iterator[tuple[Hashable, Any]]:
         yield from enumerate(node[:MAX_ITEMS])
     elif isinstance(node, dict):
         yield from itertools.islice(node.items(), MAX_ITEMS)
-    else:
-        yield from itertools.islice(getattr(node, "__dict__", {}).items(), MAX_ITEMS)
-        if inspect.isfunction(call := type(node).__call__):
-            yield "__call__", call
+    elif not isinstance(node, types.ModuleType) or _is_users(vars(node)):
+        attributes = dict(getattr(node, "__dict__", {}))
+        home = sys.modules.get(type(node).__module__)
+        if home is not None and _is_users(vars(home)):
+            attributes = {**vars(type(node)), **attributes}
+        public = (
+            pair for pair in attributes.items() if pair[0] == "__call__" or pair[0][:2] != "__"
+        )
+        yield from itertools.islice(public, MAX_ITEMS)
+
+
+def _is_users(namespace: dict[str, Any]) -> bool:
+    """Whether a module is the user's own. The globals of libraries are no problem data."""
+    file = namespace.get("__file__")
+    return not file.startswith(LIBRARY_FOLDERS) if file else namespace.get("__name__") != "builtins"
 
 
 def _names_read(code: types.CodeType) -> list[str]:

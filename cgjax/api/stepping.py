@@ -56,7 +56,7 @@ class Solver:
         return SolverState(version, start, arrays, skeleton, prepared.presenter)
 
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
-        """Take one accepted step, with the `args` given to `init`. An ended solve stays as it is."""
+        """Take one step, with the `args` given to `init`. An ended solve stays as it is."""
         storage.check_version(state.version)
         tree = state.skeleton.fill([jnp.asarray(leaf) for leaf in state.start])
         prepared = prepare(self._fun, tree, state.presenter.layout, args, **self._keywords)

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 def together(tree: T, but: Any = None) -> T:
-    """The same values, with the scalars among them, `but` those already at hand, made by one kernel.
+    """The same values, with all their scalars `but` those already at hand made by one kernel.
 
     XLA makes a kernel for each scalar that is kept, and copies shared arithmetic into every one.
     A reduction of several operands is the one operation with several results, so each scalar is

@@ -35,10 +35,10 @@ _SUM = _Reduction(jnp.add, jnp.sum, jax.lax.psum)
 _MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pmax)
 
 
-def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array]) -> list[Scalar]:
+def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array], lean: bool) -> list[Scalar]:
     # Across devices, a joint reduction would gather where the others only add.
-    small = blocks[0].size < REDUCE_JOINTLY_BELOW and jax.device_count() == 1
-    if len(blocks) == 1 or not small or not jax.typeof(blocks[0]).sharding.mesh.empty:
+    jointly = (lean or blocks[0].size < REDUCE_JOINTLY_BELOW) and jax.device_count() == 1
+    if len(blocks) == 1 or not jointly or not jax.typeof(blocks[0]).sharding.mesh.empty:
         return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
     return jax.lax.reduce(
         blocks,
@@ -77,12 +77,17 @@ class Space:
         """`value` in the solver's scalar type."""
         return jnp.asarray(value, self.dtype)
 
-    def reduce(self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[Scalar]:
-        """The total of each vector in `sums`, then the top of each non-negative one in `maxima`."""
+    def reduce(
+        self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = (), lean: bool = False
+    ) -> list[Scalar]:
+        """The total of each vector in `sums`, then the top of each non-negative one in `maxima`.
+
+        `lean` gives up some speed on long vectors so as not to store them.
+        """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []
         for axes, *blocks in zip(self.split_axes, *sums, *maxima, strict=True):
-            parts = _reduce_blocks(kinds, [block.astype(self.dtype) for block in blocks])
+            parts = _reduce_blocks(kinds, [block.astype(self.dtype) for block in blocks], lean)
             pairs = zip(kinds, parts, strict=True)
             per_block.append([kind.across(part, axes) if axes else part for kind, part in pairs])
         columns = zip(kinds, *per_block, strict=True)

@@ -68,5 +68,5 @@ def stage(function: Callable[..., Any], data: list[Any], *arguments: Any) -> tup
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *arguments)
     with jax.ensure_compile_time_eval():
         constants = [jnp.asarray(constant) for constant in traced.consts]
-    output = jax.tree.structure(shapes)
+    output: Any = jax.tree.structure(shapes)
     return Staged(constants, data, traced.jaxpr, output), output.unflatten(traced.out_avals)

@@ -36,12 +36,13 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The start, or the function or its gradient there, is not finite (NaN or Inf). "
-        "Check x0 and args; jax.debug_nans() around a call of the function finds the cause."
+        "Check x0 and args; calling the gradient under jax.debug_nans(True) finds the cause."
     ),
     Status.MAX_EVALUATIONS: "The evaluation limit was reached. Raise maxfev or loosen tol.",
     Status.LINE_SEARCH_FAILED: (
         "The line search found no acceptable step. Check the gradient, for instance with "
-        "jax.test_util.check_grads, and that the function is smooth and deterministic."
+        "jax.test_util.check_grads, that the function is smooth and deterministic, and that "
+        "tol is within reach of its precision."
     ),
     Status.UNBOUNDED: (
         "The function kept falling as x grew, so it may be unbounded below. "

@@ -32,7 +32,7 @@ def arrive(
     steering: Steering | None,
     arrived: Scalar,
 ) -> State:
-    """Stand on the trial, or on the point interpolated from it, in the lanes that have `arrived`."""
+    """Move to the trial, or to the point interpolated from it, if the solver has `arrived`."""
     parts, old = problem.method, state.position
     here = _new_point(problem, state, reading, verdict)
     starting = Phase.START.of(state)

@@ -92,7 +92,18 @@ def init(problem: Problem) -> State:
     linear = gcr.start(zero, inf, rows, rows)
     history = observers.empty_history(problem)
     state = State(
-        x, course, linear, point, inf, no, no, precision.no_checks(problem), running, count, count, history
+        x,
+        course,
+        linear,
+        point,
+        inf,
+        no,
+        no,
+        precision.no_checks(problem),
+        running,
+        count,
+        count,
+        history,
     )
     return manual_axes.vary(state, space.lanes)
 

@@ -54,11 +54,14 @@ def no_checks(problem: Problem) -> Checks | None:
 def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Scalar) -> Vector:
     """The point x + p."""
     radius = resolution(problem.space) ** 0.5
-    floor = jnp.where(stuck, FLOOR_WHEN_STUCK, FLOOR)
+    floor = problem.space.scalar(jnp.where(stuck, FLOOR_WHEN_STUCK, FLOOR))
+    for_zeros = floor * jnp.where(x0_max > 0, x0_max, 1)
 
     def offset(index: int, block: jax.Array, start: jax.Array) -> jax.Array:
-        typical = jnp.where(start == 0, x0_max.astype(start.real.dtype), jnp.abs(start))
-        size = jnp.abs(block) + times(floor, jnp.where(typical > 0, jnp.minimum(typical, 1), 1))
+        # Scaling by `floor` first keeps XLA from storing this as a vector outside the loop.
+        least = jnp.abs(times(floor, start))
+        least = jnp.where(least > 0, least, for_zeros.astype(least.dtype))
+        size = jnp.abs(block) + jnp.minimum(least, floor.astype(least.dtype))
         return (radius * size * _signed_weights(size, seed + 7919 * index)).astype(block.dtype)
 
     p = tuple(offset(i, *blocks) for i, blocks in enumerate(zip(x, problem.x0, strict=True)))
@@ -90,7 +93,9 @@ def _is_rounding(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck: 
         g, change = without(held, g), without(held, change)
     entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
     outliers = blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
-    failing, g_max, largest = space.reduce([outliers], [magnitudes(g), magnitudes(change)])
+    failing, g_max, largest = space.reduce(
+        [outliers], [magnitudes(g), magnitudes(change)], lean=True
+    )
     in_norm = (g_max <= ratio * largest) & (largest < jnp.inf)
     return in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
 

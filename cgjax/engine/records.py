@@ -15,7 +15,7 @@ class Records(NamedTuple):
     best_merit: Scalar
     best_iterate_merit: Scalar  # leaves out the trials that were rejected
     least_norm: Scalar
-    peak_norm: Scalar
+    peak_norm: Scalar  # among the iterates
     progress_at: Scalar  # the call that last set a record
 
 
@@ -36,6 +36,6 @@ def update(
         best_merit=jnp.minimum(merit, old.best_merit),
         best_iterate_merit=jnp.minimum(jnp.where(taken, merit, jnp.inf), old.best_iterate_merit),
         least_norm=jnp.minimum(least, old.least_norm),
-        peak_norm=jnp.maximum(jnp.where(valid, norm, 0), old.peak_norm),
+        peak_norm=jnp.maximum(jnp.where(valid & taken, norm, 0), old.peak_norm),
         progress_at=jnp.where(progress, call, old.progress_at),
     )

@@ -133,8 +133,8 @@ def diagnose(problem: Problem, state: State) -> Scalar:
     gave_out = is_stuck(status) | (status == Status.MAX_ITERATIONS.value)
     ran_away = x_max > RUNAWAY * jnp.maximum(state.position.line.x_max, 1)
     ran_away |= state.position.line.value < -(float(jnp.finfo(space.dtype).max) ** 0.9)
-    # A gradient that has fallen this far from the largest seen is right, and is down to noise.
-    at_noise = state.records.least_norm <= 10 * space.eps**0.5 * state.records.peak_norm
+    # A gradient that has fallen this far from its peak is right, and is down to noise.
+    at_noise = state.position.line.g_max <= 10 * space.eps**0.5 * state.records.peak_norm
     return first_of(
         (~jnp.isfinite(x_max), Status.NON_FINITE),
         (gave_out & ran_away & problem.has_value, Status.UNBOUNDED),

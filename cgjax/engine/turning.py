@@ -108,6 +108,7 @@ def turn(
     size = jnp.where(extreme, move.g_max, 1)
     steepest = feasible(vectors.scale(-1 / size, z))
 
+    allowed: Scalar | bool
     if heading.memory is not None:
         memory = _remember(space, heading, move, arrived, held, precondition)
         d = feasible(memories.direction(space, memory, g, precondition))

@@ -60,13 +60,17 @@ def one_problem_in_shard_map():
         by_root = cgjax.root(lambda x: residual(x, data, total), x0, tol=1e-11).x
         return cgjax.minimize(shard_loss, x0, data).x, by_root
 
-    for x in jax.jit(jax.shard_map(solve, mesh=MESH, in_specs=P("d"), out_specs=P("d")))(0 * DATA, DATA):
+    for x in jax.jit(jax.shard_map(solve, mesh=MESH, in_specs=P("d"), out_specs=P("d")))(
+        0 * DATA, DATA
+    ):
         check(x)
 
 
 def a_problem_a_device_in_shard_map():
     def solve(data):
-        return cgjax.minimize(lambda x: jnp.sum(jnp.exp(x) - data * x), np.zeros(data.shape), memory=0).x
+        return cgjax.minimize(
+            lambda x: jnp.sum(jnp.exp(x) - data * x), np.zeros(data.shape), memory=0
+        ).x
 
     x = jax.jit(jax.shard_map(solve, mesh=MESH, in_specs=P("d"), out_specs=P("d")))(DATA)
     np.testing.assert_allclose(x, np.log(DATA), atol=1e-9)

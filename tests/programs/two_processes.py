@@ -34,7 +34,9 @@ def work(rank):
     shared, alone = (cgjax.minimize(loss, start, tol=1e-10) for start in (x0, np.zeros(64)))
     assert shared.success and alone.success
     (shard,) = shared.x.addressable_shards
-    np.testing.assert_allclose(shard.data, np.asarray(alone.x)[32 * rank : 32 * rank + 32], atol=1e-9)
+    np.testing.assert_allclose(
+        shard.data, np.asarray(alone.x)[32 * rank : 32 * rank + 32], atol=1e-9
+    )
 
     starts = jax.make_array_from_process_local_data(sharding, np.array([1.0, 3.0]) * (1 - 2 * rank))
     best = cgjax.multistart(lambda x: (x**2 - 4) ** 2 + x, starts, method="fr", tol=1e-7).best
