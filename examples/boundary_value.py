@@ -1,0 +1,43 @@
+"""Solve Bratu's problem, u″ + λeᵘ = 0 with u(0) = u(1) = 0, from its residual alone."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import cgjax
+
+jax.config.update("jax_enable_x64", True)  # second differences lose too many digits in float32
+
+POINTS = 99  # inside the interval
+SPACING = 1 / (POINTS + 1)
+
+
+def residual(u: jax.Array, lam: float) -> jax.Array:
+    """The equation at each inner point, by central differences."""
+    padded = jnp.pad(u, 1)  # the boundary values
+    return (padded[:-2] - 2 * u + padded[2:]) / SPACING**2 + lam * jnp.exp(u)
+
+
+def closed_form(t: np.ndarray, lam: float) -> np.ndarray:
+    """The lower of the two solutions, in which θ = √(2λ) cosh(θ/4)."""
+    theta = 0.0
+    for _ in range(200):
+        theta = np.sqrt(2 * lam) * np.cosh(theta / 4)
+    return -2 * np.log(np.cosh((t - 0.5) * theta / 2) / np.cosh(theta / 4))
+
+
+t = np.linspace(0, 1, POINTS + 2)
+figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+for lam in (1.0, 2.0, 3.0):
+    # λ goes in `args`, so the three solves share one compilation.
+    result = cgjax.root(residual, jnp.zeros(POINTS), args=(lam,))
+    u, exact = np.pad(result.x, 1), closed_form(t, lam)
+    print(result.message)
+    print(f"error at lambda = {lam:g}: {np.max(abs(u - exact)):.1e}")
+    ax.plot(t, u, label=f"λ = {lam:g}")
+    (dots,) = ax.plot(t[::5], exact[::5], "k.")
+dots.set_label("closed form")
+ax.set(xlabel="t", ylabel="u", title="u″ + λ exp(u) = 0")
+figure.legend(loc="outside right upper")
+figure.savefig("boundary_value.png")

@@ -1,0 +1,89 @@
+"""Each example runs as a user would run it, and prints the right figures."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs an example in a process of its own, as this one's JAX settings are not the defaults."""
+
+    def run(name, picture=False):
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        env = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+        done = subprocess.run(
+            [sys.executable, ROOT / "examples" / f"{name}.py"],
+            cwd=tmp_path,
+            env=env | {"PYTHONPATH": path},
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert done.returncode == 0, done.stderr
+        assert [file.name for file in tmp_path.iterdir()] == ([f"{name}.png"] if picture else [])
+        figures = re.findall(r"^(.+): (-?\d[\d.e+-]*)$", done.stdout, re.MULTILINE)
+        return done.stdout, {label: float(number) for label, number in figures}
+
+    return run
+
+
+def test_every_example_has_a_test():
+    for example in (ROOT / "examples").glob("*.py"):
+        assert f"test_{example.stem}" in globals()
+
+
+def test_fit_model(run):
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.metrics import log_loss
+    from sklearn.preprocessing import scale
+
+    x, y = load_breast_cancer(return_X_y=True)
+    x = scale(x)
+    peer = LogisticRegression(tol=1e-10, max_iter=1000).fit(x, y)
+    least = log_loss(y, peer.predict_proba(x), normalize=False) + np.sum(peer.coef_**2) / 2
+
+    text, figures = run("fit_model")
+    assert "Converged." in text
+    assert figures["loss"] == pytest.approx(least, abs=2e-4)
+    assert figures["training accuracy"] == pytest.approx(peer.score(x, y), abs=1e-3)
+
+
+def test_lennard_jones(run):
+    _, figures = run("lennard_jones", picture=True)
+    assert figures["lowest energy"] == -44.326801
+    assert figures["starts that reached it"] >= 10
+
+
+def test_denoise(run):
+    text, figures = run("denoise", picture=True)
+    assert "Converged." in text
+    assert figures["unknowns"] == 10**6
+    assert figures["denoised RMS error"] < figures["noisy RMS error"] / 8
+
+
+def test_boundary_value(run):
+    text, figures = run("boundary_value", picture=True)
+    assert text.count("Converged.") == len(figures) == 3
+    assert max(figures.values()) < 1e-4  # central differences err by about the spacing squared
+
+
+def test_train_network(run):
+    _, figures = run("train_network")
+    assert figures["loss at step 100"] < 0.05
+    assert figures["test accuracy"] > 0.95
+
+
+def test_tune_hyperparameter(run):
+    _, figures = run("tune_hyperparameter", picture=True)
+    assert abs(figures["slope there"]) < 1e-3
+    assert figures["tuned penalty"] == pytest.approx(0.0044, rel=0.05)
+    assert figures["tuned validation loss"] <= figures["best of 41 on a grid"]
