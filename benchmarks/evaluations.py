@@ -62,9 +62,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
 
     sources = cutest.bounded() if given.bounded else cutest.unconstrained()
-    largest = min(given.largest, 1000) if given.quick else given.largest
-    names = [name for name, source in sources.items() if source.num_variables() <= largest]
-    names = names[::10] if given.quick else names
+    names = cutest.select(sources, given.quick, given.largest)
     solvers = given.solvers or (BOUNDED_SOLVERS if given.bounded else CONTENDERS)
     collection = "bounded" if given.bounded else "unconstrained"
     ledger = Ledger(f"{collection}-{given.perturb:g}", given.resume)

@@ -79,3 +79,10 @@ def bounded() -> dict[str, Any]:
         *family("_quadratic_problems").bounded_quadratic_problems,
     )
     return {p.name: p for p in sorted(sources, key=lambda p: p.name)}
+
+
+def select(sources: dict[str, Any], quick: bool, largest: float) -> list[str]:
+    """The names of the problems up to a size; if `quick`, every tenth of at most 1000 unknowns."""
+    largest = min(largest, 1000) if quick else largest
+    names = [name for name, source in sources.items() if source.num_variables() <= largest]
+    return names[::10] if quick else names
