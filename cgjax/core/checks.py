@@ -17,7 +17,10 @@ def check_range(
     name: str, value: Any, low: Any = -math.inf, high: Any = math.inf, ends: str = "()"
 ) -> None:
     """Require a real number between `low` and `high`; `ends` says which are included."""
-    if not isinstance(value, (numbers.Real, jax.Array, np.ndarray)) or getattr(value, "ndim", 0) != 0:
+    if (
+        not isinstance(value, (numbers.Real, jax.Array, np.ndarray))
+        or getattr(value, "ndim", 0) != 0
+    ):
         raise TypeError(f"{name} must be a real number, got {value!r}.")
     if is_traced(value, low, high):
         return

@@ -12,7 +12,7 @@ from cgjax.core.objective import Evaluation
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
-from cgjax.engine import observers, precision, records, searching, stopping, turning
+from cgjax.engine import confirming, observers, precision, records, searching, stopping, turning
 from cgjax.engine.arriving import Steering, arrive
 from cgjax.engine.problem import Outcome, Problem
 from cgjax.engine.state import Phase, Position, Search, State
@@ -50,7 +50,7 @@ def init(problem: Problem) -> State:
         search=Search(zero, parts.search.start(line, None), count),
         last=LastStep(zero, zero, zero, count),
         records=records.initial(space, x),
-        checks=precision.no_checks(problem),
+        probation=confirming.initial(problem),
         phase=jnp.int32(Phase.START),
         status=jnp.int32(Status.RUNNING),
         nit=count,
@@ -106,6 +106,8 @@ def advance(
         records=records.update(
             state.records, state.trial, merit, reading.norm, live & finite, taken, state.njev
         ),
+        probation=state.probation
+        and confirming.after_step(state.probation, verdict.accept, old.line, verdict.last),
         nit=state.nit + stepped.astype(jnp.int32),
     )
     judged = together((state, verdict, arrived, stepped, broken, must_land), but=before)
@@ -154,15 +156,20 @@ def _observe(
 def _check_precision(
     problem: Problem, state: State, trial_g: Vector, arrived: Scalar
 ) -> tuple[State, Scalar | bool, Scalar | bool]:
-    """Without `tol`: whether a check has just been passed, and whether one is due."""
-    if state.checks is None:
+    """Without `tol`: whether a check has just shown a solution, and whether one is due."""
+    if state.probation is None:
         return state, False, False
-    here, checking = state.position, Phase.CHECK.of(state)
-    stuck = stopping.is_stuck(state.status)
-    stationary = precision.is_stationary(problem, checking, here.x, here.g, trial_g, stuck)
-    length = state.search.alpha * jnp.sqrt(here.line.d_d)
-    due = arrived & state.checks.is_due(problem.space, state.nit, here.x, length, here.line.x_max)
-    return state._replace(checks=state.checks.after(checking, state.nit)), stationary, due
+    here, checking, stuck = state.position, Phase.CHECK.of(state), stopping.is_stuck(state.status)
+    finding = precision.examine(problem, checking, (here.x, here.g), (state.trial, trial_g), stuck)
+    probation, confirmed = confirming.after_check(
+        problem, state.probation, checking, finding, here.line, state.nit
+    )
+    step = state.search.alpha * jnp.sqrt(here.line.d_d)
+    due = precision.is_tiny(problem.space, step, here.x, here.line.x_max) | (
+        probation.value < jnp.inf
+    )
+    due &= arrived & (state.nit >= probation.checks.earliest)
+    return state._replace(probation=probation), confirmed | (finding.stationary & stuck), due
 
 
 def _next_trial(problem: Problem, state: State, trial_g: Vector) -> Vector:
@@ -175,8 +182,10 @@ def _next_trial(problem: Problem, state: State, trial_g: Vector) -> Vector:
         distance = space.dot(trial_g, vectors.subtract(here.x, state.trial))
         projected = vectors.add_scaled(here.x, -distance / space.dot(trial_g, trial_g), trial_g)
         point = choose(Phase.LAND.of(state), projected, point)
-    if state.checks is not None:
+    if state.probation is not None:
         stuck = stopping.is_stuck(state.status)
-        near = precision.nearby(problem, here.x, here.line.x_max, stuck, state.checks.made)
+        near = precision.nearby(
+            problem, here.x, here.line.x_max, stuck, state.probation.checks.made
+        )
         point = choose(Phase.CHECK.of(state), near, point)
     return point

@@ -174,7 +174,7 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
     if problem.limits.tol is None:
         # The looser test is for a residual that has fallen far and then stuck.
         stuck = (state.status != Status.RUNNING.value) & (best.norm < 1e-3 * state.first_norm)
-        converged |= precision.is_stationary(problem, state.checking, best.x, best.f, new.f, stuck)
+        converged |= precision.examine(problem, state.checking, best[:2], new[:2], stuck).stationary
     solvent = jnp.asarray(stopping.can_afford(problem, njev, njev, 1))
     status = stopping.first_of(
         (converged, Status.CONVERGED),
@@ -217,8 +217,8 @@ def _plan_check(problem: Problem, state: State, solvent: Scalar) -> State:
     stepping = (course.phase == Phase.SPECTRAL.value) | (course.phase == Phase.BACKTRACK.value)
     length = jnp.abs(course.step) * space.length(course.v)
     assert state.checks is not None
-    due = stepping & (course.cuts == 0)
-    due &= state.checks.is_due(space, state.nit, course.point.x, length, x0_max)
+    due = stepping & (course.cuts == 0) & (state.nit >= state.checks.earliest)
+    due &= precision.is_tiny(space, length, course.point.x, x0_max)
     stuck = (status == Status.STALLED.value) | (status == Status.PRECISION_LOSS.value)
     checking = solvent & ~state.checking & jnp.where(status == Status.RUNNING.value, due, stuck)
     near = precision.nearby(problem, state.best.x, x0_max, stuck, state.checks.made)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from cgjax.core import lanes, vectors
 from cgjax.core.box import without
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, times
+from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.engine.problem import Problem
 
 # An unknown that tends to zero is measured against this fraction of its starting size.
@@ -39,11 +39,19 @@ class Checks(NamedTuple):
         made = self.made + checked.astype(jnp.int32)
         return Checks(made, jnp.where(checked, nit + made, self.earliest))
 
-    def is_due(self, space: Space, nit: Scalar, x: Vector, step: Scalar, x0_max: Scalar) -> Scalar:
-        """Whether the next step, of length `step`, is so short that the test is worth a call."""
-        floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
-        tiny = step <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
-        return tiny & (nit >= self.earliest)
+
+class Finding(NamedTuple):
+    """What a check shows."""
+
+    stationary: Scalar
+    curvature: Scalar  # along p, in which the stiffest directions dominate
+    value_noise: Scalar  # the change in f that rounding x would cause
+
+
+def is_tiny(space: Space, step: Scalar, x: Vector, x0_max: Scalar) -> Scalar:
+    """Whether a step is so short that the test is worth a call."""
+    floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
+    return step <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
 
 
 def no_checks(problem: Problem) -> Checks | None:
@@ -75,29 +83,35 @@ def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Sca
     return problem.inside(blockwise(jnp.add, x, p))
 
 
-def is_stationary(
-    problem: Problem, checking: Scalar, x: Vector, g: Vector, near_g: Vector, stuck: Scalar
-) -> Scalar:
-    """Whether this is a check, and g is as small as rounding allows. If `stuck`, less is asked."""
-    return lanes.when(
-        checking, lambda own: own & _is_rounding(problem, x, g, near_g, stuck), jnp.asarray(False)
-    )
-
-
-def _is_rounding(problem: Problem, x: Vector, g: Vector, near_g: Vector, stuck: Scalar) -> Scalar:
+def examine(
+    problem: Problem,
+    checking: Scalar,
+    here: tuple[Vector, Vector],
+    near: tuple[Vector, Vector],
+    stuck: Scalar,
+) -> Finding:
+    """If `checking`, compare (x, g) `here` with the same `near`. If `stuck`, less is asked."""
     space = problem.space
-    ratio = space.scalar(jnp.where(stuck, RATIO_WHEN_STUCK, resolution(space) ** 0.5))
-    change = vectors.subtract(near_g, g)
-    if problem.box is not None:
-        held = problem.box.binding(x, g)
-        g, change = without(held, g), without(held, change)
-    entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
-    outliers = blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
-    failing, g_max, largest = space.reduce(
-        [outliers], [magnitudes(g), magnitudes(change)], lean=True
-    )
-    in_norm = (g_max <= ratio * largest) & (largest < jnp.inf)
-    return in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
+
+    def compare(own: Scalar) -> Finding:
+        ratio = space.scalar(jnp.where(stuck, RATIO_WHEN_STUCK, resolution(space) ** 0.5))
+        (x, g), (p, change) = here, map(vectors.subtract, near, here)
+        if problem.box is not None:
+            held = problem.box.binding(x, g)
+            g, change = without(held, g), without(held, change)
+        entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
+        outliers = blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
+        failing, bend, p_p, g_max, largest = space.reduce(
+            [outliers, products(p, change), products(p, p)],
+            [magnitudes(g), magnitudes(change)],
+            lean=True,
+        )
+        in_norm = (g_max <= ratio * largest) & (largest < jnp.inf)
+        stationary = own & in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
+        return Finding(stationary, bend / p_p, jnp.abs(bend) * resolution(space))
+
+    zero = space.scalar(0)
+    return lanes.when(checking, compare, Finding(jnp.asarray(False), zero, zero))
 
 
 def _signed_weights(like: jax.Array, seed: Scalar) -> jax.Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cgjax.core.result import History
 from cgjax.core.vectors import PyTree, Scalar, Vector
-from cgjax.engine.precision import Checks
+from cgjax.engine.confirming import Probation
 from cgjax.engine.records import Records
 from cgjax.engine.turning import Heading
 from cgjax.linesearch.protocol import LastStep, Line
@@ -55,7 +55,7 @@ class State(NamedTuple):
     search: Search
     last: LastStep
     records: Records
-    checks: Checks | None
+    probation: Probation | None
     phase: Scalar
     status: Scalar  # may be set a few evaluations before the phase is DONE
     nit: Scalar
