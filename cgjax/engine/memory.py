@@ -17,6 +17,10 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose, real_product, 
 
 Operator: TypeAlias = Callable[[Vector], Vector]
 
+# A diagonal that keeps changing spoils conjugacy, which triples the steps on a Laplacian. So
+# beyond small sizes it is used only once its arithmetic mean is well above its harmonic mean.
+SMALL_SIZE, LEAST_SPREAD = 100, 1.2
+
 
 class Memory(NamedTuple):
     """Pairs in a ring. A slot whose row and column of `inverse` are zero is empty."""
@@ -26,6 +30,7 @@ class Memory(NamedTuple):
     s_y: jax.Array
     inverse: jax.Array
     diagonal: Vector | None  # of the matrix that the pairs update, unless the user gives one
+    uneven: Scalar  # whether that diagonal is in use
     gamma: Scalar  # that matrix's factor
     pairs: Scalar
 
@@ -39,6 +44,7 @@ def empty(space: Space, slots: int, x: Vector, learn_diagonal: bool) -> Memory:
         jnp.zeros(slots, space.dtype),
         jnp.zeros((slots, slots), space.dtype),
         blockwise(lambda block: jnp.ones_like(block.real), x) if learn_diagonal else None,
+        jnp.asarray(space.size <= SMALL_SIZE),
         space.scalar(1),
         jnp.int32(0),
     )
@@ -57,8 +63,10 @@ def remember(
     """Drop all pairs if `forget`; then add (s, y) if it is `wanted` and shows upward curvature."""
     pairs = jnp.where(forget, 0, memory.pairs)
     kept = memory.diagonal and blockwise(lambda b: jnp.where(forget, 1, b), memory.diagonal)
-    diagonal = kept and _learn_diagonal(space, kept, s, y, s_y)
-    gamma = s_y / space.dot(y, _initial_matrix(diagonal, precondition)(y))
+    diagonal, uneven = (
+        (None, memory.uneven) if kept is None else _learn_diagonal(space, kept, s, y, s_y)
+    )
+    gamma = s_y / space.dot(y, _initial_matrix(diagonal, uneven, precondition)(y))
     add = wanted & (s_y > 1 / jnp.finfo(s_y.dtype).max ** 0.9) & (gamma > 0) & (gamma < jnp.inf)
 
     slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
@@ -74,6 +82,7 @@ def remember(
         jnp.where(here, s_y, memory.s_y),
         jnp.where(here[None, :], column[:, None], inverse),
         choose(add, diagonal, kept),
+        choose(add, uneven, memory.uneven),
         jnp.where(add, gamma, jnp.where(forget, 1, memory.gamma)),
         pairs + add.astype(jnp.int32),
     )
@@ -83,7 +92,9 @@ def direction(space: Space, memory: Memory, g: Vector, precondition: Operator | 
     """−Hg."""
     u = _dot(memory.inverse, space.dots(memory.s, g))
     q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
-    r = vectors.scale(memory.gamma, _initial_matrix(memory.diagonal, precondition)(q))
+    r = vectors.scale(
+        memory.gamma, _initial_matrix(memory.diagonal, memory.uneven, precondition)(q)
+    )
     v = _dot(space.dots(memory.y, r) - memory.s_y * u, memory.inverse)
     return vectors.subtract(vectors.weighted_sum(v, memory.s), r)
 
@@ -92,24 +103,35 @@ def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.dot(a, b, precision=vectors.FULL_PRECISION)
 
 
-def _initial_matrix(diagonal: Vector | None, precondition: Operator | None) -> Operator:
+def _initial_matrix(
+    diagonal: Vector | None, uneven: Scalar, precondition: Operator | None
+) -> Operator:
     if diagonal is None:
         assert precondition is not None
         return precondition
-    return lambda v: blockwise(times, diagonal, v)
+    return lambda v: blockwise(lambda h, block: times(jnp.where(uneven, h, 1), block), diagonal, v)
 
 
-def _learn_diagonal(space: Space, diagonal: Vector, s: Vector, y: Vector, s_y: Scalar) -> Vector:
+def _learn_diagonal(
+    space: Space, diagonal: Vector, s: Vector, y: Vector, s_y: Scalar
+) -> tuple[Vector, Scalar]:
     """Rescale to fit the pair, then keep the diagonal of the BFGS update of the inverse.
 
-    This is Gilbert and Lemaréchal's (1989) way to learn each unknown's scale.
+    This is Gilbert and Lemaréchal's (1989) way to learn each unknown's scale. Also returns whether
+    the scales differ enough to be used.
     """
     y_terms = blockwise(lambda h, v: real_product(times(h, v), v), diagonal, y)
     s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), diagonal, s)
-    per_y, per_s = 1 / jnp.stack(space.reduce([y_terms, s_terms]))
+    if space.size <= SMALL_SIZE:
+        sums, uneven = space.reduce([y_terms, s_terms]), jnp.asarray(True)
+    else:
+        reciprocals = blockwise(jnp.reciprocal, diagonal)
+        *sums, total, reciprocal_total = space.reduce([y_terms, s_terms, diagonal, reciprocals])
+        uneven = total * reciprocal_total > LEAST_SPREAD * float(space.size) ** 2
+    per_y, per_s = 1 / jnp.stack(sums)
 
     def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
         change = 1 + times(per_y, y_term) - times(per_s, s_term)
         return times(s_y * per_y, h) / jnp.maximum(change, space.eps**0.5)
 
-    return blockwise(update, diagonal, y_terms, s_terms)
+    return blockwise(update, diagonal, y_terms, s_terms), uneven
