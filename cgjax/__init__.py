@@ -3,10 +3,11 @@
 from cgjax import directions, linesearch
 from cgjax.api.minimize import minimize
 from cgjax.api.multistart import multistart
+from cgjax.api.optax_direction import scale_by_conjugate_gradient
+from cgjax.api.optax_solver import nonlinear_cg
 from cgjax.api.plotting import plot_convergence
 from cgjax.api.root import root
 from cgjax.api.stepping import solver
-from cgjax.api.transformations import nonlinear_cg, scale_by_conjugate_gradient
 from cgjax.core.result import Result
 from cgjax.core.status import Status
 from cgjax.methods import Method

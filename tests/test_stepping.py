@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -29,7 +30,7 @@ def test_checkpoint_resumes_exactly(tmp_path):
         checkpointer.save(tmp_path / "five", stepped(start, 5))
         checkpointer.wait_until_finished()
         restored = checkpointer.restore(tmp_path / "five", cgjax.solver(rosenbrock).init([0, 0]))
-    jax.tree.map(np.testing.assert_array_equal, stepped(restored, 5), stepped(start, 10))
+    chex.assert_trees_all_equal(stepped(restored, 5), stepped(start, 10))
     assert SOLVER.result(stepped(start, 10)).nit == 10
 
 

@@ -16,7 +16,7 @@ from cgjax.core.staging import Skeleton, is_array, split
 from cgjax.core.vectors import PyTree, Scalar
 from cgjax.engine import driver, loop, observers
 from cgjax.engine.problem import Outcome, Problem
-from cgjax.engine.state import Phase, State
+from cgjax.engine.state import State
 
 
 @jax.tree_util.register_dataclass
@@ -51,6 +51,7 @@ class Solver:
         tree, layout = read_start(x0, portable=True)
         prepared = prepare(self._fun, tree, layout, args, **self._keywords)
         start, skeleton = split(tree, is_array)
+        start = jax.tree.map(jnp.copy, start)  # so that donating the state spares x0
         arrays = _advance(prepared, prepared.run(_blank, ()), 0)
         version = jnp.int32(storage.FORMAT_VERSION)
         return SolverState(version, start, arrays, skeleton, prepared.presenter)
@@ -122,8 +123,7 @@ def _take_steps(
 ) -> dict[str, jax.Array]:
     storage.check_shapes(jax.eval_shape(_blank, problem), arrays)
     state = storage.fill(jax.eval_shape(_initial, problem), arrays).loop
-    target = state.nit + steps
-    state = driver.run(problem, state, lambda s: Phase.SEARCH.of(s) & (s.nit >= target))
+    state = driver.take_steps(problem, state, steps)
     reached = observers.with_true_values(
         problem, loop.outcome(problem, state), state.position.estimated
     )

@@ -7,6 +7,7 @@ library, hides its fields from `optax.tree.get`, and can be migrated name by nam
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from cgjax.core.checks import is_traced
 from cgjax.core.vectors import PyTree
@@ -21,6 +22,11 @@ def _name(path: Any) -> str:
 def by_name(tree: PyTree) -> dict[str, jax.Array]:
     """The leaves of a tree, by their paths."""
     return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def fresh(tree: PyTree) -> dict[str, jax.Array]:
+    """`by_name`, with a buffer for each leaf, so that state and parameters can both be donated."""
+    return jax.tree.map(jnp.copy, by_name(tree))
 
 
 def fill(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:

@@ -171,3 +171,9 @@ def read_start(x0: PyTree, portable: bool = False) -> tuple[PyTree, Layout]:
     ):
         raise ValueError("x0 holds no numbers to solve for. Pass an array or a pytree of arrays.")
     return tree, Layout.of(tree, solved, join=not portable and jax.device_count() == 1)
+
+
+def read_params(params: PyTree) -> tuple[PyTree, Layout]:
+    """Lay out optax parameters, whose every leaf is an unknown."""
+    params = jax.tree.map(as_floats, params)
+    return params, Layout.of(params)

@@ -9,6 +9,7 @@ from cgjax.core import vectors
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.engine import searching, stopping, turning
+from cgjax.engine.heading import Move
 from cgjax.engine.problem import Problem
 from cgjax.engine.searching import Reading, Verdict
 from cgjax.engine.state import Phase, Position, State
@@ -98,13 +99,13 @@ def _move(
     reading: Reading,
     stepped: Scalar,
     steering: Steering | None,
-) -> turning.Move:
+) -> Move:
     old = state.position
     along_d = problem.box is None and not problem.lands
     end_slope = jnp.where(here.estimated, 0, reading.trial.slope)
     fall = old.line.value - here.line.value
     telling = ~here.estimated & (jnp.abs(fall) > 1e3 * rounding(old.line))
-    return turning.Move(
+    return Move(
         x=here.x,
         g=here.g if steering is None else steering.now,
         gprev=old.g if steering is None else steering.before,

@@ -1,6 +1,5 @@
 """Runs the loop of either engine."""
 
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -11,41 +10,53 @@ from cgjax.core.vectors import Scalar
 from cgjax.engine import implicit, loop, newton
 from cgjax.engine.problem import Outcome, Problem
 from cgjax.engine.progress import Bar
+from cgjax.engine.state import Phase, State
 
 
-def engine_of(problem: Problem) -> ModuleType:
+def _engine_of(problem: Problem) -> ModuleType:
     """The module with the problem's `init`, `advance`, `is_done`, `glance` and `outcome`."""
     return newton if problem.parts is None else loop
 
 
-def run(
-    problem: Problem,
-    state: Any,
-    pause: Callable[[Any], Scalar] | None = None,
-    bar: Bar | None = None,
-) -> Any:
-    """Make passes until the solve ends, or until `pause` holds."""
-    engine = engine_of(problem)
-
-    def one_pass(state: Any) -> Any:
-        after = engine.advance(problem, state, problem.objective.evaluate(state.trial))
-        if bar is not None:
-            bar.show(after.nit, *engine.glance(after))
-        return after
-
-    def going(state: Any) -> Scalar:
-        return ~(engine.is_done(state) if pause is None else engine.is_done(state) | pause(state))
-
-    if engine is loop and pause is None:
-        return jax.lax.while_loop(lambda state: lanes.any_lane(going(state)), one_pass, state)
-    return jax.lax.while_loop(going, one_pass, state)
+def _one_pass(problem: Problem, state: Any) -> Any:
+    return _engine_of(problem).advance(problem, state, problem.objective.evaluate(state.trial))
 
 
 def solve(problem: Problem) -> Outcome:
     """Solve to the end. Derivatives bypass the loop."""
-    engine, frozen = engine_of(problem), jax.lax.stop_gradient(problem)
+    engine, frozen = _engine_of(problem), jax.lax.stop_gradient(problem)
     bar = Bar("steps") if problem.settings.progress else None
-    outcome = engine.outcome(frozen, run(frozen, engine.init(frozen), bar=bar))
+
+    def going(state: Any) -> Scalar:
+        # Only the conjugate gradient pass leaves an ended lane alone by itself.
+        return lanes.any_lane(~loop.is_done(state)) if engine is loop else ~engine.is_done(state)
+
+    def watched_pass(state: Any) -> Any:
+        state = _one_pass(frozen, state)
+        if bar is not None:
+            bar.show(state.nit, *engine.glance(state))
+        return state
+
+    outcome = engine.outcome(frozen, jax.lax.while_loop(going, watched_pass, engine.init(frozen)))
     if bar is not None:
         bar.close(outcome.nit)
     return implicit.attach(problem, outcome)
+
+
+def make_passes(problem: Problem, state: State, count: int) -> State:
+    """Make `count` passes, or fewer if the solve ends."""
+    return jax.lax.while_loop(
+        lambda carry: lanes.any_lane(~loop.is_done(carry[0])) & (carry[1] < count),
+        lambda carry: (_one_pass(problem, carry[0]), carry[1] + 1),
+        (state, 0),
+    )[0]
+
+
+def take_steps(problem: Problem, state: State, count: Scalar) -> State:
+    """Go on until `count` more steps are taken and a new line begins, or the solve ends."""
+    target = state.nit + count
+    return jax.lax.while_loop(
+        lambda state: ~(loop.is_done(state) | (Phase.SEARCH.of(state) & (state.nit >= target))),
+        lambda state: _one_pass(problem, state),
+        state,
+    )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.engine import driver, implicit, loop
 from cgjax.engine.problem import Outcome, Problem
@@ -52,7 +53,7 @@ def solve_all(
     merit = jnp.where(finite, merit, jnp.inf)
     # Of the starts that reach the lowest value up to rounding, prefer one that converged.
     lowest = merit <= merit.min() + 16 * problem.space.eps * jnp.abs(merit.min())
-    winners = lowest & (outcomes.status == 0)
+    winners = lowest & (outcomes.status == Status.CONVERGED.value)
     index = jnp.argmin(jnp.where(winners | ~winners.any(), merit, jnp.inf))
     best = jax.tree.map(lambda leaf: leaf[index], outcomes)
     return implicit.attach(problem, best), jax.vmap(implicit.attach, (None, 0))(problem, outcomes)
@@ -67,8 +68,8 @@ def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Out
         return dataclasses.replace(problem, x0=x0)
 
     def work(index: Scalar, state: State) -> tuple[State, Outcome]:
-        own, until = at(index), state.njev + CALLS_BETWEEN_REFILLS
-        state = driver.run(own, state, pause=lambda state: state.njev >= until)
+        own = at(index)
+        state = driver.make_passes(own, state, CALLS_BETWEEN_REFILLS)
         return state, loop.outcome(own, state)
 
     def refill(wanted: Scalar, index: Scalar, state: State) -> State:

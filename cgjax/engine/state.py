@@ -6,8 +6,8 @@ from typing import NamedTuple
 from cgjax.core.result import History
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.engine.confirming import Probation
+from cgjax.engine.heading import Heading
 from cgjax.engine.records import Records
-from cgjax.engine.turning import Heading
 from cgjax.linesearch.protocol import LastStep, Line
 
 

@@ -1,4 +1,4 @@
-"""The optax transformations."""
+"""`nonlinear_cg`."""
 
 import dataclasses
 import inspect
@@ -13,16 +13,15 @@ from jax.typing import ArrayLike
 from cgjax.api import choices, storage
 from cgjax.api.options import LARGEST_COUNT
 from cgjax.api.tracing import scalar_loss
-from cgjax.core import manual_axes, vectors
+from cgjax.core import manual_axes
 from cgjax.core.checks import check_range
-from cgjax.core.layout import Layout, as_floats
+from cgjax.core.layout import Layout, read_params
 from cgjax.core.objective import Evaluation, Objective, conjugate
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.directions.products import DirectionRule
-from cgjax.engine import external, turning
-from cgjax.engine.problem import Limits, Parts, Problem, Settings
+from cgjax.engine import external
+from cgjax.engine.problem import Limits, Problem, Settings
 from cgjax.methods import Method
 
 USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
@@ -37,14 +36,6 @@ class NonlinearCGState(NamedTuple):
     grad: PyTree
     learning_rate: jax.Array
     status: jax.Array
-    version: jax.Array
-    arrays: dict[str, jax.Array]
-
-
-class ScaleByConjugateGradientState(NamedTuple):
-    """The last direction, with the point and the gradient that it was formed at."""
-
-    count: jax.Array  # type: ignore[assignment]
     version: jax.Array
     arrays: dict[str, jax.Array]
 
@@ -103,7 +94,7 @@ def nonlinear_cg(
         return Problem(objective, x, limits, None, None, parts, space, settings, has_value)
 
     def init(params: PyTree) -> NonlinearCGState:
-        params, layout = _read_params(params)
+        params, layout = read_params(params)
         unused = Objective(lambda _: (jnp.zeros(()), []), None, preconditioner)
         problem = problem_at(layout.pack(params), unused, True, None)
         return NonlinearCGState(
@@ -113,7 +104,7 @@ def nonlinear_cg(
             learning_rate=problem.space.scalar(1),
             status=jnp.int32(Status.RUNNING),
             version=jnp.int32(storage.FORMAT_VERSION),
-            arrays=_distinct(storage.by_name({"cg": external.initial(problem)})),
+            arrays=storage.fresh({"cg": external.initial(problem)}),
         )
 
     def update(
@@ -135,7 +126,7 @@ def nonlinear_cg(
         if value_fn is None:
             choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
         storage.check_version(state.version)
-        params, layout = _read_params(params)
+        params, layout = read_params(params)
         x, steering = layout.pack(params), layout.pack_checked(updates, "updates")
         g = steering if grad is None else layout.pack_checked(grad, "grad")
         objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
@@ -158,81 +149,6 @@ def nonlinear_cg(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def scale_by_conjugate_gradient(
-    method: str | Method | DirectionRule | None = None,
-) -> optax.GradientTransformation:
-    """The CG direction alone, for optax's own line searches.
-
-    As with every `scale_by_*`, the update points uphill: it is −d, to be followed by
-    `optax.scale(-1)`. The step that was taken is read from how `params` changed.
-
-    Args:
-        method: A direction rule, or a method whose direction and restart rules to use.
-
-    Examples:
-        >>> import cgjax, optax
-        >>> opt = optax.chain(
-        ...     cgjax.scale_by_conjugate_gradient("prp+"),
-        ...     optax.scale(-1.0),
-        ...     optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
-        ... )
-    """
-    parts = choices.choose_parts(Method(method) if callable(method) else method, 0, 1)
-
-    def stored(x: Vector, g: Vector, heading: turning.Heading) -> dict[str, Any]:
-        return {"cg": {"x": x, "g": g, "heading": heading}}
-
-    def blank(x: Vector) -> dict[str, Any]:
-        return stored(x, vectors.zeros_like(x), turning.initial(parts, Space.of(x), x, False))
-
-    def init(params: PyTree) -> ScaleByConjugateGradientState:
-        params, layout = _read_params(params)
-        arrays = _distinct(storage.by_name(blank(layout.pack(params))))
-        return ScaleByConjugateGradientState(
-            jnp.int32(0), jnp.int32(storage.FORMAT_VERSION), arrays
-        )
-
-    def update(
-        updates: PyTree, state: ScaleByConjugateGradientState, params: PyTree = None
-    ) -> tuple[PyTree, ScaleByConjugateGradientState]:
-        if params is None:
-            raise TypeError(
-                "scale_by_conjugate_gradient needs params: opt.update(grad, state, params)."
-            )
-        storage.check_version(state.version)
-        params, layout = _read_params(params)
-        x, g = layout.pack(params), layout.pack_checked(updates, "updates")
-        template = jax.eval_shape(blank, x)
-        storage.check_shapes(storage.by_name(template), state.arrays)
-        old = storage.fill(template, state.arrays)["cg"]
-        heading = _turn(parts, old["heading"], x, g, vectors.subtract(x, old["x"]), old["g"])
-        arrays = storage.by_name(stored(x, g, heading))
-        uphill = layout.unpack(vectors.scale(-1.0, heading.d.primal))
-        return uphill, state._replace(count=optax.safe_increment(state.count), arrays=arrays)
-
-    return optax.GradientTransformation(init, update)
-
-
-def _turn(
-    parts: Parts, heading: turning.Heading, x: Vector, g: Vector, s: Vector, gprev: Vector
-) -> turning.Heading:
-    space, d = Space.of(x), heading.d.primal
-    alpha = space.dot(s, d) / space.dot(d, d)
-    stepped = alpha > 0  # not so at first, or after a line search has failed
-    move = turning.Move(x, g, gprev, space.max_norm(g), alpha, jnp.int32(0), stepped, ~stepped, s)
-    return turning.turn(parts, space, heading, move, arrived=True)[0]
-
-
-def _read_params(params: PyTree) -> tuple[PyTree, Layout]:
-    params = jax.tree.map(as_floats, params)
-    return params, Layout.of(params)
-
-
-def _distinct(arrays: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    """A buffer for each leaf, so that state and parameters can be donated to a `jit`."""
-    return jax.tree.map(jnp.copy, arrays)
 
 
 def _with_keywords(function: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[..., Any]:
