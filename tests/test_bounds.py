@@ -40,6 +40,7 @@ def test_every_form_gives_the_constrained_minimum(bounds):
     [
         (((0, 1), (2, 3)), "ambiguous"),
         (([0, 0], [1, 1]), "ambiguous"),
+        (([0, None], [1, 5]), "ambiguous"),
         (np.array([[0, 1], [2, 3]]), "ambiguous"),
         ((1, 0), "lower bound exceeds"),
         ((np.nan, 1), "NaN"),

@@ -56,10 +56,10 @@ class Model:
     centre = 0.0
 
     def loss(self, x):
-        return (x - self.centre - offset[0] - shift) ** 2
+        return (x - self.centre - offset[0] - shift - sum(extras)) ** 2
 
 
-offset, shift = np.zeros(1), 0.0
+offset, shift, extras = np.zeros(1), 0.0, []
 
 
 def test_rebound_values_are_noticed(monkeypatch):
@@ -75,6 +75,16 @@ def test_rebound_values_are_noticed(monkeypatch):
     assert solve() == pytest.approx(3)
     offset[0] = 4
     assert solve() == pytest.approx(7)
+    extras.append(1.0)
+    assert solve() == pytest.approx(8)
+
+
+def test_large_integers_and_long_lists_in_args():
+    def fun(x, count, data):
+        return (x - count**4 / 1e20) ** 2 + jnp.mean((x - data) ** 2)
+
+    result = cgjax.minimize(fun, 0.0, (100_000, [3.0] * 1000), method="fr", tol=1e-9)
+    assert result.x == pytest.approx(2)
 
 
 def test_cache_lets_go_of_dead_functions_and_their_data():

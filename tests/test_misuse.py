@@ -67,6 +67,7 @@ def test_bad_keyword(keywords, error, match):
         (lambda x: math.exp(x[0]), TypeError, "jnp.where"),
         (lambda x: x[0] if x[0] > 0 else x[1], TypeError, "jnp.where"),
         (lambda x, data: x @ data, TypeError, "as a tuple"),
+        (lambda x: print(f"{x[0]:.3f}"), TypeError, "jax.debug.print"),
         (3.0, TypeError, r"Pass f, not f\(x0\)"),
         (None, TypeError, "gradient function as jac"),
     ],
@@ -110,3 +111,13 @@ def test_wrappers_refuse_unknown_keywords():
         cgjax.multistart(quadratic, X0, field=True)
     with pytest.raises(ValueError, match="first axis of the same length"):
         cgjax.multistart(quadratic, {"a": np.zeros(2), "b": np.zeros(3)})
+
+
+def test_list_of_arrays_is_not_guessed_at():
+    with pytest.raises(ValueError, match=r"jnp.stack\(x0s\)"):
+        cgjax.multistart(quadratic, [X0, X0 + 1])
+
+
+def test_callback_that_only_runs_python_warns():
+    with pytest.warns(UserWarning, match="jax.debug.callback"):
+        jax.eval_shape(lambda x: cgjax.minimize(quadratic, x, callback=lambda x: print(1)), X0)

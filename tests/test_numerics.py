@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 import cgjax
 from cgjax import Status
@@ -204,3 +205,45 @@ def test_values_lost_to_cancellation():
 
     result = cgjax.minimize(cancelling, ROSENBROCK_START, jac=jax.grad(rosenbrock), tol=1e-9)
     assert result.success
+
+
+def least_squares(x, matrix, data):
+    return jnp.sum((matrix @ x - data) ** 2)
+
+
+@pytest.mark.parametrize("x0", [0, 1])
+def test_zero_solution_amid_noise(solve, dtype, x0):
+    rng = np.random.default_rng(0)
+    matrix, data = rng.normal(size=(30, 6)), rng.normal(size=30)
+    data -= matrix @ np.linalg.lstsq(matrix, data)[0]
+    result = solve(least_squares, np.full(6, x0), (matrix.astype(dtype), data.astype(dtype)))
+    assert_solved(result, 0)
+    assert result.nfev < 400
+
+
+def test_tiny_solution_from_zero(solve, dtype):
+    matrix = np.random.default_rng(0).normal(size=(30, 6)).astype(dtype)
+    result = solve(least_squares, np.zeros(6), (matrix, matrix @ np.full(6, 1e-12, dtype)))
+    assert result.success
+    np.testing.assert_allclose(result.x, 1e-12, rtol=1e-4)
+
+
+def test_first_step_does_not_fling_small_unknowns():
+    """The likelihood is unbounded for a negative shape, which is 1% of the scale away."""
+    data = np.random.default_rng(0).gamma(3, 2e4, 500)
+    shape, _, scale = scipy.stats.gamma.fit(data, floc=0)
+
+    def loss(p):
+        return -jnp.sum(jax.scipy.stats.gamma.logpdf(data, p[0], scale=p[1]))
+
+    assert_solved(cgjax.minimize(loss, [shape + 0.2, scale]), [shape, scale], slack=100)
+
+
+def test_valley_that_rounding_hides_in_float32():
+    """The gradient is at the level of rounding long before f is near its least."""
+    points = np.linspace(-1.8, 1.8, 30) ** 2
+    matrix, data = np.vander(points, 8), 50 * np.cos(3 * points)
+    least = np.linalg.lstsq(matrix, data)[1][0]
+    args = matrix.astype(np.float32), data.astype(np.float32)
+    result = cgjax.minimize(least_squares, np.ones(8, np.float32), args)
+    assert float(result.fun) == pytest.approx(least, rel=0.01)

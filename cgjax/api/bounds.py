@@ -68,7 +68,7 @@ def _two_pairs_are_scipy(bounds: Any) -> bool:
         return False
     if isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds):
         return True
-    if any(end is None for item in bounds for end in item):
+    if all(isinstance(item, tuple) for item in bounds) and any(v is None for v in sum(bounds, ())):
         return True
     if not is_traced(bounds) and bounds[0][1] == bounds[1][0]:
         return True  # both readings agree

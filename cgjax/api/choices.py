@@ -39,7 +39,7 @@ def require_gradient_only(method: Any, situation: str) -> None:
         label = "The default method" if method is None else f"method={method!r}"
         raise ValueError(
             f"{label} needs values of f, but {situation}. "
-            f"Choose a gradient-only method: {', '.join(names)}."
+            f"These need only a gradient or residual: {', '.join(names)}; so does root's default."
         )
 
 

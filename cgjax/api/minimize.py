@@ -39,7 +39,8 @@ def minimize(
 
     Args:
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
-        x0: The start: any pytree, real or complex. Leaves that are not numbers stay as they are.
+        x0: The start: any pytree, real or complex. Leaves that are not numbers stay as they are,
+            as do Python numbers beside the arrays of a model or dataclass.
         args: Further arguments of `fun`, `jac` and `preconditioner`.
         method: A name such as "CG", "prp+" or "hager-zhang", or a `Method`.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or

@@ -13,6 +13,7 @@ from cgjax.api.presenting import Presenter
 from cgjax.core.checks import check_count, is_traced
 from cgjax.core.layout import Layout, read_start
 from cgjax.core.result import Result
+from cgjax.core.staging import is_array
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.engine import pool
 from cgjax.engine.problem import Problem
@@ -59,6 +60,12 @@ def multistart(
     check_keywords("multistart", minimize_keywords)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
+    is_array_list = type(x0s) is list and len(x0s) > 1 and all(is_array(v) and v.ndim for v in x0s)
+    if is_array_list and len({v.shape for v in x0s}) == 1:
+        raise ValueError(
+            "x0s is a list of arrays of one shape, which may be the starts or the parts of a "
+            "pytree. Pass jnp.stack(x0s) for the first, or a tuple for the second."
+        )
     starts, stacked = read_start(x0s)
     lengths = {kind[0][:1] for kind in stacked.types if kind is not None}
     if len(lengths) != 1 or lengths == {()}:

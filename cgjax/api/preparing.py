@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cgjax import methods
 from cgjax.api import cache, choices, snapshot, tracing
@@ -15,7 +16,7 @@ from cgjax.api.presenting import Presenter
 from cgjax.api.tracing import Form, Inputs
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
-from cgjax.core.layout import Layout
+from cgjax.core.layout import Layout, is_number_list
 from cgjax.core.result import Result
 from cgjax.core.staging import Skeleton, is_array, is_array_or_number, split
 from cgjax.core.vectors import PyTree, Vector
@@ -94,7 +95,7 @@ def prepare(
             method, memory, size, cheap_values=not form.joint, wolfe_constants=asked.wolfe_constants
         )
         if field:
-            choices.require_gradient_only(method, "root has only the residual; leave method out")
+            choices.require_gradient_only(method, "root has only the residual")
         elif fun is None:
             choices.require_gradient_only(method, "fun is None")
             if asked.ftol is not None or asked.settings.relative:
@@ -117,8 +118,9 @@ def prepare(
     box = None if bounds is None else read_bounds(bounds, x0, layout)
 
     rest = layout.rest(x0)
-    args = args if isinstance(args, tuple) else (args,)
-    inputs = Inputs(fun, jac if callable(jac) else None, preconditioner, callback, args, rest)
+    inputs = Inputs(
+        fun, jac if callable(jac) else None, preconditioner, callback, _read_args(args), rest
+    )
     entry, data = _traced(inputs, x, layout, form, (parts, settings))
     traced = entry.traced
     objective, staged_callback = traced.bound_to(data)
@@ -168,7 +170,7 @@ def _traced(
     Python numbers are traced, so that new values compile nothing. If the functions need them as
     they are, for a shape or an `if`, they become part of the key.
     """
-    ways = [split(inputs, is_array_or_number)]
+    ways = [split(inputs, _is_safe_to_trace)]
     if not all(map(is_array, ways[0][0])):
         ways.append(split(inputs, is_array))
     owners = [leaf for leaf in ways[0][1].others if leaf is not None]
@@ -195,6 +197,23 @@ def _traced(
     if not is_traced(traced.objective, traced.callback):  # closed-over tracers die with their trace
         cache.keep(key(data, skeleton), entry, owners)
     return entry, arrays
+
+
+def _is_safe_to_trace(leaf: Any) -> bool:
+    """Traced, an integer has 32 bits, so arithmetic on a large one would silently overflow."""
+    return is_array_or_number(leaf) and not (type(leaf) is int and abs(leaf) > 100)
+
+
+def _read_args(args: Any) -> tuple[Any, ...]:
+    """A tuple, in which long lists of data have become arrays rather than thousands of leaves."""
+
+    def as_array(node: Any) -> Any:
+        numbers = jax.tree.leaves(node) if is_number_list(node) else ()
+        is_data = len(numbers) > 32 and any(isinstance(number, float) for number in numbers)
+        return np.asarray(node) if is_data else node
+
+    args = args if isinstance(args, tuple) else (args,)
+    return tuple(as_array(arg) for arg in args)
 
 
 def _on_device(data: list[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ import sys
 import sysconfig
 import types
 import weakref
+import zlib
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, TypeAlias
 
@@ -20,7 +21,7 @@ import numpy as np
 Snapshot: TypeAlias = dict[tuple[Hashable, ...], Any]
 
 MAX_NODES, MAX_DEPTH, MAX_ITEMS = 400, 5, 32
-COMPARE_BYTES_UP_TO = 2**16  # larger NumPy arrays are sampled, to notice most changes in place
+COMPARE_BYTES_UP_TO = 2**26  # larger NumPy arrays are sampled, to notice most changes in place
 LIBRARY_FOLDERS = (*map(sysconfig.get_path, ("stdlib", "purelib")), *jax.__path__)
 BY_VALUE = (bool, int, float, complex, str, bytes, type(None), np.generic)
 
@@ -58,11 +59,7 @@ def take(roots: Iterable[Any]) -> Snapshot:
     seen = set()
     while queue and len(snapshot) < MAX_NODES:
         path, node = queue.popleft()
-        if isinstance(node, np.ndarray) and node.dtype != object:
-            stride = 1 + node.nbytes // COMPARE_BYTES_UP_TO
-            snapshot[path] = Identity(node), hash(node.flat[::stride].tobytes())
-        else:
-            snapshot[path] = None if type(node) in (list, tuple, dict) else token(node)
+        snapshot[path] = _fingerprint(node)
         if id(node) not in seen and len(path) <= MAX_DEPTH:
             seen.add(id(node))
             queue.extend(((*path, name), child) for name, child in _references(node))  # type: ignore[misc]
@@ -77,6 +74,17 @@ def steady(before: Snapshot, after: Snapshot) -> Snapshot:
 def still_holds(old: Snapshot, new: Snapshot) -> bool:
     """Whether everything in `old` is as it was."""
     return all(new.get(path, value) == value for path, value in old.items())
+
+
+def _fingerprint(node: Any) -> Hashable:
+    if isinstance(node, np.ndarray) and node.dtype != object:
+        stride = 1 + node.nbytes // COMPARE_BYTES_UP_TO
+        return Identity(node), zlib.crc32((node if stride == 1 else node.flat[::stride]).tobytes())
+    if type(node) in (list, tuple, dict):
+        # Only the first items are followed further, but numbers are cheap to cover in full.
+        items = node.values() if isinstance(node, dict) else node
+        return len(node), hash(tuple(item for item in items if isinstance(item, (int, float))))
+    return token(node)
 
 
 def _references(node: Any) -> Iterator[tuple[Hashable, Any]]:

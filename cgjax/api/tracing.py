@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -127,7 +128,10 @@ def trace(skeleton: Skeleton, data: list[Any], x: Vector, layout: Layout, form: 
     objective = Objective(staged_value, staged_joint, staged_precondition, form.forward)
     presenter = Presenter(layout, aux_skeleton, form.field)
 
+    silent = False
+
     def callback(data: list[Any], outcome: Outcome) -> Scalar:
+        nonlocal silent
         inputs = skeleton.fill(data)
         result = presenter.complete(presenter.arrays(outcome), inputs.rest)
         with _explained("callback", ()):
@@ -135,6 +139,7 @@ def trace(skeleton: Skeleton, data: list[Any], x: Vector, layout: Layout, form: 
                 answer = inputs.callback(intermediate_result=result)
             else:
                 answer = inputs.callback(result.x)
+        silent = answer is None
         if answer is not None and (jnp.size(answer) != 1):
             raise TypeError(f"callback must return None or one truth value, got {answer!r}.")
         return jnp.asarray(False if answer is None else answer).astype(bool).reshape(())
@@ -147,6 +152,12 @@ def trace(skeleton: Skeleton, data: list[Any], x: Vector, layout: Layout, form: 
     staged_callback = None
     if given.callback is not None:
         staged_callback = stage(callback, data, jax.eval_shape(example, x))[0]
+        if silent and not staged_callback.jaxpr.effects:
+            warnings.warn(
+                "callback is traced, so Python code in it runs once and not at each step. Wrap "
+                "that code in jax.debug.callback, or use history=True.",
+                stacklevel=5,
+            )
     traced = Traced(objective, staged_callback, space, loss_type is not None, presenter)
     objective, staged_callback = traced.bound_to([])
     return dataclasses.replace(traced, objective=objective, callback=staged_callback)
@@ -197,11 +208,13 @@ def _explained(name: str, args: tuple[Any, ...]) -> Iterator[None]:
             "jax.debug.callback to look at values."
         ) from error
     except TypeError as error:
+        if "Tracer.__format__" in str(error):
+            raise TypeError(f"{name} formats a traced array. Use jax.debug.print.") from error
         if "positional argument" not in str(error):
             raise
         first = "x, g" if name == "preconditioner" else "x"
         usage = "callback(x)" if name == "callback" else f"{name}({first}, *args)"
         raise TypeError(
-            f"{error}. It is called as {usage}, and args holds {len(args)} item(s). "
+            f"{error}. Note that cgjax calls {usage}, and args holds {len(args)} item(s). "
             "Pass extra arguments as a tuple: args=(a, b)."
         ) from error

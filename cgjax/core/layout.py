@@ -142,6 +142,12 @@ def _conform(leaf: Any, shape: tuple[int, ...], dtype: Any, source: str) -> jax.
 
 def _unknowns(node: PyTree) -> tuple[PyTree, list[bool]]:
     """Convert the unknowns in `node` to float arrays, and say which leaves they are."""
+    if (
+        hasattr(node, "__array__")
+        and jax.tree_util.all_leaves([node])
+        and not isinstance(node, ARRAY_TYPES)
+    ):
+        node = np.asarray(node)  # such as a pandas Series
     if is_number_list(node) or is_numeric(node):
         return as_floats(node), [True]
     if isinstance(node, (dict, list, tuple)):

@@ -31,8 +31,8 @@ _MESSAGES = {
         "The iteration limit was reached. Raise maxiter, loosen tol, or rescale the unknowns."
     ),
     Status.PRECISION_LOSS: (
-        "Rounding errors stopped progress before tol was met. Loosen tol, leave it out, "
-        "or use float64."
+        "Rounding errors stopped progress short of the tolerance; x is probably as good as this "
+        "precision allows. Give a looser tol, or use float64."
     ),
     Status.NON_FINITE: (
         "The start, or the function or its gradient there, is not finite (NaN or Inf). "
@@ -42,7 +42,7 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "The line search found no acceptable step. Check the gradient, for instance with "
         "jax.test_util.check_grads, that the function is smooth and deterministic, and that "
-        "tol is within reach of its precision."
+        "its precision suffices: try float64 or a looser tol."
     ),
     Status.UNBOUNDED: (
         "The function kept falling as x grew, so it may be unbounded below. "

@@ -27,12 +27,13 @@ class Probation(NamedTuple):
     checks: Checks
     least_curvature: Scalar  # along the steps so far
     value: Scalar  # at the last check that was passed; inf before
+    lenient: Scalar  # whether noise has stopped progress, so that the next check asks less
 
 
 def initial(problem: Problem) -> Probation | None:
     """The state at the start; None if there is a tolerance to go by."""
     checks, inf = precision.no_checks(problem), problem.space.scalar(jnp.inf)
-    return None if checks is None else Probation(checks, inf, inf)
+    return None if checks is None else Probation(checks, inf, inf, jnp.asarray(False))
 
 
 def after_step(probation: Probation, stepped: Scalar, line: Line, step: LastStep) -> Probation:
@@ -61,9 +62,8 @@ def after_check(
     steps = jnp.minimum(STEPS * jnp.sqrt(condition * precision.resolution(space)), MOST_STEPS)
     settled = probation.value - line.value <= finding.value_noise + rounding(line)
     wait = jnp.where(finding.stationary, steps, 0).astype(jnp.int32)
-    after = Probation(
-        probation.checks.after(checked, nit + wait),
-        probation.least_curvature,
-        jnp.where(finding.stationary, line.value, probation.value),
+    after = probation._replace(
+        checks=probation.checks.after(checked, nit + wait),
+        value=jnp.where(finding.stationary, line.value, probation.value),
     )
     return after, finding.stationary & (settled | (steps < 2))

@@ -129,6 +129,9 @@ def advance(
         check_due=check_due,
     )
     status, phase = stopping.decide(problem, state, events)
+    if state.probation is not None:
+        lenient = stopping.is_stuck(status) | stopping.is_idling(state)
+        state = state._replace(probation=state.probation._replace(lenient=lenient))
     state = together(state._replace(status=status, phase=phase), but=(before, judged))
     state = state._replace(trial=_next_trial(problem, state, reading.g))
     return manual_axes.vary(state, problem.space.lanes)
@@ -160,7 +163,9 @@ def _check_precision(
     if state.probation is None:
         return state, False, False
     here, checking, stuck = state.position, Phase.CHECK.of(state), stopping.is_stuck(state.status)
-    finding = precision.examine(problem, checking, (here.x, here.g), (state.trial, trial_g), stuck)
+    finding = precision.examine(
+        problem, checking, (here.x, here.g), (state.trial, trial_g), state.probation.lenient
+    )
     probation, confirmed = confirming.after_check(
         problem, state.probation, checking, finding, here.line, state.nit
     )
@@ -168,6 +173,7 @@ def _check_precision(
     due = precision.is_tiny(problem.space, step, here.x, here.line.x_max) | (
         probation.value < jnp.inf
     )
+    due |= stopping.is_idling(state)
     due &= arrived & (state.nit >= probation.checks.earliest)
     return state._replace(probation=probation), confirmed | (finding.stationary & stuck), due
 
@@ -183,9 +189,7 @@ def _next_trial(problem: Problem, state: State, trial_g: Vector) -> Vector:
         projected = vectors.add_scaled(here.x, -distance / space.dot(trial_g, trial_g), trial_g)
         point = choose(Phase.LAND.of(state), projected, point)
     if state.probation is not None:
-        stuck = stopping.is_stuck(state.status)
-        near = precision.nearby(
-            problem, here.x, here.line.x_max, stuck, state.probation.checks.made
-        )
+        lenient, seed = state.probation.lenient, state.probation.checks.made
+        near = precision.nearby(problem, here.x, here.line.x_max, lenient, seed)
         point = choose(Phase.CHECK.of(state), near, point)
     return point

@@ -50,7 +50,7 @@ class Finding(NamedTuple):
 
 def is_tiny(space: Space, step: Scalar, x: Vector, x0_max: Scalar) -> Scalar:
     """Whether a step is so short that the test is worth a call."""
-    floor = FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
+    floor = FLOOR * jnp.minimum(x0_max, 1)
     return step <= 30 * resolution(space) * (jnp.sqrt(space.dot(x, x)) + floor)
 
 

@@ -64,6 +64,11 @@ def has_stalled(problem: Problem, state: State) -> Scalar:
     return state.njev - state.records.progress_at > patience + state.records.progress_at
 
 
+def is_idling(state: State) -> Scalar:
+    """Whether records have ceased for a while: a sign of noise, well before a stall."""
+    return state.njev - state.records.progress_at > 30 + state.records.progress_at // 4
+
+
 def is_stuck(status: Scalar) -> Scalar:
     """Whether the status says that no step helps."""
     return (status == Status.LINE_SEARCH_FAILED.value) | (status == Status.STALLED.value)
@@ -138,6 +143,6 @@ def diagnose(problem: Problem, state: State) -> Scalar:
     return first_of(
         (~jnp.isfinite(x_max), Status.NON_FINITE),
         (gave_out & ran_away & problem.has_value, Status.UNBOUNDED),
-        (is_stuck(status) & at_noise & (problem.limits.tol is not None), Status.PRECISION_LOSS),
+        (is_stuck(status) & at_noise, Status.PRECISION_LOSS),
         otherwise=status,
     )

@@ -19,7 +19,7 @@ def _unit_length(line: Line) -> Scalar:
     return 1 / jnp.sqrt(line.d_d)
 
 
-def _fraction_of_x(line: Line, fraction: float, of_value: float) -> Scalar:
+def _fraction_of_x(line: Line, fraction: Number, of_value: float) -> Scalar:
     """A step that changes x by a small fraction; from x = 0, one that changes f likewise."""
     by_value = of_value * jnp.abs(line.value) / -line.slope
     fallback = jnp.where(by_value > 0, by_value, _unit_length(line))
@@ -95,7 +95,9 @@ class AdaptiveStep:
 
     def __call__(self, line: Line, last: LastStep, probe: Probe) -> Scalar:
         guess = last.alpha * jnp.clip(last.slope / line.slope, 0.2, 20)
-        guess = _unless_first(line, last, guess, _fraction_of_x(line, 0.01, 2.0))
+        # One large unknown must not fling the others far, so the first step is of size 1 at most.
+        fraction = jnp.clip(1 / line.x_max, jnp.minimum(1e3 * line.eps, 0.01), 0.01)
+        guess = _unless_first(line, last, guess, _fraction_of_x(line, fraction, 2.0))
         guess = jnp.where(line.scaled, 1, guess)
         quadratic = (last.quadratic_steps > 0) & line.interpolates & ~line.scaled
         # Interpolating back from an overshoot shrinks errors; extrapolating lets them grow.
