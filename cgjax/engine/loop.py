@@ -130,7 +130,7 @@ def advance(
     )
     status, phase = stopping.decide(problem, state, events)
     if state.probation is not None:
-        lenient = stopping.is_stuck(status) | stopping.is_idling(state)
+        lenient = stopping.is_noise_bound(problem, state, status)
         state = state._replace(probation=state.probation._replace(lenient=lenient))
     state = together(state._replace(status=status, phase=phase), but=(before, judged))
     state = state._replace(trial=_next_trial(problem, state, reading.g))
@@ -170,10 +170,8 @@ def _check_precision(
         problem, state.probation, checking, finding, here.line, state.nit
     )
     step = state.search.alpha * jnp.sqrt(here.line.d_d)
-    due = precision.is_tiny(problem.space, step, here.x, here.line.x_max) | (
-        probation.value < jnp.inf
-    )
-    due |= stopping.is_idling(state)
+    due = precision.is_tiny(problem.space, step, here.x, here.line.x_max)
+    due |= (probation.value < jnp.inf) | stopping.is_idling(problem, state)
     due &= arrived & (state.nit >= probation.checks.earliest)
     return state._replace(probation=probation), confirmed | (finding.stationary & stuck), due
 

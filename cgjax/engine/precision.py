@@ -17,8 +17,8 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, products, 
 from cgjax.engine.problem import Problem
 
 # An unknown that tends to zero is measured against this fraction of its starting size.
-FLOOR, FLOOR_WHEN_STUCK = 1e-4, 0.1
-RATIO_WHEN_STUCK = 0.05
+FLOOR, FLOOR_IF_LENIENT = 1e-4, 0.1
+RATIO_IF_LENIENT = 0.05
 # An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
 ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
 
@@ -59,10 +59,10 @@ def no_checks(problem: Problem) -> Checks | None:
     return Checks(jnp.int32(0), jnp.int32(0)) if problem.limits.tol is None else None
 
 
-def nearby(problem: Problem, x: Vector, x0_max: Scalar, stuck: Scalar, seed: Scalar) -> Vector:
+def nearby(problem: Problem, x: Vector, x0_max: Scalar, lenient: Scalar, seed: Scalar) -> Vector:
     """The point x + p."""
     radius = resolution(problem.space) ** 0.5
-    floor = problem.space.scalar(jnp.where(stuck, FLOOR_WHEN_STUCK, FLOOR))
+    floor = problem.space.scalar(jnp.where(lenient, FLOOR_IF_LENIENT, FLOOR))
     for_zeros = floor * jnp.where(x0_max > 0, x0_max, 1)
 
     def offset(index: int, block: jax.Array, start: jax.Array) -> jax.Array:
@@ -88,13 +88,13 @@ def examine(
     checking: Scalar,
     here: tuple[Vector, Vector],
     near: tuple[Vector, Vector],
-    stuck: Scalar,
+    lenient: Scalar,
 ) -> Finding:
-    """If `checking`, compare (x, g) `here` with the same `near`. If `stuck`, less is asked."""
+    """If `checking`, compare (x, g) `here` with the same `near`. If `lenient`, less is asked."""
     space = problem.space
 
     def compare(own: Scalar) -> Finding:
-        ratio = space.scalar(jnp.where(stuck, RATIO_WHEN_STUCK, resolution(space) ** 0.5))
+        ratio = space.scalar(jnp.where(lenient, RATIO_IF_LENIENT, resolution(space) ** 0.5))
         (x, g), (p, change) = here, map(vectors.subtract, near, here)
         if problem.box is not None:
             held = problem.box.binding(x, g)

@@ -64,9 +64,16 @@ def has_stalled(problem: Problem, state: State) -> Scalar:
     return state.njev - state.records.progress_at > patience + state.records.progress_at
 
 
-def is_idling(state: State) -> Scalar:
-    """Whether records have ceased for a while: a sign of noise, well before a stall."""
-    return state.njev - state.records.progress_at > 30 + state.records.progress_at // 4
+def is_idling(problem: Problem, state: State) -> Scalar:
+    """Whether even f has set no record for a while: a sign of noise, well before a stall."""
+    since = state.records.progress_at
+    return (state.njev - since > 30 + since // 4) & problem.has_value
+
+
+def is_noise_bound(problem: Problem, state: State, status: Scalar) -> Scalar:
+    """Whether noise seems to have stopped progress. Without f, the norm must have fallen far."""
+    fallen = state.position.line.g_max < 1e-3 * state.records.peak_norm
+    return is_idling(problem, state) | (is_stuck(status) & (fallen | problem.has_value))
 
 
 def is_stuck(status: Scalar) -> Scalar:
