@@ -122,6 +122,8 @@ def _remember(
         factor = jnp.clip(6 * (move.fall + s_g) / s_y - 2, 0.3, 3)
         factor = jnp.where(jnp.isnan(factor), 1, factor)
         y, s_y = vectors.scale(factor, y), factor * s_y
-    forget = arrived & (move.restart | (move.stepped & (heading.steps == 0)))
-    wanted = arrived & move.stepped & ~move.restart
+    # Far more steps than unknowns mean a crawl along a valley, which a fresh start often ends.
+    restart = move.restart | (heading.steps >= min(20 * space.size + 100, 2**30))
+    forget = arrived & (restart | (move.stepped & (heading.steps == 0)))
+    wanted = arrived & move.stepped & ~restart
     return memories.remember(space, heading.memory, s, y, s_y, wanted, forget, precondition)
