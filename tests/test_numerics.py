@@ -247,3 +247,15 @@ def test_valley_that_rounding_hides_in_float32():
     args = matrix.astype(np.float32), data.astype(np.float32)
     result = cgjax.minimize(least_squares, np.ones(8, np.float32), args)
     assert float(result.fun) == pytest.approx(least, rel=0.01)
+
+
+def test_tiny_prefactor_is_not_taken_for_zero():
+    """From far off, the prefactor falls to 1e-18 while the fit is still hopeless."""
+    t = np.arange(50.0, 130, 5)
+    data = 0.0056 * np.exp(6181 / (t + 345))
+
+    def loss(b):
+        return jnp.sum((b[0] * jnp.exp(b[1] / (t + b[2])) - data) ** 2)
+
+    result = cgjax.minimize(loss, [2, 4e5, 2.5e4])
+    assert not result.success or result.fun < 1e-6

@@ -21,7 +21,9 @@ SOLVERS = {
 }
 TRANSFORMATIONS = {
     "nonlinear_cg": cgjax.nonlinear_cg(),
-    "scale_by_conjugate_gradient": optax.chain(cgjax.scale_by_conjugate_gradient(), optax.scale(-1e-4)),
+    "scale_by_conjugate_gradient": optax.chain(
+        cgjax.scale_by_conjugate_gradient(), optax.scale(-1e-4)
+    ),
 }
 
 

@@ -164,7 +164,12 @@ def _check_precision(
         return state, False, False
     here, checking, stuck = state.position, Phase.CHECK.of(state), stopping.is_stuck(state.status)
     finding = precision.examine(
-        problem, checking, (here.x, here.g), (state.trial, trial_g), state.probation.lenient
+        problem,
+        checking,
+        (here.x, here.g),
+        (state.trial, trial_g),
+        state.probation.lenient,
+        state.records.peak_norm,
     )
     probation, confirmed = confirming.after_check(
         problem, state.probation, checking, finding, here.line, state.nit

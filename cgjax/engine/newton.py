@@ -133,7 +133,9 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
     if problem.limits.tol is None:
         # The looser test is for a residual that has fallen far and then stuck.
         stuck = (state.status != Status.RUNNING.value) & (best.norm < 1e-3 * state.first_norm)
-        converged |= precision.examine(problem, state.checking, best[:2], new[:2], stuck).stationary
+        converged |= precision.examine(
+            problem, state.checking, best[:2], new[:2], stuck, state.first_norm
+        ).stationary
     solvent = jnp.asarray(stopping.can_afford(problem, njev, njev, 1))
     status = stopping.first_of(
         (converged, Status.CONVERGED),

@@ -89,6 +89,7 @@ def examine(
     here: tuple[Vector, Vector],
     near: tuple[Vector, Vector],
     lenient: Scalar,
+    peak_norm: Scalar,
 ) -> Finding:
     """If `checking`, compare (x, g) `here` with the same `near`. If `lenient`, less is asked."""
     space = problem.space
@@ -101,17 +102,28 @@ def examine(
             g, change = without(held, g), without(held, change)
         entry_ratio = jnp.minimum(ENTRY_SLACK * ratio, 0.4)
         outliers = blockwise(lambda a, b: jnp.abs(a) > times(entry_ratio, jnp.abs(b)), g, change)
-        failing, bend, p_p, g_max, largest = space.reduce(
+        strain = blockwise(_strain, x, problem.x0, p, change)
+        failing, bend, p_p, g_max, largest, most_strain = space.reduce(
             [outliers, products(p, change), products(p, p)],
-            [magnitudes(g), magnitudes(change)],
+            [magnitudes(g), magnitudes(change), strain],
             lean=True,
         )
-        in_norm = (g_max <= ratio * largest) & (largest < jnp.inf)
+        in_norm = (g_max <= ratio * largest) & (largest < jnp.inf) & (most_strain <= peak_norm)
         stationary = own & in_norm & (failing <= ENTRY_EXCEPTIONS * space.size)
         return Finding(stationary, bend / p_p, jnp.abs(bend) * resolution(space))
 
     zero = space.scalar(0)
     return lanes.when(checking, compare, Finding(jnp.asarray(False), zero, zero))
+
+
+def _strain(x: jax.Array, x0: jax.Array, p: jax.Array, change: jax.Array) -> jax.Array:
+    """For unknowns taken to be zero, a lower bound on the gradient that their start would have had.
+
+    If no gradient seen was that large, the unknown is tiny but matters, like a prefactor of 1e-18,
+    and p has moved it too far to show anything.
+    """
+    vanished = jnp.abs(x) < FLOOR * jnp.abs(x0)
+    return jnp.where(vanished, jnp.abs(change) * jnp.abs(p / jnp.where(vanished, x0, 1)), 0)
 
 
 def _signed_weights(like: jax.Array, seed: Scalar) -> jax.Array:
