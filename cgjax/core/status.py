@@ -31,8 +31,8 @@ _MESSAGES = {
         "The iteration limit was reached. Raise maxiter, loosen tol, or rescale the unknowns."
     ),
     Status.PRECISION_LOSS: (
-        "Rounding errors stopped progress short of the tolerance; x is probably as good as this "
-        "precision allows. Give a looser tol, or use float64."
+        "Rounding errors stopped progress short of the tolerance. Give a looser tol, use "
+        "float64, or rescale the unknowns."
     ),
     Status.NON_FINITE: (
         "The start, or the function or its gradient there, is not finite (NaN or Inf). "

@@ -40,7 +40,9 @@ def attach(problem: Problem, outcome: Outcome) -> Outcome:
     static = _Static(treedef, problem.space, symmetric=not problem.settings.field)
     status = outcome.status
     # Anywhere else g is not zero, and the theorem says nothing.
-    stationary = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LOSS.value)
+    stationary = status == Status.CONVERGED.value
+    if problem.limits.tol is not None:  # a tolerance may ask for more than rounding allows
+        stationary |= status == Status.PRECISION_LOSS.value
     solution = _identity(static, leaves, _Solution(*outcome[:4]), stationary)
     return outcome._replace(**solution._asdict())
 
