@@ -239,13 +239,14 @@ def test_first_step_does_not_fling_small_unknowns():
     assert_solved(cgjax.minimize(loss, [shape + 0.2, scale]), [shape, scale], slack=100)
 
 
-def test_valley_that_rounding_hides_in_float32():
-    """The gradient is at the level of rounding long before f is near its least."""
-    points = np.linspace(-1.8, 1.8, 30) ** 2
-    matrix, data = np.vander(points, 8), 50 * np.cos(3 * points)
+@pytest.mark.parametrize("x0", [0.5, 1.5, 2.0])
+def test_valley_that_rounding_hides_in_float32(x0):
+    """The gradient is at the level of rounding while f is still ten times its least."""
+    points = 2 * np.linspace(0, 1, 30) ** 2
+    matrix, data = np.vander(points, 6), 50 * np.cos(2 * points)
     least = np.linalg.lstsq(matrix, data)[1][0]
     args = matrix.astype(np.float32), data.astype(np.float32)
-    result = cgjax.minimize(least_squares, np.ones(8, np.float32), args)
+    result = cgjax.minimize(least_squares, np.full(6, x0, np.float32), args)
     assert float(result.fun) == pytest.approx(least, rel=0.01)
 
 

@@ -35,7 +35,7 @@ def arrive(
 ) -> State:
     """Move to the trial, or to the point interpolated from it, if the solver has `arrived`."""
     parts, old = problem.method, state.position
-    here = _new_point(problem, state, reading, verdict)
+    here = _new_point(problem, state, reading, verdict, arrived)
     starting = Phase.START.of(state)
     precondition = problem.objective.precondition
     heading, bearing = turning.turn(
@@ -65,9 +65,8 @@ def arrive(
     going_on &= stopping.can_afford(problem, state.nfev, state.njev, 4)
     search, probes = searching.begin(problem, state.search, line, last, here.x, d, going_on)
 
-    position, search = choose(
-        arrived, (here._replace(line=line, straight=straight), search), (old, state.search)
-    )
+    moved, stayed = here._replace(line=line, straight=straight), old._replace(x=here.x, g=here.g)
+    position, search = choose(arrived, (moved, search), (stayed, state.search))
     return state._replace(
         position=position._replace(heading=heading),
         search=search,
@@ -76,7 +75,9 @@ def arrive(
     )
 
 
-def _new_point(problem: Problem, state: State, reading: Reading, verdict: Verdict) -> Position:
+def _new_point(
+    problem: Problem, state: State, reading: Reading, verdict: Verdict, arrived: Scalar
+) -> Position:
     """The old position with the new point, value and gradient."""
     old, alpha = state.position, state.search.alpha
     x, g, value, norm = state.trial, reading.g, reading.value, reading.norm
@@ -87,6 +88,9 @@ def _new_point(problem: Problem, state: State, reading: Reading, verdict: Verdic
             old.line.value + alpha * old.line.slope / 2,
         )
         x, g, value = choose(verdict.estimated, on_parabola, (x, g, value))
+    # Choosing the vectors now, and not with the rest, lets XLA update them in place.
+    x, g = choose(arrived, (x, g), (old.x, old.g))
+    if problem.method.interpolate:
         norm = stopping.gradient_norm(problem, x, g)
     line = old.line._replace(value=value, g_max=norm)
     return old._replace(x=x, g=g, aux=reading.aux, estimated=verdict.estimated, line=line)

@@ -122,8 +122,8 @@ def _strain(x: jax.Array, x0: jax.Array, p: jax.Array, change: jax.Array) -> jax
     If no gradient seen was that large, the unknown is tiny but matters, like a prefactor of 1e-18,
     and p has moved it too far to show anything.
     """
-    vanished = jnp.abs(x) < FLOOR * jnp.abs(x0)
-    return jnp.where(vanished, jnp.abs(change) * jnp.abs(p / jnp.where(vanished, x0, 1)), 0)
+    vanished = jnp.abs(x * (1 / FLOOR)) < jnp.abs(x0)
+    return jnp.where(vanished, jnp.abs(change * p / x0), 0)
 
 
 def _signed_weights(like: jax.Array, seed: Scalar) -> jax.Array:
