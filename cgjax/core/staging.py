@@ -5,6 +5,7 @@ differentiation sees closed-over parameters just as it sees `args`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -59,8 +60,8 @@ class Staged:
     output: Any = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        inputs = jax.tree.leaves((self.data, arguments))
-        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.constants, *inputs))
+        inputs = jax.tree.leaves((self.constants, self.data, arguments))
+        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *inputs))
 
 
 def stage(function: Callable[..., Any], data: list[Any], *arguments: Any) -> tuple[Staged, Any]:
@@ -68,5 +69,9 @@ def stage(function: Callable[..., Any], data: list[Any], *arguments: Any) -> tup
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *arguments)
     with jax.ensure_compile_time_eval():
         constants = [jnp.asarray(constant) for constant in traced.consts]
+    if constants:
+        # A jaxpr may hold on to its constants, and JAX's caches to the jaxpr: make them inputs.
+        evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+        traced = jax.make_jaxpr(evaluate)(constants, *jax.tree.leaves((data, arguments)))
     output: Any = jax.tree.structure(shapes)
     return Staged(constants, data, traced.jaxpr, output), output.unflatten(traced.out_avals)
