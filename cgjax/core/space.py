@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.core import manual_axes
+from cgjax.core import fusion, manual_axes
 from cgjax.core.vectors import (
     FULL_PRECISION,
     Scalar,
@@ -36,9 +36,10 @@ _MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pm
 
 
 def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array], lean: bool) -> list[Scalar]:
-    # Across devices, a joint reduction would gather where the others only add.
-    jointly = (lean or blocks[0].size < REDUCE_JOINTLY_BELOW) and jax.device_count() == 1
-    if len(blocks) == 1 or not jointly or not jax.typeof(blocks[0]).sharding.mesh.empty:
+    if kinds == [_SUM] and fusion.is_short(blocks[0]):
+        return [fusion.short_sum(blocks[0], range(blocks[0].ndim))]
+    jointly = (lean or blocks[0].size < REDUCE_JOINTLY_BELOW) and fusion.on_one_device(blocks[0])
+    if len(blocks) == 1 or not jointly:
         return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
     return jax.lax.reduce(
         blocks,
@@ -117,13 +118,13 @@ class Space:
         )
 
     def _contract(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        """Re Σ a·b̄ over the axes of b, which are the last of a."""
+        """Re Σ a·b̄ over the axes of b, which are all but the first of a."""
         a, b = (block.astype(self._widened(block.dtype)) for block in (a, b.conj()))
+        if fusion.is_short(b):
+            return fusion.short_sum(a * b[None], range(1, a.ndim)).real
         # With explicit sharding, only a sum knows what to do with a divided axis.
         if any(jax.typeof(b).sharding.spec):
-            return jnp.sum(
-                a * jnp.expand_dims(b, range(a.ndim - b.ndim)), tuple(range(-b.ndim, 0))
-            ).real
+            return jnp.sum(a * b[None], tuple(range(1, a.ndim))).real
         return jnp.tensordot(a, b, b.ndim, precision=FULL_PRECISION).real
 
     def _widened(self, dtype: Any) -> Any:

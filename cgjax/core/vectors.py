@@ -8,6 +8,8 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
+from cgjax.core import fusion
+
 Scalar: TypeAlias = jax.Array
 Number: TypeAlias = jax.Array | float
 Vector: TypeAlias = tuple[jax.Array, ...]
@@ -15,9 +17,6 @@ PyTree: TypeAlias = Any
 T = TypeVar("T")
 
 FULL_PRECISION = jax.lax.Precision.HIGHEST  # GPUs and TPUs round products to fewer bits otherwise
-
-# Up to this many entries, rewriting all rows of a stack beats a scatter under `vmap`.
-REWRITE_UP_TO = 1024
 
 
 def blockwise(function: Callable[..., jax.Array], *vectors: Vector) -> Vector:
@@ -77,13 +76,15 @@ def stacked_zeros(count: int, v: Vector) -> Vector:
     return blockwise(lambda b: jnp.broadcast_to(jnp.zeros_like(b), (count, *b.shape)), v)
 
 
+def per_row(values: jax.Array, stack: jax.Array) -> jax.Array:
+    """One value for each stacked block, shaped to broadcast against them."""
+    return jnp.expand_dims(values, range(1, stack.ndim))
+
+
 def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector:
     """Replace one of the stacked vectors, if `wanted`."""
 
     def write(stack: jax.Array, new: jax.Array) -> jax.Array:
-        if stack.size <= REWRITE_UP_TO:
-            here = wanted & (jnp.arange(len(stack), dtype=jnp.int32) == slot)
-            return jnp.where(here.reshape(-1, *(1,) * new.ndim), new[None], stack)
         old = jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False)
         return jax.lax.dynamic_update_index_in_dim(stack, jnp.where(wanted, new, old), slot, 0)
 
@@ -92,6 +93,10 @@ def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector
 
 def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:
     """Σ weights[i]·rows[i] of vectors stacked along a first axis."""
-    return blockwise(
-        lambda b: jnp.tensordot(weights.astype(b.dtype), b, 1, precision=FULL_PRECISION), rows
-    )
+
+    def combine(stack: jax.Array) -> jax.Array:
+        if fusion.is_short(stack[0], len(stack)):
+            return fusion.short_sum(times(per_row(weights, stack), stack), [0])
+        return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision=FULL_PRECISION)
+
+    return blockwise(combine, rows)

@@ -1,8 +1,12 @@
 """A preconditioner built from the last m steps and their changes of gradient.
 
 It is the limited-memory BFGS matrix H. As Hy = s for the latest pair, Hager and Zhang's β
-vanishes under it, and the preconditioned CG direction is just −Hg. The two-loop recursion is
-written with the inverse of R = triu(SᵀY), which turns its 2m dependent steps into four products.
+vanishes under it, and the preconditioned CG direction is just −Hg.
+
+Each stored step is kept conjugate to all later ones: a new pair (s, y) takes from it the multiple
+of s that makes it orthogonal to y. With those steps, each over its sᵀy, as the rows of W,
+H = (I − WᵀY)H₀(I − YᵀW) + Wᵀdiag(sᵀy)W. That is four products, where the two-loop recursion has 2m
+dependent steps.
 """
 
 from collections.abc import Callable
@@ -23,12 +27,11 @@ SMALL_SIZE, LEAST_SPREAD = 100, 1.2
 
 
 class Memory(NamedTuple):
-    """Pairs in a ring. A slot whose row and column of `inverse` are zero is empty."""
+    """Pairs in a ring. A slot whose row of `w` is zero is empty."""
 
-    s: Vector
+    w: Vector
     y: Vector
     s_y: jax.Array
-    inverse: jax.Array
     diagonal: Vector | None  # of the matrix that the pairs update, unless the user gives one
     uneven: Scalar  # whether that diagonal is in use
     gamma: Scalar  # that matrix's factor
@@ -42,7 +45,6 @@ def empty(space: Space, slots: int, x: Vector, learn_diagonal: bool) -> Memory:
         rows,
         rows,
         jnp.zeros(slots, space.dtype),
-        jnp.zeros((slots, slots), space.dtype),
         blockwise(lambda block: jnp.ones_like(block.real), x) if learn_diagonal else None,
         jnp.asarray(space.size <= SMALL_SIZE),
         space.scalar(1),
@@ -71,16 +73,17 @@ def remember(
 
     slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
     here = add & (jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot)
-    steps = vectors.write_row(memory.s, slot, s, add)
-    # Dropping the oldest pair leaves the rest of R⁻¹ as it is; the new pair adds a column.
-    overlaps = jnp.where(here | forget, 0, space.dots(steps, y))
-    column = jnp.where(here, 1, -_dot(memory.inverse, overlaps)) / s_y
-    inverse = jnp.where(forget | here[:, None], 0, memory.inverse)
+    shares = jnp.where(here, 1, jnp.where(add & ~forget, -space.dots(memory.w, y), 0))
+
+    def conjugated(rows: jax.Array, step: jax.Array) -> jax.Array:
+        step = jnp.where(add, times(1 / s_y, step), 0)
+        staying = jnp.where(vectors.per_row(here | forget, rows), 0, rows)
+        return staying + times(vectors.per_row(shares, rows), step[None])
+
     return Memory(
-        steps,
+        blockwise(conjugated, memory.w, s),
         vectors.write_row(memory.y, slot, y, add),
         jnp.where(here, s_y, memory.s_y),
-        jnp.where(here[None, :], column[:, None], inverse),
         choose(add, diagonal, kept),
         choose(add, uneven, memory.uneven),
         jnp.where(add, gamma, jnp.where(forget, 1, memory.gamma)),
@@ -90,17 +93,13 @@ def remember(
 
 def direction(space: Space, memory: Memory, g: Vector, precondition: Operator | None) -> Vector:
     """−Hg."""
-    u = _dot(memory.inverse, space.dots(memory.s, g))
+    u = space.dots(memory.w, g)
     q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
     r = vectors.scale(
         memory.gamma, _initial_matrix(memory.diagonal, memory.uneven, precondition)(q)
     )
-    v = _dot(space.dots(memory.y, r) - memory.s_y * u, memory.inverse)
-    return vectors.subtract(vectors.weighted_sum(v, memory.s), r)
-
-
-def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.dot(a, b, precision=vectors.FULL_PRECISION)
+    v = space.dots(memory.y, r) - memory.s_y * u
+    return vectors.subtract(vectors.weighted_sum(v, memory.w), r)
 
 
 def _initial_matrix(
