@@ -181,11 +181,25 @@ def _check_precision(
     return state._replace(probation=probation), confirmed | (finding.stationary & stuck), due
 
 
+def _rounded_anew(problem: Problem, state: State) -> Vector:
+    """x or, if `tol` seems to lie within the noise, a neighbour whose rounding errors differ.
+
+    Steps that are too short to change x would otherwise repeat one evaluation until the stall.
+    """
+    x, space = state.position.x, problem.space
+    own_steps = problem.box is None and not problem.lands
+    if problem.limits.tol is None or not (problem.method.memory and own_steps):
+        return x
+    units = space.scalar(jax.lax.rem(state.njev * 7, jnp.int32(17)) - 8)
+    stuck = stopping.is_idling(problem, state) & (state.status == Status.RUNNING.value)
+    return vectors.scale(1 + jnp.where(stuck, units * space.eps, 0), x)
+
+
 def _next_trial(problem: Problem, state: State, trial_g: Vector) -> Vector:
     """Where the new phase evaluates. `state.trial` is still where the last one did."""
     here, space = state.position, problem.space
     along = vectors.add_scaled(here.x, state.search.alpha, here.heading.d.primal)
-    point = choose(Phase.SEARCH.of(state), problem.inside(along), here.x)
+    point = choose(Phase.SEARCH.of(state), problem.inside(along), _rounded_anew(problem, state))
     point = choose(Phase.FINAL.of(state), state.records.best_x, point)
     if problem.method.projects:
         distance = space.dot(trial_g, vectors.subtract(here.x, state.trial))

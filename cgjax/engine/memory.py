@@ -24,6 +24,7 @@ Operator: TypeAlias = Callable[[Vector], Vector]
 # A diagonal that keeps changing spoils conjugacy, which triples the steps on a Laplacian. So
 # beyond small sizes it is used only once its arithmetic mean is well above its harmonic mean.
 SMALL_SIZE, LEAST_SPREAD = 100, 1.2
+RELATIVE_LIFE = 500  # steps; a diagonal from x² all but freezes an unknown that is near zero
 
 
 class Memory(NamedTuple):
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
     s_y: jax.Array
     diagonal: Vector | None  # of the matrix that the pairs update, unless the user gives one
     uneven: Scalar  # whether that diagonal is in use
+    relative: Scalar  # whether it started from x², and not from ones
     gamma: Scalar  # that matrix's factor
     pairs: Scalar
 
@@ -47,14 +49,33 @@ def empty(space: Space, slots: int, x: Vector, learn_diagonal: bool) -> Memory:
         jnp.zeros(slots, space.dtype),
         blockwise(lambda block: jnp.ones_like(block.real), x) if learn_diagonal else None,
         jnp.asarray(space.size <= SMALL_SIZE),
+        jnp.asarray(learn_diagonal),  # the start counts as a retry, and so turns this off
         space.scalar(1),
         jnp.int32(0),
     )
 
 
+def has_outlived(space: Space, memory: Memory, steps: Scalar) -> Scalar:
+    """Far more steps than unknowns mean a crawl along a valley, which a fresh start often ends."""
+    life = min(20 * space.size + 100, 2**30)
+    return (steps >= life) | (memory.relative & (steps >= RELATIVE_LIFE))
+
+
+def change_units(memory: Memory, retry: Scalar, outlived: Scalar) -> Memory:
+    """Have every other retry measure each unknown by its own size.
+
+    Where sizes differ widely, rounding in the small unknowns can swamp the gradient in the large
+    ones, so that no step along it helps and no pair reveals their scales.
+    """
+    if memory.diagonal is None:
+        return memory
+    return memory._replace(relative=jnp.where(retry, ~memory.relative, memory.relative & ~outlived))
+
+
 def remember(
     space: Space,
     memory: Memory,
+    x: Vector,
     s: Vector,
     y: Vector,
     s_y: Scalar,
@@ -64,7 +85,7 @@ def remember(
 ) -> Memory:
     """Drop all pairs if `forget`; then add (s, y) if it is `wanted` and shows upward curvature."""
     pairs = jnp.where(forget, 0, memory.pairs)
-    kept = memory.diagonal and blockwise(lambda b: jnp.where(forget, 1, b), memory.diagonal)
+    kept = memory.diagonal and choose(forget, _first_diagonal(x, memory.relative), memory.diagonal)
     diagonal, uneven = (
         (None, memory.uneven) if kept is None else _learn_diagonal(space, kept, s, y, s_y)
     )
@@ -85,7 +106,8 @@ def remember(
         vectors.write_row(memory.y, slot, y, add),
         jnp.where(here, s_y, memory.s_y),
         choose(add, diagonal, kept),
-        choose(add, uneven, memory.uneven),
+        choose(add, uneven, memory.uneven | forget),
+        memory.relative,
         jnp.where(add, gamma, jnp.where(forget, 1, memory.gamma)),
         pairs + add.astype(jnp.int32),
     )
@@ -100,6 +122,15 @@ def direction(space: Space, memory: Memory, g: Vector, precondition: Operator | 
     )
     v = space.dots(memory.y, r) - memory.s_y * u
     return vectors.subtract(vectors.weighted_sum(v, memory.w), r)
+
+
+def _first_diagonal(x: Vector, relative: Scalar) -> Vector:
+    def squares(block: jax.Array) -> jax.Array:
+        least = float(jnp.finfo(block.dtype).tiny) ** 0.5
+        square = real_product(block, block)
+        return jnp.where(relative & (block != 0), jnp.clip(square, least, 1 / least), 1)
+
+    return blockwise(squares, x)
 
 
 def _initial_matrix(

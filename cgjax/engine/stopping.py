@@ -12,6 +12,7 @@ from cgjax.engine.state import Phase, State
 # Calls without a new record before a solve has stalled, beside as many as the last record took.
 # Without f the only record is the gradient's norm, which may well rise for long.
 PATIENCE, PATIENCE_WITHOUT_VALUE = 400, 4000
+SHORT_PATIENCE = 10
 RUNAWAY = 1e12  # the growth of x that marks a failure as unboundedness
 
 
@@ -64,6 +65,11 @@ def has_stalled(problem: Problem, state: State) -> Scalar:
     return state.njev - state.records.progress_at > patience + state.records.progress_at
 
 
+def is_marking_time(state: State) -> Scalar:
+    """Whether the last few calls have set no record."""
+    return state.njev - state.records.progress_at > SHORT_PATIENCE
+
+
 def is_idling(problem: Problem, state: State) -> Scalar:
     """Whether even f has set no record for a while: a sign of noise, well before a stall."""
     since = state.records.progress_at
@@ -100,6 +106,11 @@ def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scal
     # One call is always held back, to return to the best point.
     solvent = jnp.asarray(can_afford(problem, state.nfev, state.njev, 2))
     gave_up = events.search_failed & ~estimated & (here.heading.steps == 0)
+    blames_estimate = events.search_failed
+    if here.heading.memory is not None:
+        gave_up &= ~here.heading.memory.relative  # plain steepest descent is the last resort
+        # Steps too short to change x still change an interpolated gradient; a retry ends that.
+        blames_estimate &= ~is_marking_time(state)
     status = first_of(
         (events.converged, Status.CONVERGED),
         (state.status != Status.RUNNING.value, state.status),
@@ -119,7 +130,7 @@ def decide(problem: Problem, state: State, events: Events) -> tuple[Scalar, Scal
         check = jnp.where(ending, is_stuck(status), events.check_due)
         check &= solvent & ~Phase.CHECK.of(state)
     refresh = estimated & solvent & ~events.broken
-    refresh &= ending | events.seems_converged | events.search_failed | check
+    refresh &= ending | events.seems_converged | blames_estimate | check
 
     # A solve that is merely cut short returns its last iterate, if none before it was better.
     cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)

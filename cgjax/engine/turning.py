@@ -122,8 +122,9 @@ def _remember(
         factor = jnp.clip(6 * (move.fall + s_g) / s_y - 2, 0.3, 3)
         factor = jnp.where(jnp.isnan(factor), 1, factor)
         y, s_y = vectors.scale(factor, y), factor * s_y
-    # Far more steps than unknowns mean a crawl along a valley, which a fresh start often ends.
-    restart = move.restart | (heading.steps >= min(20 * space.size + 100, 2**30))
+    outlived = memories.has_outlived(space, heading.memory, heading.steps)
+    memory = memories.change_units(heading.memory, arrived & move.restart, arrived & outlived)
+    restart = move.restart | outlived
     forget = arrived & (restart | (move.stepped & (heading.steps == 0)))
     wanted = arrived & move.stepped & ~restart
-    return memories.remember(space, heading.memory, s, y, s_y, wanted, forget, precondition)
+    return memories.remember(space, memory, move.x, s, y, s_y, wanted, forget, precondition)

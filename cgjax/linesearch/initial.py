@@ -23,7 +23,8 @@ def _fraction_of_x(line: Line, fraction: Number, of_value: float) -> Scalar:
     """A step that changes x by a small fraction; from x = 0, one that changes f likewise."""
     by_value = of_value * jnp.abs(line.value) / -line.slope
     fallback = jnp.where(by_value > 0, by_value, _unit_length(line))
-    d_max = line.g_max * (line.d_d / -line.slope)  # exact, as d is a multiple of g here
+    # The first is exact if d is a multiple of g, and the second bounds it if not.
+    d_max = jnp.minimum(line.g_max * (line.d_d / -line.slope), jnp.sqrt(line.d_d))
     return jnp.where(line.x_max > 0, fraction * line.x_max / d_max, fallback)
 
 
