@@ -1,5 +1,11 @@
+import os
+
 import jax
 import pytest
+
+# Nearly all of the suite's time is compilation, which this halves. Later releases lack the flag.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # Tests run in float64 unless they pass float32, and any implicit promotion is an error.
 jax.config.update("jax_enable_x64", True)

@@ -18,7 +18,7 @@ def run(tmp_path):
 
     def run(name, picture=False):
         path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-        env = {key: value for key, value in os.environ.items() if key != "JAX_ENABLE_X64"}
+        env = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
         done = subprocess.run(
             [sys.executable, ROOT / "examples" / f"{name}.py"],
             cwd=tmp_path,

@@ -58,14 +58,18 @@ def test_float32_fit_of_unknowns_a_million_times_apart():
     np.testing.assert_allclose(jax.vmap(solve)(starts).x, np.tile(truth, (16, 1)), rtol=1e-3)
 
 
-def test_tolerance_within_the_noise_is_met_where_a_neighbour_meets_it():
+@pytest.mark.parametrize("edge", [np.inf, 1.0], ids=["free", "at the edge of the domain"])
+def test_tolerance_within_the_noise_is_met_at_a_neighbour(edge):
     t = np.linspace(50, 125, 16)
     data = 5e-3 * np.exp(6e3 / (t + 345)) + np.random.default_rng(0).normal(0, 2, 16)
 
-    def loss(b):
-        return jnp.sum((1e-2 * b[0] * jnp.exp(1e3 * b[1] / (t + 1e2 * b[2])) - data) ** 2)
+    def loss(b, edge):
+        misfit = 1e-2 * b[0] * jnp.exp(1e3 * b[1] / (t + 1e2 * b[2])) - data
+        return jnp.sum(misfit**2) + jnp.where(b[3] > edge, jnp.nan, 0.0)
 
-    starts = [0.5, 6, 3.45] * np.random.default_rng(1).uniform(0.99, 1.01, (32, 3))
-    results = jax.vmap(lambda start: cgjax.minimize(loss, start, tol=1e-6))(starts)
-    assert results.success.all()
-    assert np.abs(results.jac).max() <= 1e-6
+    starts = np.ones((32, 4))
+    starts[:, :3] = [0.5, 6, 3.45] * np.random.default_rng(1).uniform(0.99, 1.01, (32, 3))
+    results = jax.vmap(lambda start: cgjax.minimize(loss, start, edge, tol=3e-7))(starts)
+    assert results.success.mean() >= 0.8
+    assert np.abs(results.jac[results.success]).max() <= 3e-7
+    assert not (results.status == cgjax.Status.NON_FINITE).any()

@@ -88,6 +88,7 @@ def test_failure_is_a_status_and_does_not_last():
     stuck, state = step(x, state, np.nan)
     assert state.status == Status.NON_FINITE
     np.testing.assert_array_equal(stuck, x)
+    np.testing.assert_allclose(step(x, state, 1.0)[0], step(x, opt.init(x), 1.0)[0])
     for _ in range(15):
         x, state = step(x, state, 1.0)
     np.testing.assert_allclose(x, 1)

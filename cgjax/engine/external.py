@@ -9,6 +9,7 @@ from cgjax.core import manual_axes, vectors
 from cgjax.core.objective import Evaluation
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.engine import loop
+from cgjax.engine import memory as memories
 from cgjax.engine.arriving import Steering
 from cgjax.engine.problem import Problem
 from cgjax.engine.state import Phase, Position, Search, State
@@ -90,7 +91,8 @@ def take_step(
         reached.status,
     )
     # After a failure the next step starts afresh, which also empties the memory.
-    heading = fresh.position.heading._replace(memory=there.heading.memory)
+    memory = there.heading.memory and memories.before_start(there.heading.memory)
+    heading = fresh.position.heading._replace(memory=memory)
     blank = fresh._replace(position=fresh.position._replace(heading=heading), nit=state.nit)
     return step, choose(accepted, _kept(state, steering), _kept(blank, steering))
 

@@ -12,7 +12,16 @@ from cgjax.core.objective import Evaluation
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
-from cgjax.engine import confirming, observers, precision, records, searching, stopping, turning
+from cgjax.engine import (
+    confirming,
+    neighbours,
+    observers,
+    precision,
+    records,
+    searching,
+    stopping,
+    turning,
+)
 from cgjax.engine.arriving import Steering, arrive
 from cgjax.engine.problem import Outcome, Problem
 from cgjax.engine.state import Phase, Position, Search, State
@@ -95,7 +104,9 @@ def advance(
     # The solver arrives at a point by a step, or by evaluating one that it has to stand on.
     finite = reading.trial.slope < jnp.inf
     given = live & ~Phase.SEARCH.of(state) & ~Phase.CHECK.of(state)
-    broken = given & ~(finite & (old.line.x_max < jnp.inf))
+    missed = given & ~finite & neighbours.is_wanted(problem, before)
+    broken = given & ~missed & ~(finite & (old.line.x_max < jnp.inf))
+    verdict = verdict._replace(fail=verdict.fail | missed)
     stepped = (verdict.accept & ~must_land) | (Phase.LAND.of(state) & finite)
     arrived = stepped | (given & (finite | first))
     merit = reading.value if problem.has_value else reading.norm
@@ -181,25 +192,11 @@ def _check_precision(
     return state._replace(probation=probation), confirmed | (finding.stationary & stuck), due
 
 
-def _rounded_anew(problem: Problem, state: State) -> Vector:
-    """x or, if `tol` seems to lie within the noise, a neighbour whose rounding errors differ.
-
-    Steps that are too short to change x would otherwise repeat one evaluation until the stall.
-    """
-    x, space = state.position.x, problem.space
-    own_steps = problem.box is None and not problem.lands
-    if problem.limits.tol is None or not (problem.method.memory and own_steps):
-        return x
-    units = space.scalar(jax.lax.rem(state.njev * 7, jnp.int32(17)) - 8)
-    stuck = stopping.is_idling(problem, state) & (state.status == Status.RUNNING.value)
-    return vectors.scale(1 + jnp.where(stuck, units * space.eps, 0), x)
-
-
 def _next_trial(problem: Problem, state: State, trial_g: Vector) -> Vector:
     """Where the new phase evaluates. `state.trial` is still where the last one did."""
     here, space = state.position, problem.space
     along = vectors.add_scaled(here.x, state.search.alpha, here.heading.d.primal)
-    point = choose(Phase.SEARCH.of(state), problem.inside(along), _rounded_anew(problem, state))
+    point = choose(Phase.SEARCH.of(state), problem.inside(along), neighbours.point(problem, state))
     point = choose(Phase.FINAL.of(state), state.records.best_x, point)
     if problem.method.projects:
         distance = space.dot(trial_g, vectors.subtract(here.x, state.trial))

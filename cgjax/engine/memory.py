@@ -43,16 +43,22 @@ class Memory(NamedTuple):
 def empty(space: Space, slots: int, x: Vector, learn_diagonal: bool) -> Memory:
     """A memory with no pairs."""
     rows = vectors.stacked_zeros(slots, x)
-    return Memory(
+    memory = Memory(
         rows,
         rows,
         jnp.zeros(slots, space.dtype),
         blockwise(lambda block: jnp.ones_like(block.real), x) if learn_diagonal else None,
         jnp.asarray(space.size <= SMALL_SIZE),
-        jnp.asarray(learn_diagonal),  # the start counts as a retry, and so turns this off
+        jnp.asarray(False),
         space.scalar(1),
         jnp.int32(0),
     )
+    return before_start(memory)
+
+
+def before_start(memory: Memory) -> Memory:
+    """A start changes the units as a retry does; this makes it arrive at the plain ones."""
+    return memory._replace(relative=jnp.asarray(memory.diagonal is not None))
 
 
 def has_outlived(space: Space, memory: Memory, steps: Scalar) -> Scalar:
