@@ -8,7 +8,8 @@ import pathlib
 import cgjax
 
 PINNED = pathlib.Path(__file__).with_name("interface.txt")
-LAYERS = {"core": 0, "directions": 1, "linesearch": 1, "engine": 2, "methods": 3, "api": 4}
+ORDER = "core linalg geometry directions linesearch termination descent implicit engine roots"
+LAYERS = {name: rank for rank, name in enumerate([*ORDER.split(), "solver", "methods", "api"])}
 
 
 def signature(function):

@@ -5,7 +5,7 @@ from typing import Any
 
 from cgjax import linesearch, methods
 from cgjax.core.checks import check_count, check_range, is_traced
-from cgjax.engine.problem import Parts
+from cgjax.engine.parts import Parts
 from cgjax.methods import Method
 
 FEWEST_PAIRS, MOST_PAIRS = 12, 40

@@ -12,11 +12,11 @@ from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.core.checks import check_count, is_traced
 from cgjax.core.layout import Layout, read_start
+from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.staging import is_array
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.engine import pool
-from cgjax.engine.problem import Problem
 
 # Numbers in the solver states of one device: what stays in a CPU's cache, or fills an accelerator.
 CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26

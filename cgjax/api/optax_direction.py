@@ -14,7 +14,7 @@ from cgjax.core.vectors import PyTree, Vector
 from cgjax.directions.products import DirectionRule
 from cgjax.engine import turning
 from cgjax.engine.heading import Heading, Move
-from cgjax.engine.problem import Parts
+from cgjax.engine.parts import Parts
 from cgjax.methods import Method
 
 

@@ -17,11 +17,11 @@ from cgjax.core import manual_axes
 from cgjax.core.checks import check_range
 from cgjax.core.layout import Layout, read_params
 from cgjax.core.objective import Evaluation, Objective, conjugate
+from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.engine import external
-from cgjax.engine.problem import Limits, Problem, Settings
 from cgjax.methods import Method
 
 USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core.checks import check_count, check_range, is_traced
+from cgjax.core.problem import Limits, Settings
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
-from cgjax.engine.problem import Limits, Settings
 
 MINIMIZE_KEYS = ("gtol", "maxiter", "maxfev", "norm", "disp", "relative", "ftol", "c1", "c2")
 ROOT_KEYS = ("fatol", "maxiter", "maxfev", "norm", "disp")

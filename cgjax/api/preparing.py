@@ -17,11 +17,11 @@ from cgjax.api.tracing import Form, Inputs
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
 from cgjax.core.layout import Layout, is_number_list
+from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.staging import Skeleton, is_array, is_array_or_number, split
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.engine import driver
-from cgjax.engine.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from cgjax.core.checks import is_traced
 from cgjax.core.layout import Layout
 from cgjax.core.objective import conjugate
+from cgjax.core.problem import Outcome
 from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton
 from cgjax.core.status import Status
-from cgjax.engine.problem import Outcome
 
 
 @dataclasses.dataclass(frozen=True)

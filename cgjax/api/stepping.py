@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from cgjax.api import storage
 from cgjax.api.preparing import Prepared, check_keywords, prepare
 from cgjax.api.presenting import Presenter
+from cgjax.core import observers
 from cgjax.core.layout import read_start
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton, is_array, split
 from cgjax.core.vectors import PyTree, Scalar
-from cgjax.engine import driver, loop, observers
-from cgjax.engine.problem import Outcome, Problem
+from cgjax.engine import driver, loop
 from cgjax.engine.state import State
 
 

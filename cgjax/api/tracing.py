@@ -14,10 +14,10 @@ from cgjax.api.presenting import Presenter
 from cgjax.core import manual_axes
 from cgjax.core.layout import Layout, is_numeric
 from cgjax.core.objective import Evaluation, Objective, conjugate
+from cgjax.core.problem import Outcome
 from cgjax.core.space import Space
 from cgjax.core.staging import Skeleton, Staged, is_array_or_number, split, stage
 from cgjax.core.vectors import PyTree, Scalar, Vector
-from cgjax.engine.problem import Outcome
 
 
 class Inputs(NamedTuple):

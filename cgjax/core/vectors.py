@@ -13,6 +13,7 @@ from cgjax.core import fusion
 Scalar: TypeAlias = jax.Array
 Number: TypeAlias = jax.Array | float
 Vector: TypeAlias = tuple[jax.Array, ...]
+Operator: TypeAlias = Callable[[Vector], Vector]
 PyTree: TypeAlias = Any
 T = TypeVar("T")
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
+from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.engine import searching, stopping, turning
 from cgjax.engine.heading import Move
-from cgjax.engine.problem import Problem
 from cgjax.engine.searching import Reading, Verdict
 from cgjax.engine.state import Phase, Position, State
 from cgjax.linesearch.interpolation import rounding

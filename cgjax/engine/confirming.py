@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar
 from cgjax.engine import precision
 from cgjax.engine.precision import Checks, Finding
-from cgjax.engine.problem import Problem
 from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import LastStep, Line
 

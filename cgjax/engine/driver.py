@@ -6,11 +6,13 @@ from typing import Any
 import jax
 
 from cgjax.core import lanes
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.progress import Bar
 from cgjax.core.vectors import Scalar
-from cgjax.engine import implicit, loop, newton
-from cgjax.engine.problem import Outcome, Problem
-from cgjax.engine.progress import Bar
+from cgjax.engine import loop
 from cgjax.engine.state import Phase, State
+from cgjax.implicit import derivatives
+from cgjax.roots import newton
 
 
 def _engine_of(problem: Problem) -> ModuleType:
@@ -40,7 +42,7 @@ def solve(problem: Problem) -> Outcome:
     outcome = engine.outcome(frozen, jax.lax.while_loop(going, watched_pass, engine.init(frozen)))
     if bar is not None:
         bar.close(outcome.nit)
-    return implicit.attach(problem, outcome)
+    return derivatives.attach(problem, outcome)
 
 
 def make_passes(problem: Problem, state: State, count: int) -> State:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
 from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.engine import loop
 from cgjax.engine import memory as memories
 from cgjax.engine.arriving import Steering
-from cgjax.engine.problem import Problem
 from cgjax.engine.state import Phase, Position, Search, State
 from cgjax.linesearch.protocol import LastStep
 

@@ -6,24 +6,15 @@ A pass leaves an ended solve as it is, so lanes that have finished need no furth
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import manual_axes, vectors
+from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.fusion import together
 from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
-from cgjax.engine import (
-    confirming,
-    neighbours,
-    observers,
-    precision,
-    records,
-    searching,
-    stopping,
-    turning,
-)
+from cgjax.engine import confirming, neighbours, precision, records, searching, stopping, turning
 from cgjax.engine.arriving import Steering, arrive
-from cgjax.engine.problem import Outcome, Problem
 from cgjax.engine.state import Phase, Position, Search, State
 from cgjax.linesearch.protocol import LastStep, Line
 

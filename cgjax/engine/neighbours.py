@@ -6,10 +6,10 @@ Steps that are too short to change x would otherwise repeat one evaluation until
 import jax
 import jax.numpy as jnp
 
+from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, times
 from cgjax.engine import stopping
-from cgjax.engine.problem import Problem
 from cgjax.engine.state import State
 
 MOST_UNITS = 8  # in the last place

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.progress import Bar
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.engine import driver, implicit, loop
-from cgjax.engine.problem import Outcome, Problem
-from cgjax.engine.progress import Bar
+from cgjax.engine import driver, loop
 from cgjax.engine.state import State
+from cgjax.implicit import derivatives
 
 CALLS_BETWEEN_REFILLS = 8
 
@@ -56,7 +57,9 @@ def solve_all(
     winners = lowest & (outcomes.status == Status.CONVERGED.value)
     index = jnp.argmin(jnp.where(winners | ~winners.any(), merit, jnp.inf))
     best = jax.tree.map(lambda leaf: leaf[index], outcomes)
-    return implicit.attach(problem, best), jax.vmap(implicit.attach, (None, 0))(problem, outcomes)
+    return derivatives.attach(problem, best), jax.vmap(derivatives.attach, (None, 0))(
+        problem, outcomes
+    )
 
 
 def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Outcome:

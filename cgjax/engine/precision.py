@@ -12,9 +12,9 @@ import jax.numpy as jnp
 
 from cgjax.core import lanes, vectors
 from cgjax.core.box import without
+from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, products, times
-from cgjax.engine.problem import Problem
 
 # An unknown that tends to zero is measured against this fraction of its starting size.
 FLOOR, FLOOR_IF_LENIENT = 1e-4, 0.1

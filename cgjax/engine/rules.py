@@ -11,7 +11,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Number, Scalar, Vector, choose
 from cgjax.directions.products import Combination, DirectionRule, InnerProducts
 from cgjax.engine.heading import Heading, Move, Twin
-from cgjax.engine.problem import Parts
+from cgjax.engine.parts import Parts
 
 # In a product the earlier name is taken as a step and the later as a gradient. That order needs
 # no preconditioner from an earlier point wherever one can be avoided.

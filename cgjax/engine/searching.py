@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from cgjax.core import lanes, vectors
 from cgjax.core.box import without
 from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Problem
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.engine import stopping
-from cgjax.engine.problem import Problem
 from cgjax.engine.state import Phase, Search, State
 from cgjax.linesearch.interpolation import is_quadratic
 from cgjax.linesearch.protocol import LastStep, Line, Trial

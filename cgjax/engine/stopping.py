@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose, magnitudes
-from cgjax.engine.problem import Problem
 from cgjax.engine.state import Phase, State
 
 # Calls without a new record before a solve has stalled, beside as many as the last record took.

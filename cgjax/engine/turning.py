@@ -10,7 +10,7 @@ from cgjax.engine import memory as memories
 from cgjax.engine import rules
 from cgjax.engine.heading import Bearing, Heading, Move, Twin
 from cgjax.engine.memory import Memory, Operator
-from cgjax.engine.problem import Parts
+from cgjax.engine.parts import Parts
 
 
 def initial(parts: Parts, space: Space, x: Vector, preconditioned: bool) -> Heading:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 
 from cgjax.core import lanes
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
 from cgjax.core.vectors import Scalar, choose
-from cgjax.engine.problem import Outcome, Problem
 
 
 def empty_history(problem: Problem) -> History | None:

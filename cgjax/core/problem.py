@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -11,26 +11,6 @@ from cgjax.core.objective import Objective
 from cgjax.core.result import History
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector
-from cgjax.directions.products import DirectionRule, RestartRule
-from cgjax.linesearch.backtracking import Projection
-from cgjax.linesearch.protocol import InitialStep, LineSearch
-
-
-@dataclasses.dataclass(frozen=True)
-class Parts:
-    """The rules of a method. With `memory`, curvature pairs replace `direction` and `restarts`."""
-
-    direction: DirectionRule
-    search: LineSearch
-    initial_step: InitialStep
-    restarts: tuple[RestartRule, ...]
-    interpolate: bool
-    memory: int
-
-    @property
-    def projects(self) -> bool:
-        """Whether an accepted trial is followed by a projection."""
-        return isinstance(self.search, Projection)
 
 
 class Limits(NamedTuple):
@@ -80,13 +60,13 @@ class Problem:
     limits: Limits
     box: Box | None
     callback: Callable[[Outcome], Scalar] | None
-    parts: Parts | None = dataclasses.field(metadata={"static": True})
+    parts: Any = dataclasses.field(metadata={"static": True})
     space: Space = dataclasses.field(metadata={"static": True})
     settings: Settings = dataclasses.field(metadata={"static": True})
     has_value: bool = dataclasses.field(metadata={"static": True})
 
     @property
-    def method(self) -> Parts:
+    def method(self) -> Any:
         """The parts of a conjugate gradient solve."""
         assert self.parts is not None
         return self.parts

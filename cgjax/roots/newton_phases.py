@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
+from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
-from cgjax.engine import gcr, stopping
-from cgjax.engine.problem import Problem
+from cgjax.engine import stopping
+from cgjax.linalg import gcr
 
 SPECTRAL_PATIENCE = 8  # spectral steps without a 20% gain
 NEWTON_PATIENCE = 10  # Newton steps without a 1% gain

@@ -14,11 +14,11 @@ from jax.custom_derivatives import SymbolicZero
 from cgjax.core import vectors
 from cgjax.core.box import without
 from cgjax.core.objective import conjugate
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
-from cgjax.engine import linear
-from cgjax.engine.problem import Outcome, Problem
+from cgjax.linalg import linear
 
 
 class _Solution(NamedTuple):

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import manual_axes, vectors
+from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
-from cgjax.engine import gcr, newton_phases, observers, precision, stopping
-from cgjax.engine.newton_phases import FORCING, Course, Phase, Point
-from cgjax.engine.problem import Outcome, Problem
+from cgjax.engine import precision, stopping
+from cgjax.linalg import gcr
+from cgjax.roots import newton_phases
+from cgjax.roots.newton_phases import FORCING, Course, Phase, Point
 
 
 class State(NamedTuple):

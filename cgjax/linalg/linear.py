@@ -8,9 +8,8 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.engine import gcr
-from cgjax.engine.memory import Operator
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose
+from cgjax.linalg import gcr
 
 ROUNDS = 4  # of solving again for the true residual, from which the recurrences drift
 

@@ -1,0 +1,1 @@
+"""Krylov solvers, shared by the root finder and implicit derivatives."""
