@@ -1,6 +1,7 @@
 """Nonlinear conjugate gradient solvers for JAX."""
 
 from cgjax import directions, linesearch
+from cgjax.api.callbacks import on_host
 from cgjax.api.minimize import minimize
 from cgjax.api.multistart import multistart
 from cgjax.api.optax_direction import scale_by_conjugate_gradient
@@ -23,6 +24,7 @@ __all__ = [
     "minimize",
     "multistart",
     "nonlinear_cg",
+    "on_host",
     "plot_convergence",
     "root",
     "scale_by_conjugate_gradient",

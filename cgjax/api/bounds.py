@@ -1,6 +1,7 @@
 """Reads `bounds` in each of its forms, and refuses what could be read two ways."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -44,6 +45,8 @@ def _is_pair(item: Any) -> bool:
 def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
     is_table = isinstance(bounds, ARRAY_TYPES)
     if not (isinstance(bounds, (list, tuple)) or (is_table and np.ndim(bounds) > 0)):
         raise TypeError(f"bounds must be {FORMS}; got {bounds!r}.")

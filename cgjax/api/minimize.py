@@ -5,20 +5,22 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from cgjax.api.preparing import prepare
+from cgjax.api import checking
+from cgjax.api.preparing import prepare, solve
 from cgjax.core.layout import read_start
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
 
 
+@checking.suspended
 def minimize(
     fun: Callable[..., Any] | None,
     x0: PyTree,
     args: Any = (),
-    *,
     method: str | Method | None = None,
     jac: Callable[..., PyTree] | bool | Literal["forward"] | None = None,
+    *,
     has_aux: bool = False,
     tol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
@@ -56,7 +58,7 @@ def minimize(
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
             SciPy's forms. `fun` is never called outside them.
         callback: A traced `callback(x)` or `callback(intermediate_result)`, called after each
-            step. A true return stops the solve.
+            step. A true return stops the solve. For plain Python, pass `on_host(callback)`.
         history: Whether to record the value, the gradient's norm and the size of each step.
         progress: Whether to show a progress bar (needs tqdm).
         options: `gtol`, `maxiter`, `maxfev`, `norm`, `disp`, `c1` and `c2` as in SciPy; `relative`
@@ -71,7 +73,7 @@ def minimize(
         >>> print(result.success, jnp.allclose(result.x, 3))
         True True
     """
-    return prepare(
+    prepared = prepare(
         fun,
         *read_start(x0),
         args,
@@ -89,4 +91,5 @@ def minimize(
         history=history,
         progress=progress,
         options=options,
-    ).solve()
+    )
+    return solve(prepared)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
+from cgjax.api import checking
 from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.core.checks import check_count, is_traced
@@ -29,6 +30,7 @@ class MultistartResult(NamedTuple):
     all: Result
 
 
+@checking.suspended
 def multistart(
     fun: Callable[..., Any] | None,
     x0s: PyTree,
@@ -87,9 +89,11 @@ def multistart(
     problem, presenter = prepared.problem, prepared.presenter
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
 
-    mesh = _mesh(leaves[solved.index(True)], problem)
+    mesh = _mesh(leaves[solved.index(True)], prepared.arrays())
     lanes = int(chunk_size or _default_lanes(problem))
-    best, everything = prepared.run(_solve_all, (presenter, lanes, mesh), arrays)
+    static = presenter.of_arrays(), lanes, mesh
+    best, everything = prepared.run(_solve_all, static, arrays, batched=True)
+    prepared.check(everything)
     return MultistartResult(
         presenter.complete(best, prepared.rest), presenter.complete(everything, prepared.rest)
     )
@@ -111,13 +115,13 @@ def _default_lanes(problem: Problem) -> int:
     return max(1, min(budget // per_lane, budget // 256))
 
 
-def _mesh(starts: jax.Array, problem: Problem) -> Mesh | None:
+def _mesh(starts: jax.Array, others: list[Any]) -> Mesh | None:
     """The devices to divide the starts among, or None to leave them where they are."""
     if not is_traced(starts) and isinstance(starts.sharding, NamedSharding):
         return starts.sharding.mesh  # type: ignore[return-value]
     if not jax.typeof(starts).sharding.mesh.empty or not jax.sharding.get_abstract_mesh().empty:
         return None  # the caller is placing things
-    arrays = (leaf for leaf in jax.tree.leaves((starts, problem)) if isinstance(leaf, jax.Array))
+    arrays = (leaf for leaf in (starts, *others) if isinstance(leaf, jax.Array))
     if any(not is_traced(array) and array.committed for array in arrays):
         return None
     devices = jax.local_devices()

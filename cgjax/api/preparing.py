@@ -1,56 +1,30 @@
-"""From a call's arguments to a `Problem`, traced anew only if it has to be."""
+"""From a call's arguments to a `Problem`, with the user's functions traced as they are now."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
 from cgjax import methods
-from cgjax.api import cache, choices, snapshot, tracing
+from cgjax.api import callbacks, checking, choices, tracing
+from cgjax.api.arguments import Arguments
 from cgjax.api.bounds import read_bounds
 from cgjax.api.options import read_options
 from cgjax.api.presenting import Presenter
-from cgjax.api.tracing import Form, Inputs
+from cgjax.api.running import Prepared
+from cgjax.api.tracing import Form, Functions
 from cgjax.core import manual_axes
-from cgjax.core.checks import is_traced
-from cgjax.core.layout import Layout, is_number_list
+from cgjax.core.layout import Layout
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
-from cgjax.core.staging import Skeleton, is_array, is_array_or_number, split
-from cgjax.core.vectors import PyTree, Vector
+from cgjax.core.vectors import PyTree
 from cgjax.engine import driver
 
 
-@dataclasses.dataclass(frozen=True)
-class Prepared:
-    """A problem, with the means to run compiled functions of it and to present their outcome."""
-
-    problem: Problem
-    entry: cache.Entry
-    rest: list[Any]
-
-    @property
-    def presenter(self) -> Presenter:
-        """The maker of results."""
-        return self.entry.traced.presenter
-
-    def run(self, function: Callable[..., Any], static: tuple[Hashable, ...], *arrays: Any) -> Any:
-        """`function(*static, problem, *arrays)`, compiled once."""
-        try:
-            return self.entry.jitted(function, *static)(self.problem, *arrays)
-        except ValueError as error:
-            if "Reverse-mode differentiation does not work" in str(error):
-                raise ValueError(f'{error} Or pass jac="forward", or your own jac.') from error
-            if "callbacks do not support JVP" in str(error):
-                raise ValueError(f"{error} Or pass the gradient as jac.") from error
-            raise
-
-    def solve(self) -> Result:
-        """Solve to the end."""
-        return self.presenter.complete(self.run(_solve, (self.presenter,)), self.rest)
+def solve(prepared: Prepared) -> Result:
+    """Solve to the end."""
+    result = prepared.run(_solve, (prepared.presenter.of_arrays(),))
+    prepared.check(result)
+    return prepared.presenter.complete(result, prepared.rest)
 
 
 def _solve(presenter: Presenter, problem: Problem) -> Result:
@@ -113,29 +87,27 @@ def prepare(
     settings = dataclasses.replace(
         asked.settings,
         history_length=asked.history_length(size),
-        callback_reads_values=callback is not None and tracing.wants_result(callback),
+        callback_reads_values=callback is not None and callbacks.wants_result(callback),
     )
     box = None if bounds is None else read_bounds(bounds, x0, layout)
 
-    rest = layout.rest(x0)
-    inputs = Inputs(
-        fun, jac if callable(jac) else None, preconditioner, callback, _read_args(args), rest
-    )
-    entry, data = _traced(inputs, x, layout, form, (parts, settings))
-    traced = entry.traced
-    objective, staged_callback = traced.bound_to(data)
+    given = Arguments(args if isinstance(args, tuple) else (args,), layout.rest(x0))
+    functions = Functions(fun, jac if callable(jac) else None, preconditioner, callback)
+    with checking.resumed():
+        trace = tracing.trace(functions, given, x, layout, form)
     problem = Problem(
-        objective,
-        manual_axes.vary(x, traced.space.lanes),
-        asked.limits(traced.space),
+        trace.objective,
+        manual_axes.vary(x, trace.space.lanes),
+        asked.limits(trace.space),
         box,
-        staged_callback,
+        trace.callback,
         parts,
-        traced.space,
+        trace.space,
         settings,
-        traced.has_value,
+        trace.has_value,
     )
-    return Prepared(problem, entry, rest)
+    chosen = choices.read_method(method)
+    return Prepared(problem, chosen, trace.presenter, given.rest, trace.errors)
 
 
 def check_keywords(caller: str, keywords: Mapping[str, Any]) -> None:
@@ -160,61 +132,3 @@ def _read_form(fun: Any, jac: Any, has_aux: bool, field: bool) -> Form:
     if fun is not None and not callable(fun):
         raise TypeError(f"fun must be a function, got {type(fun).__name__}. Pass f, not f(x0).")
     return Form(field, jac is True, forward, bool(has_aux))
-
-
-def _traced(
-    inputs: Inputs, x: Vector, layout: Layout, form: Form, variant: Hashable
-) -> tuple[cache.Entry, list[Any]]:
-    """The cache's entry for these inputs, made if need be, and the arrays to call it with.
-
-    Python numbers are traced, so that new values compile nothing. If the functions need them as
-    they are, for a shape or an `if`, they become part of the key.
-    """
-    ways = [split(inputs, _is_safe_to_trace)]
-    if not all(map(is_array, ways[0][0])):
-        ways.append(split(inputs, is_array))
-    owners = [leaf for leaf in ways[0][1].others if leaf is not None]
-    before = snapshot.take(owners)
-    config: Any = jax.config
-    context = layout, form, variant, config.jax_enable_x64, config.jax_default_matmul_precision
-
-    def key(data: list[Any], skeleton: Skeleton) -> Any:
-        types = tuple(type(v) if not is_array(v) else jax.typeof(v) for v in (*x, *data))
-        return context, skeleton.treedef, tuple(map(snapshot.token, skeleton.others)), types
-
-    for data, skeleton in ways:
-        if (entry := cache.find(key(data, skeleton), before)) is not None:
-            return entry, _on_device(data)
-    for data, skeleton in ways:
-        try:
-            arrays = _on_device(data)
-            traced = tracing.trace(skeleton, arrays, x, layout, form)
-            break
-        except Exception:
-            if skeleton is ways[-1][1]:
-                raise
-    entry = cache.Entry(traced, snapshot.steady(before, snapshot.take(owners)))
-    if not is_traced(traced.objective, traced.callback):  # closed-over tracers die with their trace
-        cache.keep(key(data, skeleton), entry, owners)
-    return entry, arrays
-
-
-def _is_safe_to_trace(leaf: Any) -> bool:
-    """Traced, an integer has 32 bits, so arithmetic on a large one would silently overflow."""
-    return is_array_or_number(leaf) and not (type(leaf) is int and abs(leaf) > 100)
-
-
-def _read_args(args: Any) -> tuple[Any, ...]:
-    """A tuple, in which long lists of data have become arrays rather than thousands of leaves."""
-
-    def as_array(node: Any) -> Any:
-        numbers = jax.tree.leaves(node) if is_number_list(node) else ()
-        is_data = len(numbers) > 32 and any(isinstance(number, float) for number in numbers)
-        return np.asarray(node) if is_data else node
-
-    args = args if isinstance(args, tuple) else (args,)
-    return tuple(as_array(arg) for arg in args)
-
-
-def _on_device(data: list[Any]) -> list[Any]:
-    return [v if isinstance(v, jax.Array) else jnp.asarray(v) for v in data]

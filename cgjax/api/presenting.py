@@ -23,6 +23,12 @@ class Presenter:
     aux: Skeleton
     field: bool
 
+    def of_arrays(self) -> "Presenter":
+        """One with the same `arrays`, that holds nothing of the user's trees."""
+        flat = jax.tree.structure([0] * len(self.layout.types))
+        layout = dataclasses.replace(self.layout, treedef=flat)
+        return Presenter(layout, Skeleton(None, ()), self.field)
+
     def arrays(self, outcome: Outcome) -> Result:
         """The result with arrays alone."""
         result = Result(

@@ -5,19 +5,21 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from cgjax.api.preparing import prepare
+from cgjax.api import checking
+from cgjax.api.preparing import prepare, solve
 from cgjax.core.layout import read_start
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
 
 
+@checking.suspended
 def root(
     fun: Callable[..., PyTree],
     x0: PyTree,
     args: Any = (),
-    *,
     method: str | Method | None = None,
+    *,
     has_aux: bool = False,
     tol: ArrayLike | None = None,
     maxiter: ArrayLike | None = None,
@@ -47,7 +49,7 @@ def root(
         >>> print(cgjax.root(lambda x: 2 - x - x**3, jnp.zeros(3)).x.round(3))
         [1. 1. 1.]
     """
-    return prepare(
+    prepared = prepare(
         fun,
         *read_start(x0),
         args,
@@ -61,4 +63,5 @@ def root(
         history=history,
         progress=progress,
         options=options,
-    ).solve()
+    )
+    return solve(prepared)

@@ -1,17 +1,21 @@
 """`solver`: `minimize`, one step at a time."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import weakref
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from cgjax.api import storage
-from cgjax.api.preparing import Prepared, check_keywords, prepare
+from cgjax.api import checking, flax_support, storage
+from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
+from cgjax.api.running import Prepared
 from cgjax.core import observers
-from cgjax.core.layout import read_start
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout, read_start
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton, is_array, split
@@ -47,42 +51,56 @@ class Solver:
     _fun: Callable[..., Any] | None
     _keywords: Mapping[str, Any]
 
+    @checking.suspended
     def init(self, x0: PyTree, args: Any = ()) -> SolverState:
-        """Evaluate the start."""
+        """Evaluate the start. The steps from here solve the function as it is now."""
         tree, layout = read_start(x0, portable=True)
-        prepared = prepare(self._fun, tree, layout, args, **self._keywords)
         start, skeleton = split(tree, is_array)
         start = jax.tree.map(jnp.copy, start)  # so that donating the state spares x0
-        arrays = _advance(prepared, prepared.run(_blank, ()), 0)
+        prepared = self._prepare(skeleton.fill(start), layout, args)
+        arrays = prepared.run(_take_steps, (), prepared.run(_blank, ()), 0)
         version = jnp.int32(storage.FORMAT_VERSION)
-        return SolverState(version, start, arrays, skeleton, prepared.presenter)
+        state = SolverState(version, start, arrays, skeleton, prepared.presenter)
+        _check(prepared, state)
+        _remember(state, self._inputs(state, args), prepared)
+        return state
 
+    @checking.suspended
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """Take one step, with the `args` given to `init`. An ended solve stays as it is."""
         storage.check_version(state.version)
-        tree = state.skeleton.fill([jnp.asarray(leaf) for leaf in state.start])
-        prepared = prepare(self._fun, tree, state.presenter.layout, args, **self._keywords)
-        return dataclasses.replace(state, arrays=_advance(prepared, state.arrays, 1))
+        version, *start = map(jnp.asarray, (state.version, *state.start))
+        state = dataclasses.replace(state, version=version, start=start)
+        inputs = self._inputs(state, args)
+        known = _recall(state, inputs)
+        prepared = known or self._prepare(state.skeleton.fill(start), state.presenter.layout, args)
+        state = dataclasses.replace(state, arrays=prepared.run(_take_steps, (), state.arrays, 1))
+        _check(prepared, state)
+        if known is None:
+            _remember(state, inputs, prepared)
+        return state
 
+    @checking.suspended
     def result(self, state: SolverState) -> Result:
         """The current iterate, with `Status.RUNNING`, or the result once the solve has ended."""
         storage.check_version(state.version)
-        presenter = state.presenter
-        arrays = {name: jnp.asarray(leaf) for name, leaf in state.arrays.items()}
-        blocks = (0,) * len(presenter.layout.blocks)
-        aux = [0 for leaf in presenter.aux.others if leaf is None]
-        history = History(0, 0, 0) if "reached-history-fun" in arrays else None  # type: ignore[arg-type]
-        template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history)  # type: ignore[arg-type]
-        reached = storage.fill({"reached": template}, arrays)["reached"]
-        present = presenter.arrays
-        for _ in range(reached.nit.ndim):  # a state that has come out of `vmap`
-            present = jax.vmap(present)
-        rest = presenter.layout.rest(state.skeleton.fill(state.start))
-        return presenter.complete(present(reached), rest)
+        rest = state.presenter.layout.rest(state.skeleton.fill(state.start))
+        return state.presenter.complete(_reached(state), rest)
+
+    def _prepare(self, x0: PyTree, layout: Layout, args: Any) -> Prepared:
+        return prepare(self._fun, x0, layout, args, **self._keywords).frozen()
+
+    def _inputs(self, state: SolverState, args: Any) -> list[Any]:
+        """All that a step's problem is made of, besides what the functions read."""
+        leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+        return [self, treedef, *state.start, *leaves]
 
 
 def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
     """`minimize` in single steps, to inspect, checkpoint and resume exactly.
+
+    `init` fixes the function: the steps that follow do not see later changes to what it reads. A
+    step reads it anew only if given other `args`, or a state that was restored or transformed.
 
     Args:
         fun: As in `minimize`.
@@ -103,11 +121,51 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
     check_keywords("solver", minimize_keywords)
     if minimize_keywords.get("progress") or (minimize_keywords.get("options") or {}).get("disp"):
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
+    if isinstance(minimize_keywords.get("bounds"), Iterator):  # it is read more than once
+        minimize_keywords["bounds"] = list(minimize_keywords["bounds"])
+    flax_support.register(SolverState, ("version", "start", "arrays"))
     return Solver(fun, minimize_keywords)
 
 
-def _advance(prepared: Prepared, arrays: dict[str, jax.Array], steps: int) -> dict[str, jax.Array]:
-    return prepared.run(_take_steps, (), arrays, steps)
+# A state holds arrays only, so its problem is kept here for as long as its `version` lives: each
+# `init` makes a new one, and plain steps hand it on.
+_problems: dict[int, tuple[list[Any], Prepared]] = {}
+
+
+def _remember(state: SolverState, inputs: list[Any], prepared: Prepared) -> None:
+    if not is_traced(state, inputs):
+        if id(state.version) not in _problems:
+            weakref.finalize(state.version, _problems.pop, id(state.version), None)
+        _problems[id(state.version)] = inputs, prepared
+
+
+def _recall(state: SolverState, inputs: list[Any]) -> Prepared | None:
+    def same(old: Any, new: Any) -> bool:
+        by_value = isinstance(old, (int, float, complex, str, np.generic, jax.tree_util.PyTreeDef))
+        return old is new or (by_value and type(old) is type(new) and old == new)
+
+    before, prepared = _problems.get(id(state.version), ([], None))
+    return prepared if len(before) == len(inputs) and all(map(same, before, inputs)) else None
+
+
+def _check(prepared: Prepared, state: SolverState) -> None:
+    if checking.wants_finite():
+        prepared.check(_reached(state))
+
+
+def _reached(state: SolverState) -> Result:
+    """The result, with arrays alone."""
+    presenter = state.presenter
+    arrays = {name: jnp.asarray(leaf) for name, leaf in state.arrays.items()}
+    blocks = (0,) * len(presenter.layout.blocks)
+    aux = [0 for leaf in presenter.aux.others if leaf is None]
+    history = History(0, 0, 0) if "reached-history-fun" in arrays else None  # type: ignore[arg-type]
+    template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history)  # type: ignore[arg-type]
+    reached = storage.fill({"reached": template}, arrays)["reached"]
+    present = presenter.arrays
+    for _ in range(reached.nit.ndim):  # a state that has come out of `vmap`
+        present = jax.vmap(present)
+    return present(reached)
 
 
 def _initial(problem: Problem) -> _Stored:

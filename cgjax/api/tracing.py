@@ -1,34 +1,37 @@
-"""Traces the user's functions into an `Objective`, and explains what is wrong with them."""
+"""Traces the user's functions, as they are now, into an `Objective`."""
 
-import contextlib
 import dataclasses
-import inspect
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from cgjax.api import arguments, callbacks, lifting
+from cgjax.api.arguments import Arguments
+from cgjax.api.explaining import differentiating, explained
+from cgjax.api.functions import Traced
 from cgjax.api.presenting import Presenter
 from cgjax.core import manual_axes
 from cgjax.core.layout import Layout, is_numeric
 from cgjax.core.objective import Evaluation, Objective, conjugate
 from cgjax.core.problem import Outcome
 from cgjax.core.space import Space
-from cgjax.core.staging import Skeleton, Staged, is_array_or_number, split, stage
+from cgjax.core.staging import is_array_or_number, split
 from cgjax.core.vectors import PyTree, Scalar, Vector
 
+# How a plain call reads a function that the solve differentiates.
+PLAIN = lifting.Lift(arrays=True, numbers=True, callbacks=True)
 
-class Inputs(NamedTuple):
-    """All that the user's functions are made of. Its arrays are arguments of the compiled solve."""
+
+class Functions(NamedTuple):
+    """The user's functions, or None where there is none."""
 
     fun: Any
     jac: Any
     preconditioner: Any
     callback: Any
-    args: tuple[Any, ...]
-    rest: list[Any]  # the leaves of x0 that are not solved for
 
 
 class Form(NamedTuple):
@@ -41,41 +44,29 @@ class Form(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Traced:
-    """The user's functions as JAX programs, without the data of any one call."""
+class Trace:
+    """What tracing has found. Each function of the objective is a `Traced`."""
 
     objective: Objective
-    callback: Staged | None
+    callback: Traced | None
+    errors: callbacks.Errors
     space: Space
     has_value: bool
     presenter: Presenter
 
-    def bound_to(self, data: list[Any]) -> tuple[Objective, Staged | None]:
-        """The objective and the callback for one call."""
-        return jax.tree.map(
-            lambda staged: dataclasses.replace(staged, data=data),
-            (self.objective, self.callback),
-            is_leaf=lambda node: isinstance(node, Staged),
-        )
 
-
-def wants_result(callback: Any) -> bool:
-    """SciPy's convention: a callback whose parameter has this name is given a result, not x."""
-    try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):
-        return False
-
-
-def trace(skeleton: Skeleton, data: list[Any], x: Vector, layout: Layout, form: Form) -> Traced:
-    """Trace each of the user's functions once."""
-    given: Inputs = skeleton.fill(data)
+def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, form: Form) -> Trace:
+    """Trace each of the user's functions."""
     aux_skeleton = split(None, is_array_or_number)[1]
 
-    def call(name: str, data: list[Any], x: Vector, *more: Any) -> Any:
-        inputs = skeleton.fill(data)
-        with _explained(name, inputs.args):
-            return getattr(inputs, name)(layout.unpack(x, inputs.rest), *more, *inputs.args)
+    def staged(function: Callable[..., Any], *inputs: Vector) -> Traced:
+        return arguments.attempt(
+            lambda read: Traced.of(lambda *inputs: function(read(), *inputs), *inputs), given
+        ).without_references()
+
+    def call(name: str, given: Arguments, x: Vector, *more: Any) -> Any:
+        with explained(name, given.args):
+            return getattr(functions, name)(layout.unpack(x, given.rest), *more, *given.args)
 
     def with_aux(returned: Any) -> tuple[Any, list[Any]]:
         nonlocal aux_skeleton
@@ -85,82 +76,84 @@ def trace(skeleton: Skeleton, data: list[Any], x: Vector, layout: Layout, form: 
         arrays, aux_skeleton = split(aux, is_array_or_number)
         return first, [jnp.asarray(a, jnp.result_type(a)) for a in arrays]
 
-    def value(data: list[Any], x: Vector) -> tuple[Scalar, list[Any]]:
-        loss, aux = with_aux(call("fun", data, x))
+    def value(given: Arguments, x: Vector) -> tuple[Scalar, list[Any]]:
+        loss, aux = with_aux(call("fun", given, x))
         return scalar_loss(loss), aux
 
-    def joint(data: list[Any], x: Vector) -> Evaluation:
+    def joint(given: Arguments, x: Vector) -> Evaluation:
         if form.field:
-            residual, aux = with_aux(call("fun", data, x))
+            residual, aux = with_aux(call("fun", given, x))
             return Evaluation(None, layout.pack_checked(residual, "The residual from fun"), aux)
         if form.joint:
-            first, gradient = _pair(call("fun", data, x), "jac=True", "(value, gradient)")
+            first, gradient = _pair(call("fun", given, x), "jac=True", "(value, gradient)")
             loss, aux = with_aux(first)
             g = layout.pack_checked(gradient, "The gradient from fun (jac=True)")
             return Evaluation(scalar_loss(loss), conjugate(g), aux)
-        g = layout.pack_checked(call("jac", data, x), "The gradient from jac")
+        g = layout.pack_checked(call("jac", given, x), "The gradient from jac")
         return Evaluation(None, conjugate(g), [])
 
-    def precondition(data: list[Any], x: Vector, g: Vector) -> Vector:
-        z = call("preconditioner", data, x, layout.unpack(g))
+    def differentiated(given: Arguments, x: Vector) -> Evaluation:
+        return Objective(lambda x: value(given, x), forward=form.forward).evaluate(x)
+
+    def precondition(given: Arguments, x: Vector, g: Vector) -> Vector:
+        z = call("preconditioner", given, x, layout.unpack(g))
         return layout.pack_checked(z, "The result of preconditioner")
 
-    staged_value = staged_joint = loss_type = None
-    if given.fun is not None and not (form.field or form.joint):
-        staged_value, (loss_type, _) = stage(value, data, x)
+    traced_value = traced_joint = loss_type = None
+    if functions.fun is not None and not (form.field or form.joint):
+        traced_value = staged(value, x)
+        loss_type, aux_types = traced_value.jaxpr.out_avals[0], traced_value.output[1]
+    if form.field or form.joint or functions.jac is not None:
+        traced_joint = staged(joint, x)
+        if traced_value is None:
+            loss_type = traced_joint.jaxpr.out_avals[0] if form.joint else None
+            aux_types = traced_joint.output.aux
+    if loss_type is not None:
         lanes = manual_axes.varying_type(loss_type)
-    if form.field or form.joint or given.jac is not None:
-        staged_joint, types = stage(joint, data, x)
-        loss_type = types.value if loss_type is None else loss_type
-        if loss_type is None:
-            lanes = frozenset().union(*map(manual_axes.varying_type, types.g))
-            lanes -= manual_axes.communicating(staged_joint.jaxpr)
-        else:
-            lanes = manual_axes.varying_type(loss_type)
+    else:
+        assert traced_joint is not None
+        g_types = traced_joint.jaxpr.out_avals[: len(x)]
+        lanes = frozenset().union(*map(manual_axes.varying_type, g_types))
+        lanes -= manual_axes.communicating(traced_joint.jaxpr.jaxpr)
     if any(lanes - manual_axes.varying(block) for block in x):
         # One start, but different data on each device: each then needs an x of its own.
-        return trace(skeleton, data, manual_axes.vary(x, lanes), layout, form)
+        return trace(functions, given, manual_axes.vary(x, lanes), layout, form)
+
+    if traced_value and not traced_joint and lifting.separate(traced_value.jaxpr, PLAIN)[0].has_rules:
+        # What the user's rules do shows only in the gradient, so that is traced too.
+        try:
+            with differentiating():
+                traced_joint = Traced.of(Objective(traced_value, forward=form.forward).evaluate, x)
+            leaked = not _is_closed(traced_joint)
+        except jax.errors.UnexpectedTracerError:
+            leaked = True
+        # A rule that closes over what `fun` computes can run only while `fun` is being traced.
+        traced_joint = staged(differentiated, x) if leaked else traced_joint
 
     space = Space.of(x, None if loss_type is None else loss_type.dtype, lanes)
-    staged_precondition = (
-        None if given.preconditioner is None else stage(precondition, data, x, x)[0]
-    )
-    objective = Objective(staged_value, staged_joint, staged_precondition, form.forward)
+    traced_precondition = None if functions.preconditioner is None else staged(precondition, x, x)
+    objective = Objective(traced_value, traced_joint, traced_precondition, form.forward)
     presenter = Presenter(layout, aux_skeleton, form.field)
+    errors, callback = callbacks.Errors(), None
+    if functions.callback is not None:
+        real, count = jax.ShapeDtypeStruct((), space.dtype), jax.ShapeDtypeStruct((), np.int32)
+        example: Any = Outcome._make((x, real, x, aux_types, count, count, count, count, None))
+        if lanes:
+            example = jax.eval_shape(lambda outcome: manual_axes.vary(outcome, lanes), example)
+        callback = callbacks.trace(functions.callback, presenter, given.rest, example, errors)
+        callback = callback.without_references()
+    return Trace(objective, callback, errors, space, loss_type is not None, presenter)
 
-    silent = False
 
-    def callback(data: list[Any], outcome: Outcome) -> Scalar:
-        nonlocal silent
-        inputs = skeleton.fill(data)
-        result = presenter.complete(presenter.arrays(outcome), inputs.rest)
-        with _explained("callback", ()):
-            if wants_result(inputs.callback):
-                answer = inputs.callback(intermediate_result=result)
-            else:
-                answer = inputs.callback(result.x)
-        silent = answer is None
-        if answer is not None and (jnp.size(answer) != 1):
-            raise TypeError(f"callback must return None or one truth value, got {answer!r}.")
-        return jnp.asarray(False if answer is None else answer).astype(bool).reshape(())
-
-    def example(x: Vector) -> Outcome:
-        count = jnp.int32(0)
-        outcome = Outcome(x, space.scalar(0), x, objective.aux_at(x), count, count, count, count)
-        return manual_axes.vary(outcome, lanes)
-
-    staged_callback = None
-    if given.callback is not None:
-        staged_callback = stage(callback, data, jax.eval_shape(example, x))[0]
-        if silent and not staged_callback.jaxpr.effects:
-            warnings.warn(
-                "callback is traced, so Python code in it runs once and not at each step. Wrap "
-                "that code in jax.debug.callback, or use history=True.",
-                stacklevel=5,
-            )
-    traced = Traced(objective, staged_callback, space, loss_type is not None, presenter)
-    objective, staged_callback = traced.bound_to([])
-    return dataclasses.replace(traced, objective=objective, callback=staged_callback)
+def _is_closed(traced: Traced) -> bool:
+    """Whether every tracer that it closes over belongs to a trace that is still in progress."""
+    try:
+        for value in traced.jaxpr.consts:
+            if isinstance(value, jax.core.Tracer):
+                jax.lax.optimization_barrier(value)
+    except jax.errors.UnexpectedTracerError:
+        return False
+    return True
 
 
 def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
@@ -188,33 +181,3 @@ def _pair(returned: PyTree, setting: str, shape: str) -> tuple[Any, Any]:
     if not isinstance(returned, (tuple, list)) or len(returned) != 2:
         raise TypeError(f"With {setting}, fun must return the pair {shape}, got {returned!r}.")
     return returned[0], returned[1]
-
-
-@contextlib.contextmanager
-def _explained(name: str, args: tuple[Any, ...]) -> Iterator[None]:
-    """Add the remedy to the errors that newcomers to JAX meet."""
-    try:
-        yield
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passed a traced array to NumPy or SciPy. Use jax.numpy in place of numpy (and "
-            "jnp.asarray on NumPy arrays indexed by it), or wrap the code in jax.pure_callback and "
-            "supply jac."
-        ) from error
-    except jax.errors.ConcretizationTypeError as error:
-        raise TypeError(
-            f"{name} needs the concrete value of a traced array, as `if`, float() and the math "
-            "module do. Use jnp.where, jax.lax.cond and jax.numpy instead, and jax.debug.print or "
-            "jax.debug.callback to look at values."
-        ) from error
-    except TypeError as error:
-        if "Tracer.__format__" in str(error):
-            raise TypeError(f"{name} formats a traced array. Use jax.debug.print.") from error
-        if "positional argument" not in str(error):
-            raise
-        first = "x, g" if name == "preconditioner" else "x"
-        usage = "callback(x)" if name == "callback" else f"{name}({first}, *args)"
-        raise TypeError(
-            f"{error}. Note that cgjax calls {usage}, and args holds {len(args)} item(s). "
-            "Pass extra arguments as a tuple: args=(a, b)."
-        ) from error

@@ -25,7 +25,7 @@ class Objective:
 
     Attributes:
         value: x ↦ (value, aux).
-        joint: x ↦ (value or None, gradient, aux), if the user supplies gradients.
+        joint: x ↦ (value or None, gradient, aux), if the gradient is not to be had from `value`.
         precondition: (x, g) ↦ M⁻¹g.
         forward: Whether `value` is differentiated in forward mode.
     """
@@ -39,7 +39,7 @@ class Objective:
         """The value, gradient and auxiliary output at x."""
         if self.joint is not None:
             evaluation = self.joint(x)
-            if self.value is None:
+            if self.value is None or evaluation.value is not None:
                 return evaluation
             value, aux = self.value(x)
             return Evaluation(value, evaluation.g, aux)

@@ -1,5 +1,7 @@
 """The history and the callback, which watch a solve without changing its course."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from cgjax.core import lanes
@@ -43,4 +45,18 @@ def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | b
     callback = problem.callback
     if callback is None:
         return False
-    return lanes.when(stepped, lambda own: own & callback(outcome), jnp.asarray(False))
+    no = jnp.asarray(False)
+    return lanes.when(stepped, lambda own: own & callback(_marked(outcome, own)), no)
+
+
+def only_where(wanted: Scalar, problem: Problem) -> Problem:
+    """The problem for a pass that is thrown away, under `vmap`, in the lanes not `wanted`."""
+    callback = problem.callback
+    if callback is None:
+        return problem
+    return dataclasses.replace(problem, callback=lambda seen: callback(_marked(seen, wanted)))
+
+
+def _marked(outcome: Outcome, stepped: Scalar) -> Outcome:
+    """A count of 0 tells a callback on the host that this lane has no step to show."""
+    return outcome._replace(nit=jnp.where(stepped, outcome.nit, 0))

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,30 @@ class Result:
             f"{count} of {counts.sum()}: {Status(code).message}"
             for code, count in zip(codes, counts, strict=True)
         )
+
+    def keys(self) -> tuple[str, ...]:
+        """The names that `result[name]` takes, as with SciPy's results."""
+        return (*(field.name for field in dataclasses.fields(self)), "message")
+
+    def values(self) -> list[Any]:
+        """The value of each key."""
+        return [self[name] for name in self]
+
+    def items(self) -> list[tuple[str, Any]]:
+        """Each key with its value."""
+        return [(name, self[name]) for name in self]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """`result[name]`, or `default` if there is no such key."""
+        return getattr(self, name) if name in self else default
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str) or name not in self:
+            raise KeyError(f"A Result has no {name!r}. It has: {', '.join(self)}.")
+        return getattr(self, name)
 
     def __repr__(self) -> str:
         rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x")}

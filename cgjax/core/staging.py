@@ -1,16 +1,10 @@
-"""Functions traced once, with all the arrays they use made explicit.
-
-Closed-over data then reaches the compiler as arguments rather than as constants, and implicit
-differentiation sees closed-over parameters just as it sees `args`.
-"""
+"""Takes the arrays out of a pytree, and puts them back."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from cgjax.core.layout import ARRAY_TYPES, NUMBER_TYPES
 from cgjax.core.vectors import PyTree
@@ -47,31 +41,3 @@ def split(tree: PyTree, take: Callable[[Any], bool]) -> tuple[list[Any], Skeleto
     others = tuple(None if take(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
     return arrays, Skeleton(treedef, others)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Staged:
-    """A traced function; calling it with `arguments` gives `function(data, *arguments)`."""
-
-    constants: list[Any]
-    data: list[Any]
-    jaxpr: Any = dataclasses.field(metadata={"static": True})
-    output: Any = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, *arguments: Any) -> Any:
-        inputs = jax.tree.leaves((self.constants, self.data, arguments))
-        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *inputs))
-
-
-def stage(function: Callable[..., Any], data: list[Any], *arguments: Any) -> tuple[Staged, Any]:
-    """Trace `function(data, *arguments)`. Also returns the types of its outputs."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *arguments)
-    with jax.ensure_compile_time_eval():
-        constants = [jnp.asarray(constant) for constant in traced.consts]
-    if constants:
-        # A jaxpr may hold on to its constants, and JAX's caches to the jaxpr: make them inputs.
-        evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
-        traced = jax.make_jaxpr(evaluate)(constants, *jax.tree.leaves((data, arguments)))
-    output: Any = jax.tree.structure(shapes)
-    return Staged(constants, data, traced.jaxpr, output), output.unflatten(traced.out_avals)

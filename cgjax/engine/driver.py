@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from cgjax.core import lanes
+from cgjax.core import lanes, observers
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.progress import Bar
 from cgjax.core.vectors import Scalar
@@ -34,7 +34,7 @@ def solve(problem: Problem) -> Outcome:
         return lanes.any_lane(~loop.is_done(state)) if engine is loop else ~engine.is_done(state)
 
     def watched_pass(state: Any) -> Any:
-        state = _one_pass(frozen, state)
+        state = _one_pass(observers.only_where(~engine.is_done(state), frozen), state)
         if bar is not None:
             bar.show(state.nit, *engine.glance(state))
         return state
@@ -57,8 +57,10 @@ def make_passes(problem: Problem, state: State, count: int) -> State:
 def take_steps(problem: Problem, state: State, count: Scalar) -> State:
     """Go on until `count` more steps are taken and a new line begins, or the solve ends."""
     target = state.nit + count
+
+    def going(state: State) -> Scalar:
+        return ~(loop.is_done(state) | (Phase.SEARCH.of(state) & (state.nit >= target)))
+
     return jax.lax.while_loop(
-        lambda state: ~(loop.is_done(state) | (Phase.SEARCH.of(state) & (state.nit >= target))),
-        lambda state: _one_pass(problem, state),
-        state,
+        going, lambda state: _one_pass(observers.only_where(going(state), problem), state), state
     )

@@ -1,0 +1,115 @@
+"""What a compiled solve depends on in its method.
+
+The library's parts are immutable, so their fields describe them. The user's may read anything,
+so they are traced, on scalars alone.
+"""
+
+import dataclasses
+import types
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from cgjax import methods
+from cgjax.api import lifting
+from cgjax.api.functions import Traced
+from cgjax.core.checks import is_traced
+from cgjax.core.space import Space
+from cgjax.directions.products import Combination, InnerProducts
+from cgjax.linesearch.protocol import LastStep, Line, Trial
+from cgjax.methods import Method
+
+SEARCH_ATTRIBUTES = ("needs_value", "max_trials")
+
+
+def method_key(method: Method, parts: Any, space: Space) -> Hashable | None:
+    """Equal where the parts, made from `method`, act alike. None if that cannot be told."""
+    foreign: list[Any] = []
+    fields = _describe(parts, foreign)
+    if not foreign:
+        return (fields,)
+    if is_traced(foreign):
+        return None
+    attributes = tuple(getattr(method.line_search, name, None) for name in SEARCH_ATTRIBUTES)
+    products: list[tuple[str, str]] = []
+    try:
+        traced = Traced.of(
+            lambda *inputs: _exercise(method, space.size, products, *inputs), *_inputs(space.dtype)
+        )
+    except Exception:  # the solve meets the same fault, and says more about it
+        return None
+    # A solve's derivatives bypass its method, whose derivative rules so play no part.
+    program = lifting.separate(traced.jaxpr, lifting.Lift(derivative_rules=True))[0]
+    if program.opaque:
+        return None
+    output = jax.tree.structure(traced.output)
+    return fields, _describe(attributes, []), tuple(products), program, output
+
+
+def _describe(part: Any, foreign: list[Any]) -> Hashable:
+    """The part by value, with the user's own objects left out and put in `foreign`."""
+    if part is None or isinstance(part, (int, float, str, np.generic)):
+        return part
+    if isinstance(part, tuple):
+        return tuple(_describe(member, foreign) for member in part)
+    if isinstance(part, (np.ndarray, jax.Array)) and not is_traced(part):
+        return lifting.digest(part)
+    if isinstance(part, types.FunctionType) and _is_ours(part) and not part.__closure__:
+        return part
+    ours = tuple(kind for kind in type(part).__mro__ if _is_ours(kind))
+    if not (ours and ours[0] is type(part) and dataclasses.is_dataclass(part)):
+        foreign.append(part)
+    if ours and dataclasses.is_dataclass(part):
+        return ours, *(_describe(getattr(part, f.name), foreign) for f in dataclasses.fields(part))
+    return ours
+
+
+def _is_ours(definition: Any) -> bool:
+    # `functools.wraps` copies a function's `__module__`, but not its globals.
+    module = getattr(definition, "__globals__", {}).get("__name__", definition.__module__)
+    return module.startswith("cgjax.")
+
+
+def _inputs(dtype: Any) -> tuple[Any, ...]:
+    real, count, flag = (jax.ShapeDtypeStruct((), kind) for kind in (dtype, np.int32, bool))
+    line = [flag if name in ("scaled", "interpolates") else real for name in Line._fields]
+    trial = [flag if name == "converged" else real for name in Trial._fields]
+    last = [count if name == "quadratic_steps" else real for name in LastStep._fields]
+    return Line._make(line), Trial._make(trial), LastStep._make(last), real, count, count
+
+
+def _exercise(
+    method: Method,
+    size: int,
+    products: list[tuple[str, str]],
+    line: Line,
+    trial: Trial,
+    last: LastStep,
+    unknown: Any,
+    *counts: Any,
+) -> Any:
+    """Call each part in each way that a solve does, and return all that they say."""
+    probes = []
+
+    def dot(u: str, v: str) -> Any:
+        products.append((u, v))
+        return jax.lax.neg(unknown)  # a new variable, which the place in `products` identifies
+
+    def probe(alpha: Any, wanted: Any = True) -> Any:
+        probes.append((alpha, wanted))
+        return unknown
+
+    steps, quadratic_steps = counts
+    p = InnerProducts(dot, trial.alpha, steps, quadratic_steps, size)
+    direction, search = method.direction(p), method.line_search
+    first_step = method.initial_step or getattr(search, "initial_step", None)
+    state, decision = search.step(search.start(line, None), line, trial)
+    return (
+        dict(direction.terms) if isinstance(direction, Combination) else direction,
+        [rule(p) for rule in methods.restart_rules(method)],
+        first_step and first_step(line, last, probe),
+        probes,
+        (state, decision, search.start(line, state)),
+    )
