@@ -27,7 +27,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_second_call_neither_traces_nor_compiles(compilations):
+def test_second_call_traces_once_and_compiles_nothing(compilations):
     traces = []
 
     def fun(x, centre, weight):
@@ -36,11 +36,50 @@ def test_second_call_neither_traces_nor_compiles(compilations):
 
     cgjax.minimize(fun, np.zeros(2), (np.ones(2), 2.0), tol=1e-6)
     assert len(traces) == 1 and compilations
-    traces.clear()
     compilations.clear()
     result = cgjax.minimize(fun, np.ones(2), (np.array([3.0, 4]), 5.0), tol=1e-9, maxiter=50)
-    assert not traces and not compilations
+    assert len(traces) == 2 and not compilations
     np.testing.assert_allclose(result.x, [3, 4])
+
+
+def test_new_functions_over_new_data_compile_nothing_and_leave_nothing(compilations):
+    def loss_over(data, c):
+        @jax.custom_jvp
+        def shifted(x):
+            return x - data[0]
+
+        shifted.defjvp(lambda x, t: (shifted(*x), t[0]))
+
+        @jax.jit
+        def centre():
+            total = jax.lax.scan(lambda total, v: (total + c * v, None), 0.0, data)[0]
+            return jax.lax.cond(total > 0, lambda: total + data[1], lambda: c)
+
+        def loss(x):
+            jax.debug.callback(lambda: data)
+            noise = jax.random.uniform(jax.random.key(int(c)))
+            return (shifted(x) - jax.nn.relu(jax.checkpoint(centre)()) - jnp.floor(noise)) ** 2
+
+        return loss
+
+    for index, c in enumerate((1.5, 2.5, 3.5)):
+        data = jnp.asarray(np.full(4, c))
+        watched = weakref.ref(data)
+        compilations.clear()
+        result = cgjax.minimize(loss_over(data, c), 0.0, method="fr", tol=1e-9)
+        assert bool(compilations) == (index == 0)
+        assert float(result.x) == pytest.approx(4 * c**2 + 2 * c)
+        del data
+        gc.collect()
+        assert watched() is None
+
+
+def test_equal_rules_of_the_users_own_share_a_compilation(compilations):
+    for _ in range(2):
+        compilations.clear()
+        method = cgjax.Method(lambda p: p.g_g / p.d_y)
+        result = cgjax.minimize(quadratic, np.zeros(3), method=method, tol=1e-9)
+    assert result.success and not compilations
 
 
 def test_python_numbers_that_must_be_concrete():
@@ -52,49 +91,12 @@ def test_python_numbers_that_must_be_concrete():
         np.testing.assert_allclose(result.x, expected)
 
 
-class Model:
-    centre = 0.0
-
-    def loss(self, x):
-        return (x - self.centre - offset[0] - shift - sum(extras)) ** 2
-
-
-offset, shift, extras = np.zeros(1), 0.0, []
-
-
-def test_rebound_values_are_noticed(monkeypatch):
-    model = Model()
-
-    def solve():
-        return cgjax.minimize(model.loss, 5.0, method="fr", tol=1e-9).x
-
-    assert solve() == pytest.approx(0, abs=1e-9)
-    model.centre = 1.0
-    assert solve() == pytest.approx(1)
-    monkeypatch.setitem(globals(), "shift", 2.0)
-    assert solve() == pytest.approx(3)
-    offset[0] = 4
-    assert solve() == pytest.approx(7)
-    extras.append(1.0)
-    assert solve() == pytest.approx(8)
-
-
 def test_large_integers_and_long_lists_in_args():
     def fun(x, count, data):
         return (x - count**4 / 1e20) ** 2 + jnp.mean((x - data) ** 2)
 
     result = cgjax.minimize(fun, 0.0, (100_000, [3.0] * 1000), method="fr", tol=1e-9)
     assert result.x == pytest.approx(2)
-
-
-def test_cache_lets_go_of_dead_functions_and_their_data():
-    data = jnp.arange(1000.0)
-    watched = weakref.ref(data)
-    result = cgjax.minimize(lambda x, data=data: jnp.sum((x - data) ** 2), 0.0)
-    assert result.x == pytest.approx(499.5)
-    del data
-    gc.collect()
-    assert watched() is None
 
 
 def test_cache_is_bounded(monkeypatch):

@@ -204,3 +204,34 @@ def test_flax_network(default_promotion):
     for _ in range(100):
         step(model, optimizer)
     assert loss(model) < 1e-4
+
+
+@pytest.mark.parametrize("loss_dtype", [jnp.bfloat16, jnp.float32])
+def test_value_and_grad_from_state_in_bfloat16(loss_dtype):
+    def loss(x):
+        return quadratic(x.astype(loss_dtype))
+
+    opt, x = cgjax.nonlinear_cg("prp+"), jnp.zeros(2, jnp.bfloat16)
+    state = opt.init(x)
+    if loss_dtype != x.dtype:
+        state = optax.tree.set(state, value=jnp.asarray(jnp.inf, loss_dtype))
+
+    @jax.jit
+    def step(x, state):
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state
+
+    with jax.debug_nans():
+        for _ in range(5):
+            x, state = step(x, state)
+    np.testing.assert_allclose(x.astype(float), 1, atol=0.02)
+
+
+def test_tree_map_params():
+    opt = optax.chain(cgjax.scale_by_conjugate_gradient(), cgjax.nonlinear_cg())
+    state = opt.init({"w": jnp.zeros(2)})
+    mapped = optax.tree_map_params(opt, lambda leaf: leaf + 1, state)
+    assert jax.tree.structure(mapped) == jax.tree.structure(state)
+    np.testing.assert_array_equal(optax.tree.get(mapped, "grad")["w"], 1)
+    assert optax.tree.get(mapped, "status") == Status.RUNNING

@@ -4,18 +4,18 @@ They are given as they are. Only a function that fails on them, where it takes a
 for an array or indexes a NumPy array by a traced one, is given JAX arrays in their place.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cgjax.api.functions import Traced
 from cgjax.core.layout import is_number_list
 from cgjax.core.staging import is_array
-
-T = TypeVar("T")
 
 LONG_LIST = 32
 SMALL_INTEGER = 100  # as an array it may have 32 bits, and arithmetic on a larger one overflow
@@ -28,23 +28,37 @@ class Arguments(NamedTuple):
     rest: list[Any]  # the leaves of x0 that are not solved for
 
 
-def attempt(trace: Callable[[Callable[[], Arguments]], T], given: Arguments) -> T:
-    """`trace(read)` with the first form that it accepts. `read()` makes that form."""
+def trace(function: Callable[..., Any], given: Arguments, *inputs: Any) -> Traced:
+    """Trace `function(arguments, *inputs)` with the first form of `given` that it accepts."""
+
+    def as_given(*inputs: Any) -> Any:
+        return function(given, *inputs)
+
+    def eagerly(*inputs: Any) -> Any:
+        # As under `jax.grad`, what does not depend on the inputs can then decide a shape or an `if`.
+        with jax.ensure_compile_time_eval():
+            return function(given, *inputs)
+
+    def converted(form: Arguments, chosen: tuple[bool, ...], *inputs: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(form)
+        arrays = [jnp.asarray(v) if c else v for v, c in zip(leaves, chosen, strict=True)]
+        return function(jax.tree.unflatten(treedef, arrays), *inputs)
+
     try:
-        return trace(lambda: given)
-    except (LookupError, Warning):  # JAX would clamp an index that is out of range
+        return Traced.of(as_given, *inputs)
+    except Warning:
         raise
-    except Exception:
-        for read in _conversions(given):
-            try:
-                return trace(read)
-            except Exception:
-                continue
+    except Exception as error:
+        # A JAX array would hide an index that is out of range, by clamping it.
+        forms = () if isinstance(error, LookupError) else _conversions(given)
+        for variant in (eagerly, *(functools.partial(converted, *form) for form in forms)):
+            with contextlib.suppress(Exception):
+                return Traced.of(variant, *inputs)
         raise
 
 
-def _conversions(given: Arguments) -> Iterator[Callable[[], Arguments]]:
-    """Those that differ from one another, from the least change to the greatest."""
+def _conversions(given: Arguments) -> Iterator[tuple[Arguments, tuple[bool, ...]]]:
+    """Each form with the leaves to make arrays of, from the least change to the greatest."""
     as_tables = given._replace(args=tuple(np.asarray(v) if _is_table(v) else v for v in given.args))
     forms = [given, as_tables] if any(map(_is_table, given.args)) else [given]
     seen = set()
@@ -54,13 +68,7 @@ def _conversions(given: Arguments) -> Iterator[Callable[[], Arguments]]:
             chosen = tuple(is_array(leaf) or _is_number(leaf, numbers) for leaf in leaves)
             if any(chosen) and (index, chosen) not in seen:
                 seen.add((index, chosen))
-                yield functools.partial(_converted, form, chosen)
-
-
-def _converted(form: Arguments, chosen: tuple[bool, ...]) -> Arguments:
-    leaves, treedef = jax.tree.flatten(form)
-    pairs = zip(leaves, chosen, strict=True)
-    return jax.tree.unflatten(treedef, [jnp.asarray(v) if convert else v for v, convert in pairs])
+                yield form, chosen
 
 
 def _is_number(leaf: Any, kinds: tuple[type, ...]) -> bool:

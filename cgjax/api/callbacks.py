@@ -100,9 +100,7 @@ def trace(
         answers.append(is_traced(answer))
         return jnp.asarray(_one_value(answer)).astype(bool).reshape(())
 
-    traced = arguments.attempt(
-        lambda read: Traced.of(lambda outcome: ask(read(), outcome), example), Arguments((), rest)
-    )
+    traced = arguments.trace(ask, Arguments((), rest), example)
     if answers and _acts_only_once(traced, answers[-1], shown):
         warnings.warn(
             "callback is traced, so Python code in it runs once and not at each step. Pass "
@@ -123,14 +121,15 @@ def _one_value(answer: Any) -> Any:
 
 
 def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
-    arrays, skeleton = split(result, lambda leaf: is_array(leaf) and not _is_key(leaf))
+    arrays, skeleton = split(result, is_array)
+    arrays = [jax.random.key_data(array) if _is_key(array) else array for array in arrays]
 
     def ask(*arrays: Any) -> np.bool_:
         result = skeleton.fill([np.array(array)[()] for array in arrays])
         if errors.caught or result.nit == 0:  # under `vmap`, a lane that has taken no step
             return np.bool_(bool(errors.caught))
         try:
-            return np.bool_(bool(_call(callback, result)))
+            return np.bool_(bool(_one_value(_call(callback, result))))
         except StopIteration:
             return np.True_
         except BaseException as error:
@@ -153,7 +152,7 @@ def _acts_only_once(traced: Traced, computed: bool, shown: list[Any]) -> bool:
     """Whether a traced callback seems to count on being run by Python at each step."""
     if not (computed or traced.jaxpr.effects):
         return True
-    # A tracer that outlives its trace was stored. Rules and host callbacks may hold one innocently.
+    # A tracer that outlives its trace was stored, unless a rule or a host callback holds it.
     if lifting.separate(traced.jaxpr, lifting.Lift())[0].opaque:
         return False
     if any(reference() is not None for reference in shown):

@@ -1,7 +1,7 @@
 """A traced function in its two forms: as JAX traced it, and as the compiled solve is given it.
 
-The second is a pytree whose leaves are the arrays that the function uses. Closed-over data then reaches
-the compiler as arguments, and implicit differentiation sees it just as it sees `args`.
+The second is a pytree whose leaves are the arrays that the function uses. Closed-over data then
+reaches the compiler as arguments, and implicit differentiation sees it just as it sees `args`.
 """
 
 import collections

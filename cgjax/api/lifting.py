@@ -10,12 +10,18 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.extend.random
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from cgjax.api import control_flow, relay, rules
 from cgjax.api.control_flow import Construct
 from cgjax.api.program import Fixed, Operand, Program, Step, bind
+
+_GENERATOR = type(jax.extend.random.threefry_prng_impl)
+# Functions among parameters that change no value: what `jax.checkpoint` stores, and the source
+# of the jaxpr in `lax.reduce`.
+_INERT = ("policy", "computation")
 
 
 class Lift(NamedTuple):
@@ -180,11 +186,12 @@ class _Reader:
         """A key for a parameter of a primitive."""
         if value is None or isinstance(value, (int, str, np.dtype)):
             return value
+        if isinstance(value, _GENERATOR):  # its functions are fixed when it is defined
+            return value
         if isinstance(value, (tuple, list)):
             return tuple(map(self.describe, value))
         if isinstance(value, dict):
-            # A policy of `jax.checkpoint` says what is stored, and changes no value.
-            return tuple((k, self.describe(v)) for k, v in value.items() if k != "policy")
+            return tuple((k, self.describe(v)) for k, v in value.items() if k not in _INERT)
         if isinstance(value, (Jaxpr, ClosedJaxpr)):
             whole = self.lift._replace(arrays=False, numbers=False, callbacks=False)
             return self.include(separate(value, whole)[0])

@@ -30,7 +30,9 @@ def method_key(method: Method, parts: Any, space: Space) -> Hashable | None:
     fields = _describe(parts, foreign)
     if not foreign:
         return (fields,)
-    if is_traced(foreign):
+    exercised: list[Any] = []
+    _describe((method, getattr(method.line_search, "initial_step", None)), exercised)
+    if is_traced(foreign) or not set(map(id, foreign)) <= set(map(id, exercised)):
         return None
     attributes = tuple(getattr(method.line_search, name, None) for name in SEARCH_ATTRIBUTES)
     products: list[tuple[str, str]] = []
@@ -52,8 +54,8 @@ def _describe(part: Any, foreign: list[Any]) -> Hashable:
     """The part by value, with the user's own objects left out and put in `foreign`."""
     if part is None or isinstance(part, (int, float, str, np.generic)):
         return part
-    if isinstance(part, tuple):
-        return tuple(_describe(member, foreign) for member in part)
+    if type(part) is tuple or (isinstance(part, tuple) and _is_ours(type(part))):
+        return type(part), *(_describe(member, foreign) for member in part)
     if isinstance(part, (np.ndarray, jax.Array)) and not is_traced(part):
         return lifting.digest(part)
     if isinstance(part, types.FunctionType) and _is_ours(part) and not part.__closure__:
@@ -68,8 +70,9 @@ def _describe(part: Any, foreign: list[Any]) -> Hashable:
 
 def _is_ours(definition: Any) -> bool:
     # `functools.wraps` copies a function's `__module__`, but not its globals.
-    module = getattr(definition, "__globals__", {}).get("__name__", definition.__module__)
-    return module.startswith("cgjax.")
+    is_function = isinstance(definition, types.FunctionType)
+    module = definition.__globals__.get("__name__") if is_function else definition.__module__
+    return str(module).startswith("cgjax.")
 
 
 def _inputs(dtype: Any) -> tuple[Any, ...]:

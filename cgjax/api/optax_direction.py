@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cgjax.api import choices, storage
+from cgjax.api import checking, choices, storage
 from cgjax.core import vectors
 from cgjax.core.layout import read_params
 from cgjax.core.space import Space
@@ -53,13 +53,17 @@ def scale_by_conjugate_gradient(
     def blank(x: Vector) -> dict[str, Any]:
         return stored(x, vectors.zeros_like(x), turning.initial(parts, Space.of(x), x, False))
 
+    @checking.suspended
     def init(params: PyTree) -> ScaleByConjugateGradientState:
+        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks which fields follow params
+            return ScaleByConjugateGradientState._make([0, 0, 0])
         params, layout = read_params(params)
         arrays = storage.fresh(blank(layout.pack(params)))
         return ScaleByConjugateGradientState(
             jnp.int32(0), jnp.int32(storage.FORMAT_VERSION), arrays
         )
 
+    @checking.suspended
     def update(
         updates: PyTree, state: ScaleByConjugateGradientState, params: PyTree = None
     ) -> tuple[PyTree, ScaleByConjugateGradientState]:

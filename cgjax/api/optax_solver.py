@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from cgjax.api import choices, storage
+from cgjax.api import checking, choices, storage
 from cgjax.api.options import LARGEST_COUNT
 from cgjax.api.tracing import scalar_loss
 from cgjax.core import manual_axes
@@ -93,13 +93,16 @@ def nonlinear_cg(
         settings = Settings(external_steps=True)
         return Problem(objective, x, limits, None, None, parts, space, settings, has_value)
 
+    @checking.suspended
     def init(params: PyTree) -> NonlinearCGState:
+        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks which fields follow params
+            return NonlinearCGState._make([0] * len(NonlinearCGState._fields))._replace(grad=params)
         params, layout = read_params(params)
         unused = Objective(lambda _: (jnp.zeros(()), []), None, preconditioner)
         problem = problem_at(layout.pack(params), unused, True, None)
         return NonlinearCGState(
             count=jnp.int32(0),
-            value=problem.space.scalar(jnp.inf),
+            value=jnp.asarray(jnp.inf, _loss_dtype(problem)),
             grad=optax.tree.zeros_like(params),
             learning_rate=problem.space.scalar(1),
             status=jnp.int32(Status.RUNNING),
@@ -107,6 +110,7 @@ def nonlinear_cg(
             arrays=storage.fresh({"cg": external.initial(problem)}),
         )
 
+    @checking.suspended
     def update(
         updates: PyTree,
         state: NonlinearCGState,
@@ -140,7 +144,7 @@ def nonlinear_cg(
         )
         return layout.unpack(step.move), NonlinearCGState(
             count=optax.safe_increment(state.count),
-            value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value),
+            value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value).astype(state.value.dtype),
             grad=layout.unpack(conjugate(step.g)),
             learning_rate=step.alpha,
             status=step.status,
@@ -149,6 +153,12 @@ def nonlinear_cg(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _loss_dtype(problem: Problem) -> Any:
+    """That of the parameters, as in `optax.lbfgs`: `value_and_grad_from_state` needs a match."""
+    dtypes = {jnp.finfo(block.dtype).dtype for block in problem.x0}
+    return dtypes.pop() if len(dtypes) == 1 else problem.space.dtype
 
 
 def _with_keywords(function: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[..., Any]:

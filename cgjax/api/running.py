@@ -33,10 +33,10 @@ class Prepared:
     errors: Errors
 
     def arrays(self) -> list[Any]:
-        """The problem's arrays, with those that its functions close over."""
+        """The problem's arrays but for the start, with all that its functions close over."""
         return [
             value
-            for leaf in jax.tree.leaves(self.problem)
+            for leaf in jax.tree.leaves(dataclasses.replace(self.problem, x0=()))
             for value in (self._data(leaf) if isinstance(leaf, Traced) else [leaf])
         ]
 
@@ -57,10 +57,9 @@ class Prepared:
         """
         arrays, input_leaves = self.arrays(), jax.tree.leaves(inputs)
         staged = _is_staging()
-        plain = not (staged or is_traced(arrays, input_leaves))
         # A solution has no derivative in its start, so `vmap` over that alone needs no rules.
-        starts = {id(block) for block in self.problem.x0}
-        varied = is_traced([v for v in arrays if id(v) not in starts], input_leaves)
+        varied = is_traced(arrays, input_leaves)
+        plain = not (staged or varied or is_traced(self.problem.x0))
         lift = Lift(
             arrays=True,
             numbers=not staged,  # an enclosing `jit` compiles anyway, and gains from constants

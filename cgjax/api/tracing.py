@@ -60,9 +60,7 @@ def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, for
     aux_skeleton = split(None, is_array_or_number)[1]
 
     def staged(function: Callable[..., Any], *inputs: Vector) -> Traced:
-        return arguments.attempt(
-            lambda read: Traced.of(lambda *inputs: function(read(), *inputs), *inputs), given
-        ).without_references()
+        return arguments.trace(function, given, *inputs).without_references()
 
     def call(name: str, given: Arguments, x: Vector, *more: Any) -> Any:
         with explained(name, given.args):
@@ -119,7 +117,7 @@ def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, for
         # One start, but different data on each device: each then needs an x of its own.
         return trace(functions, given, manual_axes.vary(x, lanes), layout, form)
 
-    if traced_value and not traced_joint and lifting.separate(traced_value.jaxpr, PLAIN)[0].has_rules:
+    if traced_value and not traced_joint and _has_rules(traced_value):
         # What the user's rules do shows only in the gradient, so that is traced too.
         try:
             with differentiating():
@@ -143,6 +141,10 @@ def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, for
         callback = callbacks.trace(functions.callback, presenter, given.rest, example, errors)
         callback = callback.without_references()
     return Trace(objective, callback, errors, space, loss_type is not None, presenter)
+
+
+def _has_rules(traced: Traced) -> bool:
+    return lifting.separate(traced.jaxpr, PLAIN)[0].has_rules
 
 
 def _is_closed(traced: Traced) -> bool:
