@@ -35,7 +35,7 @@ def trace(function: Callable[..., Any], given: Arguments, *inputs: Any) -> Trace
         return function(given, *inputs)
 
     def eagerly(*inputs: Any) -> Any:
-        # As under `jax.grad`, what does not depend on the inputs can then decide a shape or an `if`.
+        # As under `jax.grad`, what does not depend on x can then decide a shape or an `if`.
         with jax.ensure_compile_time_eval():
             return function(given, *inputs)
 
