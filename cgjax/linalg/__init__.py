@@ -1,1 +1,1 @@
-"""Krylov solvers, shared by the root finder and implicit derivatives."""
+"""Matrix-free linear algebra, shared by the root finder and implicit derivatives."""

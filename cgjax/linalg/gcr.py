@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import vectors
+from cgjax.core import manual_axes, vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, choose
+from cgjax.core.vectors import Number, Operator, Scalar, Vector, choose
 
 WINDOW = 50  # a solve has stagnated when this many products gain under 1%
 
@@ -79,3 +79,25 @@ def extend(space: Space, solve: Solve, image: Vector, wanted: Scalar) -> Solve:
         jnp.where(window_ends, r_norm, solve.window_norm),
         exhausted,
     )
+
+
+def solve(
+    space: Space,
+    multiply: Operator,
+    b: Vector,
+    precondition: Operator | None,
+    tolerance: Number,
+    max_products: int,
+) -> Vector:
+    """Iterate on A·x = b until the recurrence has ‖b − A·x‖₂ ≤ `tolerance`, or stagnates."""
+
+    def iterate(state: Solve) -> Solve:
+        v = state.v if precondition is None else precondition(state.v)
+        return extend(space, state._replace(v=v), multiply(v), jnp.asarray(True))
+
+    rows = vectors.stacked_zeros(default_slots(space.size), b)
+    return jax.lax.while_loop(
+        lambda s: (s.r_norm > tolerance) & ~s.exhausted & (s.products < max_products),
+        iterate,
+        manual_axes.vary(start(b, space.length(b), rows, rows), space.lanes),
+    ).d

@@ -76,6 +76,38 @@ def a_problem_a_device_in_shard_map():
     np.testing.assert_allclose(x, np.log(DATA), atol=1e-9)
 
 
+def derivatives_in_shard_map():
+    def summed(terms):
+        return jax.lax.psum(terms, "d")
+
+    def replicated(data):  # x is on every device, and the data is divided
+        found = cgjax.minimize(
+            lambda x: summed(jnp.sum(jnp.exp(x) - data * x)), jnp.zeros(6), bounds=(-9, 9)
+        )
+        zero = cgjax.root(lambda x: summed(jnp.sum(jnp.exp(x) - data, 0)), jnp.zeros(6))
+        return jnp.sum(found.x + 2 * zero.x) + found.fun
+
+    def divided(data):
+        def total(x):
+            return summed(jnp.sum(x))
+
+        return total(cgjax.root(lambda x: residual(x, data, total), 0 * data).x)
+
+    def separate(data):
+        x = cgjax.minimize(lambda x: jnp.sum(jnp.exp(x) - data * x), np.zeros(data.shape)).x
+        return summed(jnp.sum(x))
+
+    def sharded(function, out_specs):
+        return jax.shard_map(function, mesh=MESH, in_specs=P("d"), out_specs=out_specs)
+
+    expected = np.broadcast_to(3 / DATA.sum(0) - np.log(DATA.mean(0)), DATA.shape)
+    np.testing.assert_allclose(jax.jit(sharded(jax.grad(replicated), P("d")))(DATA), expected)
+    jacobian = np.diag(np.exp(EXPECTED).ravel()) + 1 / 50
+    coupled = np.linalg.solve(jacobian, np.ones(DATA.size)).reshape(DATA.shape)
+    for function, expected in ((divided, coupled), (separate, 1 / DATA)):
+        np.testing.assert_allclose(jax.jit(jax.grad(sharded(function, P())))(DATA), expected)
+
+
 def starts_across_devices():
     starts = np.linspace(-9, 9, 22)  # does not divide by four
     solve = jax.jit(lambda x0s: cgjax.multistart(lambda x: (x**2 - 4) ** 2 + x, x0s, tol=1e-9))
@@ -90,4 +122,5 @@ if __name__ == "__main__":
     explicit_sharding()
     one_problem_in_shard_map()
     a_problem_a_device_in_shard_map()
+    derivatives_in_shard_map()
     starts_across_devices()

@@ -1,0 +1,61 @@
+"""∂g/∂x as an operator: the Hessian of a function to minimise, or the Jacobian of a residual."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+
+from cgjax.core.objective import Objective
+from cgjax.core.vectors import Operator, Vector
+from cgjax.implicit.active_set import ActiveSet
+from cgjax.linalg.equilibration import Scaling
+from cgjax.linalg.refinement import System
+
+
+class Jacobian(NamedTuple):
+    """Products with the matrix, and with the user's approximation to its inverse."""
+
+    multiply: Operator
+    precondition: Operator | None
+    symmetric: bool
+
+    @classmethod
+    def at(cls, objective: Objective, x: Vector, symmetric: bool) -> "Jacobian":
+        """The Jacobian at x."""
+        multiply = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
+        precondition = objective.precondition and functools.partial(objective.precondition, x)
+        return cls(multiply, precondition, symmetric)
+
+    def on(self, active: ActiveSet | None) -> "Jacobian":
+        """Its restriction to the free unknowns."""
+        if active is None:
+            return self
+
+        def restrict(operator: Operator) -> Operator:
+            return lambda v: active.project(operator(active.project(v)))
+
+        precondition = self.precondition and restrict(self.precondition)
+        return Jacobian(restrict(self.multiply), precondition, self.symmetric)
+
+    def system(self, scaling: Scaling) -> System:
+        """What a linear solve takes."""
+        return System(self.multiply, self.precondition, scaling, self.symmetric)
+
+    def transposed(self, like: Vector) -> Operator | None:
+        """The product with the transpose; None if the matrix is symmetric."""
+        return None if self.symmetric else _transpose(self.multiply, like)
+
+    def transposed_preconditioner(self, like: Vector) -> Operator | None:
+        """None unless JAX can transpose the user's, as it cannot a callback or an inner loop."""
+        if self.precondition is None:
+            return None
+        try:
+            transposed = _transpose(jax.linearize(self.precondition, like)[1], like)
+            jax.eval_shape(transposed, like)
+        except (ValueError, TypeError, NotImplementedError):
+            return None
+        return transposed
+
+
+def _transpose(operator: Operator, like: Vector) -> Operator:
+    return lambda v: jax.linear_transpose(operator, like)(v)[0]

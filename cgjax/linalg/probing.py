@@ -1,0 +1,50 @@
+"""What products with random vectors show of a matrix that is never formed."""
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes
+from cgjax.core.space import Space
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, magnitudes
+
+SAMPLES = 8  # among a million rows, the worst estimate is then off by a factor of about ten
+
+
+def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
+    """Entries of either sign and of size ½ to 1, by a hash that costs far less than `jax.random`."""
+
+    def block(index: int, like: jax.Array, axes: tuple[str, ...]) -> jax.Array:
+        key = _mix(jnp.asarray(seed).astype(jnp.uint32), 2 * index)
+        key = _mix(key, jax.lax.axis_index(axes)) if axes else key
+        entries = _uniform(key, like)
+        if jnp.iscomplexobj(like):
+            entries = jax.lax.complex(entries, _uniform(_mix(key, 1), like))
+        return jnp.zeros_like(like) + entries  # sharded as `like` is
+
+    return tuple(block(i, *pair) for i, pair in enumerate(zip(like, space.split_axes, strict=True)))
+
+
+def row_sizes(space: Space, multiply: Operator, v: Vector) -> Vector:
+    """For each row i, the size of the terms Aᵢⱼvⱼ before they cancel."""
+
+    def add_sample(seed: Scalar, mean: Vector) -> Vector:
+        image = multiply(blockwise(jnp.multiply, random_vector(space, v, seed), v))
+        return blockwise(lambda total, block: total + jnp.abs(block) / SAMPLES, mean, image)
+
+    zero = manual_axes.vary(blockwise(jnp.zeros_like, magnitudes(v)), space.lanes)
+    return jax.lax.fori_loop(1, 1 + SAMPLES, add_sample, zero)
+
+
+def _mix(key: jax.Array, value: jax.Array | int) -> jax.Array:
+    bits = key * jnp.uint32(0x9E3779B1) + jnp.asarray(value).astype(jnp.uint32) + jnp.uint32(1)
+    for _ in range(2):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(0x9E3779B1)
+    return bits
+
+
+def _uniform(key: jax.Array, like: jax.Array) -> jax.Array:
+    index = jnp.uint32(0)
+    for axis, length in enumerate(like.shape):
+        index = index * jnp.uint32(length) + jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+    unit = (_mix(key, index) >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+    return jnp.where(unit < 0.5, unit - 1, unit).astype(jnp.finfo(like.dtype).dtype)

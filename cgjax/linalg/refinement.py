@@ -1,0 +1,89 @@
+"""Iterative refinement of a Krylov solve, until each equation holds on its own scale.
+
+The norm of a residual is that of its largest rows, so a stiff unknown would hide a soft one. The
+measure here is the componentwise backward error, max |b − A·x|ᵢ / (|A|·|x| + |b|)ᵢ (Oettli and
+Prager, 1964), which no change of units alters.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes, vectors
+from cgjax.core.space import Space
+from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choose, times
+from cgjax.linalg import cg, gcr
+from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
+from cgjax.linalg.probing import row_sizes
+
+MAX_ROUNDS = 5
+
+
+class System(NamedTuple):
+    """A matrix, with what helps to invert it."""
+
+    multiply: Operator
+    precondition: Operator | None
+    scaling: Scaling
+    symmetric: bool
+
+
+class _Round(NamedTuple):
+    y: Vector
+    error: Scalar
+    unmet: Vector  # the residual, in the rows that miss the goal
+    unmet_norm: Scalar
+    number: Scalar
+
+
+def solve(space: Space, system: System, b: Vector, goal: Number) -> tuple[Vector, Scalar]:
+    """A⁻¹b and its backward error, which is at most `goal` if that can be had.
+
+    Rows and columns that are empty are left out.
+    """
+    rows, columns = system.scaling
+    multiply, scaled_b = system.scaling.apply(system.multiply), weigh(rows, b)
+    unscale = Scaling(reciprocal(columns), reciprocal(rows))
+    precondition = system.precondition and unscale.apply(system.precondition)
+    krylov = cg.solve if system.symmetric else gcr.solve
+    limits = space.eps**0.8, min(1000 + 10 * space.size, 200_000)
+
+    def floor(y: Vector) -> Vector:
+        # Where x and b both vanish, a row is measured against their largest entries instead
+        # (Arioli, Demmel and Duff, 1989), in whichever units make that strictest.
+        x_max, b_max, y_max = map(space.max_norm, (weigh(columns, y), b, y))
+        return blockwise(
+            lambda r, c: jnp.minimum(times(b_max, r), times(x_max, c)).clip(
+                max=y_max.astype(r.dtype)
+            ),
+            rows,
+            unscale.rows,
+        )
+
+    def refine(old: _Round) -> _Round:
+        unit = vectors.scale(1 / old.unmet_norm, old.unmet)
+        correction = krylov(space, multiply, unit, precondition, *limits)
+        y = vectors.add_scaled(old.y, old.unmet_norm, correction)
+        r, least = vectors.subtract(scaled_b, multiply(y)), floor(y)
+        terms = blockwise(lambda s, v: s + jnp.abs(v), row_sizes(space, multiply, y), scaled_b)
+        error = space.max_norm(weigh(reciprocal(blockwise(jnp.add, terms, least)), r))
+        # Rows that hold are left out of the next round, or their rounding would swamp the rest.
+        # The floor excuses a small entry that cannot be had, but is no reason not to try.
+        allowed = vectors.scale(goal, vectors.add_scaled(terms, space.eps**2, least))
+        unmet = blockwise(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), r, allowed)
+        norm = space.length(unmet)
+        number = jnp.where(norm < old.unmet_norm / 2, old.number + 1, MAX_ROUNDS)
+        no_worse = (error <= jnp.maximum(old.error, goal)) & jnp.isfinite(norm)
+        new = _Round(y, error, unmet, norm, number)
+        return choose(no_worse, new, old._replace(number=jnp.int32(MAX_ROUNDS)))
+
+    norm = space.length(scaled_b)
+    error = space.scalar(jnp.where(norm == 0, 0, jnp.finfo(space.dtype).max))
+    first = _Round(vectors.zeros_like(b), error, scaled_b, norm, jnp.int32(0))
+    last = jax.lax.while_loop(
+        lambda state: (state.unmet_norm > 0) & (state.number < MAX_ROUNDS),
+        refine,
+        manual_axes.vary(first, space.lanes),
+    )
+    return weigh(columns, last.y), last.error
