@@ -108,8 +108,9 @@ def run_optimistix(name: str, system: System) -> Record:
 
 
 SCIPY: dict[str, Callable[[System], Record]] = {
-    method: functools.partial(run_scipy, method) for method in SCIPY_OPTIONS
+    f"SciPy {method}": functools.partial(run_scipy, method) for method in SCIPY_OPTIONS
 }
 OPTIMISTIX: dict[str, Callable[[System], Record]] = {
     f"Optimistix {name}": functools.partial(run_optimistix, name) for name in ("Newton", "Chord")
 }
+CONTENDERS = {"cgjax": run_cgjax, **SCIPY, **OPTIMISTIX}

@@ -1,97 +1,88 @@
-"""The default `cgjax.root` beside SciPy's df-sane and krylov, in calls until ‖F‖∞ ≤ 1e-6."""
+"""The default `cgjax.root` beside SciPy's and Optimistix's, in calls until ‖F‖∞ ≤ 1e-6."""
 
 import argparse
-import contextlib
-import json
 import math
 import statistics
-import warnings
-from pathlib import Path
+from collections.abc import Sequence
 
 import jax
-import numpy as np
-import scipy.optimize
-from matplotlib.figure import Figure
 from tqdm import tqdm
 
-import cgjax
+from benchmarks.ledger import Ledger, print_table
+from benchmarks.problems import cutest_systems
 from benchmarks.problems.systems import System, large_systems
 from benchmarks.profiles import plot_profiles
+from benchmarks.root_contenders import CONTENDERS, SCIPY
 
-TOL, MAX_CALLS = 1e-6, 20_000
-HERE = Path(__file__).parent
-# SciPy's own tests are off, so that every solver is stopped by the same one.
-PEERS = {
-    "df-sane": {"fatol": 0, "ftol": 0, "maxfev": MAX_CALLS},
-    "krylov": {"fatol": 0, "maxiter": MAX_CALLS},
-}
+BEST = "The best of SciPy's on each"
 
 
-class _Finished(Exception):
-    """Ends a SciPy solve from inside its function."""
+def collection(name: str) -> list[System]:
+    """The systems of one comparison."""
+    if name == "large":
+        return large_systems()
+    systems = cutest_systems.square_systems()
+    return systems if name == "cutest" else [cutest_systems.moved(system) for system in systems]
 
 
-def cgjax_calls(system: System) -> float:
-    """The calls made, or inf for a failure. The residual is checked afresh."""
-    result = cgjax.root(system.field, system.x0, tol=TOL, maxfev=MAX_CALLS)
-    solved = result.success and np.abs(jax.jit(system.field)(result.x)).max() <= TOL
-    return int(result.nfev) if solved else math.inf
-
-
-def scipy_calls(system: System, method: str) -> float:
-    """The calls up to the first that meets the tolerance, or inf if none does."""
-    field, calls, solved = jax.jit(system.field), 0, False
-
-    def counted(x: np.ndarray) -> np.ndarray:
-        nonlocal calls, solved
-        residual = np.array(field(x))
-        calls, solved = calls + 1, np.abs(residual).max() <= TOL
-        if solved or calls >= MAX_CALLS:
-            raise _Finished
-        return residual
-
-    # krylov raises where its linear solve breaks down, which is a failure like any other.
-    with contextlib.suppress(_Finished, ValueError, OverflowError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        scipy.optimize.root(counted, np.array(system.x0), method=method, options=PEERS[method])
-    return calls if solved else math.inf
+def calls_ratio(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    """The geometric mean over the systems that both solve."""
+    ratios = [a / b for a, b in zip(ours, theirs, strict=True) if math.isfinite(a + b)]
+    return f"{statistics.geometric_mean(ratios):.2f}" if ratios else ""
 
 
 def report(names: list[str], costs: dict[str, list[float]]) -> None:
-    """Print the calls, and the geometric mean of ours over each peer's."""
-    print(f"{'calls (inf: failed)':26}" + "".join(f"{solver:>9}" for solver in costs))
-    for name, *row in zip(names, *costs.values(), strict=True):
-        print(f"{name:26}" + "".join(f"{calls:9.0f}" for calls in row))
-    print(f"{'solved':26}" + "".join(f"{np.isfinite(c).sum():9}" for c in costs.values()))
-    for peer in PEERS:
-        pairs = list(zip(costs["cgjax"], costs[peer], strict=True))
-        ratios = [ours / theirs for ours, theirs in pairs if math.isfinite(ours + theirs)]
-        missed = sum(math.isinf(ours) and math.isfinite(theirs) for ours, theirs in pairs)
-        print(
-            f"cgjax makes {statistics.geometric_mean(ratios):.2f} times the calls of {peer} on the "
-            f"{len(ratios)} that both solve, and misses {missed} that it solves."
-        )
+    """Print the calls on each system, then the summary."""
+    rows = zip(names, *costs.values(), strict=True)
+    print_table(
+        ["System", *costs], [[n, *(c if c < math.inf else "" for c in row)] for n, *row in rows]
+    )
+    print()
+    ours = costs.get("cgjax", [math.inf] * len(names))
+    print_table(
+        ["Solver", f"Solved, of {len(names)}", "cgjax's calls over its calls"],
+        [[s, sum(map(math.isfinite, c)), calls_ratio(ours, c)] for s, c in costs.items()],
+    )
 
 
 def main() -> None:
     """Run the comparison."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.roots", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="five systems, and no picture")
-    quick = parser.parse_args().quick
+    parser.add_argument(
+        "--systems",
+        choices=("cutest", "moved", "large"),
+        default="cutest",
+        help="CUTEst's, the same from starts moved by 1%%, or 34 large ones",
+    )
+    parser.add_argument("--solvers", nargs="+", choices=CONTENDERS, metavar="NAME")
+    parser.add_argument("--quick", action="store_true", help="every tenth system")
+    parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
+    parser.add_argument("--again", action="store_true", help="keep them, apart from cgjax's")
+    parser.add_argument("--plot", metavar="FILE", help="draw the performance profiles")
+    given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    systems = large_systems()[:: 7 if quick else 1]
-    costs: dict[str, list[float]] = {solver: [] for solver in ("cgjax", *PEERS)}
-    for system in tqdm(systems, leave=False, disable=None):
-        costs["cgjax"].append(cgjax_calls(system))
-        for peer in PEERS:
-            costs[peer].append(scipy_calls(system, peer))
-    report([system.name for system in systems], costs)
-    if not quick:
-        (HERE / "results").mkdir(exist_ok=True)
-        (HERE / "results" / "roots.json").write_text(json.dumps(costs))
-        figure = Figure(figsize=(4.8, 3.6), layout="constrained")
-        plot_profiles({**costs}, figure.subplots(), f"Calls on {len(systems)} systems")
-        figure.savefig(HERE.parent / "docs" / "images" / "roots.png", dpi=80)
+
+    systems = collection(given.systems)[:: 10 if given.quick else 1]
+    names, solvers = [system.name for system in systems], given.solvers or list(CONTENDERS)
+    ledger = Ledger(f"roots-{given.systems}", given.resume or given.again)
+    for system in tqdm(systems, unit="system", disable=None):
+        for solver in solvers:
+            if (system.name, solver) not in ledger or (given.again and solver == "cgjax"):
+                ledger[system.name, solver] = CONTENDERS[solver](system)
+
+    rows = {solver: [ledger[name, solver] for name in names] for solver in solvers}
+    costs = {s: [r["calls"] if r["solved"] else math.inf for r in rows[s]] for s in solvers}
+    if set(SCIPY) <= set(solvers):
+        costs[BEST] = list(map(min, *(costs[solver] for solver in SCIPY)))
+    report(names, costs)
+    if "cgjax" in rows:
+        print(f"\nFalse successes: {sum(r['claimed'] and not r['solved'] for r in rows['cgjax'])}")
+    if given.plot:
+        from matplotlib import pyplot
+
+        figure, ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")
+        plot_profiles({s: costs[s] for s in solvers}, ax, f"Calls on {len(names)} systems")
+        figure.savefig(given.plot, dpi=100)
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ def test_near_a_bound(low, c, start, stiffness, expected, dtype):
 def test_an_infinite_slope_against_a_bound_spares_the_rest():
     def solve(c):
         return cgjax.minimize(
-            lambda x: jnp.sqrt(x[0]) + (x[1] - c) ** 2, jnp.array([0, c]), bounds=(0, 8), tol=1e-6
+            lambda x: jnp.sqrt(x[0]) + (x[1] - c) ** 2, jnp.array([1, c]), bounds=(0, 8), tol=1e-6
         ).x
 
     np.testing.assert_allclose(both_modes(solve)(3.0), [[0, 1]] * 2)

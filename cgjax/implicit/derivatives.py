@@ -16,10 +16,11 @@ from cgjax.core.objective import conjugate
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
-from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
+from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.implicit import regularity
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
+from cgjax.implicit.transposable import linear_solve
 from cgjax.linalg import refinement
 
 
@@ -115,20 +116,18 @@ def _solve(space: Space, jacobian: Jacobian, found: Regularity, b: Vector) -> Ve
         accurate = (error == 0) | (found.condition * error <= accuracy)
         return blockwise(lambda block: jnp.where(accurate, block, jnp.nan), x)
 
-    def solve(multiply: Operator, b: Vector) -> Vector:
-        return checked(jacobian._replace(multiply=multiply).system(found.scaling), b)
+    def solve(b: Vector) -> Vector:
+        return checked(jacobian.system(found.scaling), b)
 
-    def solve_transposed(multiply: Operator, b: Vector) -> Vector:
+    def solve_transposed(b: Vector) -> Vector:
         if jacobian.symmetric:  # JAX's transpose of a complex map is the conjugate of its adjoint
-            return conjugate(solve(jacobian.multiply, conjugate(b)))
-        transposed = Jacobian(multiply, jacobian.transposed_preconditioner(b), False)
-        return checked(transposed.system(found.scaling.transposed()), b)
+            return conjugate(solve(conjugate(b)))
+        return checked(jacobian.transposed(b).system(found.scaling.transposed()), b)
 
     if found.active is not None:  # the slope against a bound may be infinite
         b = vectors.choose(found.strict, found.active.project(b), b)
-    if jacobian.symmetric and not any(map(jnp.iscomplexobj, b)):
-        return jax.lax.custom_linear_solve(jacobian.multiply, b, solve, symmetric=True)
-    return jax.lax.custom_linear_solve(jacobian.multiply, b, solve, solve_transposed)
+    own_transpose = jacobian.symmetric and not any(map(jnp.iscomplexobj, b))
+    return linear_solve(jacobian.multiply, b, solve, None if own_transpose else solve_transposed)
 
 
 def _add(a: Any, b: Any) -> Any:
@@ -137,9 +136,9 @@ def _add(a: Any, b: Any) -> Any:
 
 def _nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
     """NaN unless `valid`. In reverse zero stays zero, so that what is masked out does no harm."""
-    return jax.lax.custom_linear_solve(
+    return linear_solve(
         lambda t: t,
-        tangent,
-        lambda _, t: jnp.where(valid, t, jnp.nan),
-        lambda _, t: jnp.where(valid | (t == 0), t, jnp.nan),
-    )
+        (tangent,),
+        lambda t: (jnp.where(valid, t[0], jnp.nan),),
+        lambda t: (jnp.where(valid | (t[0] == 0), t[0], jnp.nan),),
+    )[0]

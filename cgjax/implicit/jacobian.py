@@ -41,21 +41,22 @@ class Jacobian(NamedTuple):
         """What a linear solve takes."""
         return System(self.multiply, self.precondition, scaling, self.symmetric)
 
-    def transposed(self, like: Vector) -> Operator | None:
-        """The product with the transpose; None if the matrix is symmetric."""
-        return None if self.symmetric else _transpose(self.multiply, like)
-
-    def transposed_preconditioner(self, like: Vector) -> Operator | None:
-        """None unless JAX can transpose the user's, as it cannot a callback or an inner loop."""
-        if self.precondition is None:
-            return None
-        try:
-            transposed = _transpose(jax.linearize(self.precondition, like)[1], like)
-            jax.eval_shape(transposed, like)
-        except (ValueError, TypeError, NotImplementedError):
-            return None
-        return transposed
+    def transposed(self, like: Vector) -> "Jacobian":
+        """Its transpose, for vectors `like` this one."""
+        precondition = self.precondition and _transpose_if_possible(self.precondition, like)
+        return Jacobian(transpose(self.multiply, like), precondition, self.symmetric)
 
 
-def _transpose(operator: Operator, like: Vector) -> Operator:
+def transpose(operator: Operator, like: Vector) -> Operator:
+    """The transpose of a linear function."""
     return lambda v: jax.linear_transpose(operator, like)(v)[0]
+
+
+def _transpose_if_possible(precondition: Operator, like: Vector) -> Operator | None:
+    """None for a preconditioner that JAX cannot transpose, such as a callback or an inner loop."""
+    try:
+        transposed = transpose(jax.linearize(precondition, like)[1], like)
+        jax.eval_shape(transposed, like)
+    except (ValueError, TypeError, NotImplementedError):
+        return None
+    return transposed

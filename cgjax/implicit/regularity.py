@@ -15,7 +15,7 @@ from cgjax.core.objective import Objective
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.active_set import ActiveSet
-from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.jacobian import Jacobian, transpose
 from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling, equilibrate, reciprocal, weigh
 from cgjax.linalg.probing import random_vector, row_sizes
@@ -87,7 +87,8 @@ def _newton(
     random one. The size of that solution is the estimate (Kenney and Laub, 1994).
     """
     jacobian = jacobian.on(active)
-    scaling = equilibrate(space, jacobian.multiply, jacobian.transposed(g), g)
+    transposed = None if jacobian.symmetric else transpose(jacobian.multiply, g)
+    scaling = equilibrate(space, jacobian.multiply, transposed, g)
     system = jacobian.system(scaling)
     downhill = vectors.scale(-1.0, g if active is None else active.project(g))
     sides = weigh(reciprocal(scaling.rows), random_vector(space, g, 0)), downhill

@@ -11,7 +11,7 @@ SAMPLES = 8  # among a million rows, the worst estimate is then off by a factor 
 
 
 def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
-    """Entries of either sign and of size ½ to 1, by a hash that costs far less than `jax.random`."""
+    """Entries of either sign and of size ½ to 1, by a hash far cheaper than `jax.random`."""
 
     def block(index: int, like: jax.Array, axes: tuple[str, ...]) -> jax.Array:
         key = _mix(jnp.asarray(seed).astype(jnp.uint32), 2 * index)

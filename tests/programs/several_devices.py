@@ -82,9 +82,9 @@ def derivatives_in_shard_map():
 
     def replicated(data):  # x is on every device, and the data is divided
         found = cgjax.minimize(
-            lambda x: summed(jnp.sum(jnp.exp(x) - data * x)), jnp.zeros(6), bounds=(-9, 9)
+            lambda x: summed(jnp.sum(data * jnp.exp(x) - x)), jnp.zeros(6), bounds=(-9, 9)
         )
-        zero = cgjax.root(lambda x: summed(jnp.sum(jnp.exp(x) - data, 0)), jnp.zeros(6))
+        zero = cgjax.root(lambda x: summed(jnp.sum(data * jnp.exp(x) - 1, 0)), jnp.zeros(6))
         return jnp.sum(found.x + 2 * zero.x) + found.fun
 
     def divided(data):
@@ -100,8 +100,8 @@ def derivatives_in_shard_map():
     def sharded(function, out_specs):
         return jax.shard_map(function, mesh=MESH, in_specs=P("d"), out_specs=out_specs)
 
-    expected = np.broadcast_to(3 / DATA.sum(0) - np.log(DATA.mean(0)), DATA.shape)
-    np.testing.assert_allclose(jax.jit(sharded(jax.grad(replicated), P("d")))(DATA), expected)
+    expected = np.broadcast_to(1 / DATA.mean(0) - 3 / DATA.sum(0), DATA.shape)
+    np.testing.assert_allclose(jax.jit(jax.grad(sharded(replicated, P())))(DATA), expected)
     jacobian = np.diag(np.exp(EXPECTED).ravel()) + 1 / 50
     coupled = np.linalg.solve(jacobian, np.ones(DATA.size)).reshape(DATA.shape)
     for function, expected in ((divided, coupled), (separate, 1 / DATA)):

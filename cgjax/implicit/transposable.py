@@ -1,0 +1,64 @@
+"""`lax.custom_linear_solve`, made to work inside `jax.shard_map`.
+
+There JAX marks all that the solve closes over as differing between devices, after it has traced
+the solve for values that do not. So the marks are put on here, and taken off again inside.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes
+from cgjax.core.vectors import Operator, Vector
+
+
+def linear_solve(
+    multiply: Operator, b: Vector, solve: Operator, solve_transposed: Operator | None
+) -> Vector:
+    """`solve(b)`, which JAX can differentiate and transpose. None stands for `solve` itself."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        transposed = solve_transposed and (lambda _, v: solve_transposed(v))
+        return jax.lax.custom_linear_solve(
+            multiply, b, lambda _, v: solve(v), transposed, symmetric=transposed is None
+        )
+
+    programs = [jax.make_jaxpr(f)(b) for f in (multiply, solve, solve_transposed or solve)]
+    operands = jax.tree.leaves([b, [program.consts for program in programs]])
+    axes = frozenset().union(*map(manual_axes.varying, operands))
+
+    def mark(v: Any) -> Any:
+        return manual_axes.vary(v, axes)
+
+    def unmark(v: Any, like: Any = b) -> Any:
+        return jax.tree.map(_from_first_device, v, like)
+
+    def with_marked_constants(program: Any) -> Operator:
+        marked = mark(program.consts)
+        return lambda v: tuple(
+            jax.core.eval_jaxpr(program.jaxpr, unmark(marked, program.consts), *v)
+        )
+
+    forward, inverse, inverse_transposed = map(with_marked_constants, programs)
+
+    def transposed_solve(_: Operator, v: Vector) -> Vector:
+        solution = inverse_transposed(jax.linear_transpose(mark, b)(v)[0])
+        return jax.linear_transpose(unmark, v)(solution)[0]
+
+    return unmark(
+        jax.lax.custom_linear_solve(
+            lambda v: mark(forward(unmark(v))),
+            mark(b),
+            lambda _, v: mark(inverse(unmark(v))),
+            transposed_solve,
+        )
+    )
+
+
+def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:
+    """The first device's copy, along the axes on which `like` does not differ."""
+    axes = tuple(sorted(manual_axes.varying(marked) - manual_axes.varying(like)))
+    if not axes:
+        return marked
+    own = jnp.where(jax.lax.axis_index(axes) == 0, marked, jnp.zeros_like(marked))
+    return jax.lax.psum(own, axes).astype(marked.dtype)
