@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from cgjax import directions as d
 from cgjax import linesearch as ls
+from cgjax.descent.bfgs import BFGS
+from cgjax.descent.lbfgs import LBFGS
 from cgjax.directions.hybrids import XuKong
 from cgjax.directions.products import DirectionRule, RestartRule
 from cgjax.linesearch.protocol import InitialStep, LineSearch
@@ -13,10 +15,11 @@ from cgjax.linesearch.protocol import InitialStep, LineSearch
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A conjugate gradient method. Any direction rule goes with any line search.
+    """A method of minimisation. Any direction goes with any line search.
 
     Attributes:
-        direction: A function of `directions.InnerProducts` that returns β or the new direction.
+        direction: A function of `directions.InnerProducts` that returns β or the new direction;
+            or the `direction` of the method named "L-BFGS" or "BFGS".
         line_search: A search from `cgjax.linesearch`, or your own.
         initial_step: The rule for the first trial of a line. None takes the one that the search
             was published with, or else `linesearch.AdaptiveStep()`.
@@ -31,7 +34,7 @@ class Method:
         True
     """
 
-    direction: DirectionRule
+    direction: DirectionRule | LBFGS | BFGS
     line_search: LineSearch = dataclasses.field(default=ls.AdaptiveWolfe(sigma=0.1))
     initial_step: InitialStep | None = None
     restart: RestartRule | Sequence[RestartRule] | None = None
@@ -42,7 +45,10 @@ class Method:
             object.__setattr__(self, "restart", tuple(self.restart))
         optional = [("initial_step", self.initial_step)] if self.initial_step is not None else []
         restarts = [("restart", rule) for rule in restart_rules(self)]
-        for name, part in [("direction", self.direction), *optional, *restarts]:
+        rules = [] if is_quasi_newton(self) else [("direction", self.direction)]
+        if restarts and not rules:
+            raise ValueError("Restart rules apply to conjugate gradients only, not to (L-)BFGS.")
+        for name, part in [*rules, *optional, *restarts]:
             _check_part(name, part, callable(part), "a function")
         search = self.line_search
         is_search = hasattr(search, "start") and hasattr(search, "step")
@@ -71,6 +77,11 @@ def restart_rules(method: Method) -> tuple[RestartRule, ...]:
     return tuple(method.restart) if isinstance(method.restart, Sequence) else (method.restart,)
 
 
+def is_quasi_newton(method: Method) -> bool:
+    """Whether the direction comes from curvature pairs, and not from a rule for β."""
+    return isinstance(method.direction, (LBFGS, BFGS))
+
+
 def needs_value(method: Method) -> bool:
     """Whether the method reads f, and not only its gradient."""
     return getattr(method.line_search, "needs_value", True)
@@ -85,13 +96,14 @@ def _check_part(name: str, part: object, fits: bool, expected: str) -> None:
         raise TypeError(f"{name} must be {expected}, got {part!r}.")
 
 
-DEFAULT = Method(
+CG = Method(
     d.HagerZhang(theta=1.0, eta=0.4, scale_free=True),
     ls.AdaptiveWolfe(),
     ls.AdaptiveStep(),
     restart=(d.PeriodicRestart(multiple=6), d.QuadraticRestart()),
     interpolate=True,
 )
+L_BFGS = Method(LBFGS(), ls.AdaptiveWolfe(), ls.AdaptiveStep(use_probe=False), interpolate=True)
 
 _STRONG_WOLFE = ls.StrongWolfe(), ls.slope_ratio_step
 _DAI_YUAN_WOLFE = ls.WeakWolfe(delta=0.01, sigma=0.1), ls.slope_ratio_step
@@ -99,7 +111,7 @@ _LIU_HUANG_WOLFE = ls.WeakWolfe(delta=0.1, sigma=0.9), ls.ParabolaStep()
 _YUAN_WEI_LU = ls.YuanWeiLu(), ls.slope_ratio_step
 
 NAMED = {
-    "cg": DEFAULT,
+    "cg": CG,
     "fr": Method(d.fletcher_reeves, *_STRONG_WOLFE),
     "prp": Method(d.polak_ribiere, *_STRONG_WOLFE),
     "prp+": Method(d.polak_ribiere_plus, *_STRONG_WOLFE),
@@ -134,4 +146,8 @@ NAMED = {
     "nazareth": Method(d.nazareth, *_YUAN_WEI_LU),
     "yuan-hu-projection": Method(d.YuanHu(eta1=0.85, eta4=0.1), ls.Projection()),
     "zhang-zhou-li-projection": Method(d.zhang_zhou_li, ls.Projection()),
+    # Quasi-Newton methods, by SciPy's names
+    "l-bfgs": L_BFGS,
+    "l-bfgs-b": L_BFGS,
+    "bfgs": dataclasses.replace(L_BFGS, direction=BFGS()),
 }

@@ -8,7 +8,7 @@ import pathlib
 import cgjax
 
 PINNED = pathlib.Path(__file__).with_name("interface.txt")
-ORDER = "core linalg geometry directions linesearch termination descent implicit engine roots"
+ORDER = "core linalg geometry directions linesearch termination descent implicit roots"
 LAYERS = {name: rank for rank, name in enumerate([*ORDER.split(), "solver", "methods", "api"])}
 
 

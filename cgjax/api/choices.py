@@ -5,25 +5,23 @@ from typing import Any
 
 from cgjax import linesearch, methods
 from cgjax.core.checks import check_count, check_range, is_traced
-from cgjax.engine.parts import Parts
+from cgjax.descent.bfgs import BFGS
+from cgjax.descent.conjugate import ConjugateGradient
+from cgjax.descent.lbfgs import LBFGS
+from cgjax.descent.protocol import Descent
 from cgjax.methods import Method
+from cgjax.solver.parts import Algorithm
 
 FEWEST_PAIRS, MOST_PAIRS = 12, 40
 CHEAP_ENTRIES = 40_000  # pairs times unknowns that cost little beside a call of the objective
-MEMORY_UP_TO = 100_000  # unknowns; beyond, the solve keeps to CG's few vectors
-
-
-def default_memory(size: int) -> int:
-    """The number of curvature pairs that `memory=None` stands for."""
-    if size > MEMORY_UP_TO:
-        return 0
-    return max(FEWEST_PAIRS, min(size, MOST_PAIRS, CHEAP_ENTRIES // size))
+L_BFGS_UP_TO = 100_000  # unknowns; beyond, the default keeps to CG's few vectors
+BFGS_UP_TO = 10_000  # unknowns, whose matrix takes 800 MB
 
 
 def read_method(method: Any) -> Method:
-    """The `Method` that an argument names."""
+    """The `Method` that an argument names; for None, the default at all but the largest sizes."""
     if method is None:
-        return methods.DEFAULT
+        return methods.L_BFGS
     if isinstance(method, str):
         return Method.named(method)
     if not isinstance(method, Method):
@@ -50,23 +48,19 @@ def choose_parts(
     *,
     cheap_values: bool = True,
     wolfe_constants: dict[str, float] | None = None,
-) -> Parts:
+) -> Algorithm:
     """The parts for `size` unknowns. With `cheap_values`, f alone costs less than f and g."""
-    chosen = read_method(method)
-    if memory is None:
-        memory = default_memory(size) if method is None else 0
     if is_traced(memory):
         raise TypeError(
             "memory sets array shapes, so it cannot be traced. Make it static, as with "
             "optax.inject_hyperparams(..., static_args='memory')."
         )
-    check_range("memory", memory, 0, ends="[)")
-    check_count("memory", memory, 0)
-    if memory and method is not None:
-        raise ValueError(
-            f"memory={memory} applies to the default method only; method={method!r} stays as "
-            "published. Leave out method or memory."
-        )
+    if memory is not None:
+        check_range("memory", memory, 0, ends="[)")
+        check_count("memory", memory, 0)
+    if method is None:
+        method = "CG" if memory == 0 or (memory is None and size > L_BFGS_UP_TO) else "L-BFGS"
+    chosen = read_method(method)
     search: Any = chosen.line_search
     if wolfe_constants:
         if not isinstance(search, linesearch.wolfe.WolfeConstants):
@@ -76,7 +70,35 @@ def choose_parts(
             )
         search = dataclasses.replace(search, **wolfe_constants)
     initial_step = chosen.initial_step or getattr(search, "initial_step", linesearch.AdaptiveStep())
-    if chosen is methods.DEFAULT and (memory or not cheap_values):
+    if chosen is methods.CG and not cheap_values:
         initial_step = linesearch.AdaptiveStep(use_probe=False)
-    restarts = methods.restart_rules(chosen)
-    return Parts(chosen.direction, search, initial_step, restarts, chosen.interpolate, int(memory))
+    descent = _descent(chosen, memory, size)
+    return Algorithm(name_of(chosen), descent, search, initial_step, chosen.interpolate)
+
+
+def name_of(method: Method) -> str:
+    """What `Result.method` calls it."""
+    name = next((name for name, row in methods.NAMED.items() if row is method), "custom")
+    return name.upper() if name in ("cg", "l-bfgs", "bfgs") else name
+
+
+def _descent(method: Method, memory: int | None, size: int) -> Descent:
+    direction = method.direction
+    if isinstance(direction, LBFGS):
+        if memory == 0:
+            raise ValueError('L-BFGS needs a memory of at least 1. For none, pass method="CG".')
+        by_size = max(FEWEST_PAIRS, min(size, MOST_PAIRS, CHEAP_ENTRIES // size))
+        return LBFGS(int(memory or by_size))
+    if memory:
+        raise ValueError(
+            f"memory={memory} applies to the default method and L-BFGS only; {name_of(method)} "
+            "keeps no curvature pairs. Leave out method or memory."
+        )
+    if not isinstance(direction, BFGS):
+        return ConjugateGradient(direction, methods.restart_rules(method))
+    if size > BFGS_UP_TO:
+        raise ValueError(
+            f"BFGS keeps a full matrix, which for {size:,} unknowns has {size**2:.1e} entries. "
+            f'It takes up to {BFGS_UP_TO:,} unknowns; pass method="L-BFGS".'
+        )
+    return direction

@@ -106,7 +106,8 @@ def _exercise(
 
     steps, quadratic_steps = counts
     p = InnerProducts(dot, trial.alpha, steps, quadratic_steps, size)
-    direction, search = method.direction(p), method.line_search
+    direction = method.direction(p) if callable(method.direction) else None
+    search = method.line_search
     first_step = method.initial_step or getattr(search, "initial_step", None)
     state, decision = search.step(search.start(line, None), line, trial)
     return (

@@ -17,7 +17,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.staging import is_array
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.engine import pool
+from cgjax.solver import pool
 
 # Numbers in the solver states of one device: what stays in a CPU's cache, or fills an accelerator.
 CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
@@ -109,8 +109,8 @@ def _solve_all(
 
 
 def _default_lanes(problem: Problem) -> int:
-    assert problem.parts is not None
-    per_lane = problem.space.size * (8 + 2 * problem.parts.memory)
+    size = problem.space.size
+    per_lane = size * (8 + problem.method.descent.stored_vectors(size))
     budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
     return max(1, min(budget // per_lane, budget // 256))
 

@@ -1,6 +1,6 @@
 """`scale_by_conjugate_gradient`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from cgjax.core import vectors
 from cgjax.core.layout import read_params
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Vector
+from cgjax.descent.conjugate import ConjugateGradient, ConjugateState
+from cgjax.descent.protocol import Step
 from cgjax.directions.products import DirectionRule
-from cgjax.engine import turning
-from cgjax.engine.heading import Heading, Move
-from cgjax.engine.parts import Parts
+from cgjax.geometry.euclidean import Euclidean
 from cgjax.methods import Method
 
 
@@ -24,6 +24,13 @@ class ScaleByConjugateGradientState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     version: jax.Array
     arrays: dict[str, jax.Array]
+
+
+class _Kept(NamedTuple):
+    x: Vector
+    g: Vector
+    d: Vector
+    descent: ConjugateState
 
 
 def scale_by_conjugate_gradient(
@@ -45,13 +52,18 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
         ... )
     """
-    parts = choices.choose_parts(Method(method) if callable(method) else method, 0, 1)
+    descent = choices.choose_parts(
+        Method(method) if callable(method) else method or "CG", None, 1
+    ).descent
+    if not isinstance(descent, ConjugateGradient):
+        raise ValueError(
+            f"method={method!r} is not conjugate gradients. Use cgjax.nonlinear_cg({method!r}), "
+            "or optax.scale_by_lbfgs() for the direction alone."
+        )
 
-    def stored(x: Vector, g: Vector, heading: Heading) -> dict[str, Any]:
-        return {"cg": {"x": x, "g": g, "heading": heading}}
-
-    def blank(x: Vector) -> dict[str, Any]:
-        return stored(x, vectors.zeros_like(x), turning.initial(parts, Space.of(x), x, False))
+    def blank(x: Vector) -> dict[str, _Kept]:
+        zero = vectors.zeros_like(x)
+        return {"cg": _Kept(x, zero, zero, descent.init(Space.of(x), x, False))}
 
     @checking.suspended
     def init(params: PyTree) -> ScaleByConjugateGradientState:
@@ -76,20 +88,32 @@ def scale_by_conjugate_gradient(
         x, g = layout.pack(params), layout.pack_checked(updates, "updates")
         template = jax.eval_shape(blank, x)
         storage.check_shapes(storage.by_name(template), state.arrays)
-        old = storage.fill(template, state.arrays)["cg"]
-        heading = _turn(parts, old["heading"], x, g, vectors.subtract(x, old["x"]), old["g"])
-        arrays = storage.by_name(stored(x, g, heading))
-        uphill = layout.unpack(vectors.scale(-1.0, heading.d.primal))
+        kept = _turn(descent, storage.fill(template, state.arrays)["cg"], x, g)
+        uphill, arrays = layout.unpack(vectors.scale(-1.0, kept.d)), storage.by_name({"cg": kept})
         return uphill, state._replace(count=optax.safe_increment(state.count), arrays=arrays)
 
     return optax.GradientTransformation(init, update)
 
 
-def _turn(
-    parts: Parts, heading: Heading, x: Vector, g: Vector, s: Vector, gprev: Vector
-) -> Heading:
-    space, d = Space.of(x), heading.d.primal
-    alpha = space.dot(s, d) / space.dot(d, d)
-    stepped = alpha > 0  # not so at first, or after a line search has failed
-    move = Move(x, g, gprev, space.max_norm(g), alpha, jnp.int32(0), stepped, ~stepped, s)
-    return turning.turn(parts, space, heading, move, arrived=True)[0]
+def _turn(descent: ConjugateGradient, old: _Kept, x: Vector, g: Vector) -> _Kept:
+    space, s = Space.of(x), vectors.subtract(x, old.x)
+    alpha = space.dot(s, old.d) / space.dot(old.d, old.d)
+    taken = alpha > 0  # not so at first, or after a line search has failed
+    step = Step(
+        taken=taken,
+        restart=~taken,
+        g=g,
+        gprev=old.g,
+        d=old.d,
+        s=s,
+        alpha=alpha,
+        norm=space.max_norm(g),
+        fall=space.scalar(jnp.nan),
+        quadratic_steps=jnp.int32(0),
+        known={},
+        face=Euclidean().face(x, g),
+        transport=lambda v: v,
+        precondition=None,
+    )
+    state, direction = descent.update(space, old.descent, step)
+    return _Kept(x, g, direction.d, state)

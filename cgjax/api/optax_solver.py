@@ -21,8 +21,8 @@ from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.engine import external
 from cgjax.methods import Method
+from cgjax.solver import external
 
 USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 GRADIENT_USAGE = "opt.update(grad, state, params, grad_fn=jax.grad(loss))"
@@ -131,8 +131,8 @@ def nonlinear_cg(
             choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
         storage.check_version(state.version)
         params, layout = read_params(params)
-        x, steering = layout.pack(params), layout.pack_checked(updates, "updates")
-        g = steering if grad is None else layout.pack_checked(grad, "grad")
+        x, transformed = layout.pack(params), layout.pack_checked(updates, "updates")
+        g = transformed if grad is None else layout.pack_checked(grad, "grad")
         objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
         lanes = None if value_fn is None else manual_axes.varying(value)
         problem = problem_at(x, objective, value_fn is not None, lanes)
@@ -140,7 +140,10 @@ def nonlinear_cg(
         storage.check_shapes(storage.by_name(template), state.arrays)
         here = None if value_fn is None else problem.space.scalar(scalar_loss(value, "value_fn"))
         step, kept = external.take_step(
-            problem, storage.fill(template, state.arrays)["cg"], Evaluation(here, g, []), steering
+            problem,
+            storage.fill(template, state.arrays)["cg"],
+            Evaluation(here, g, []),
+            transformed,
         )
         return layout.unpack(step.move), NonlinearCGState(
             count=optax.safe_increment(state.count),

@@ -17,7 +17,8 @@ from cgjax.core.layout import Layout
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
-from cgjax.engine import driver
+from cgjax.roots import driver as roots
+from cgjax.solver import driver
 
 
 def solve(prepared: Prepared) -> Result:
@@ -28,7 +29,7 @@ def solve(prepared: Prepared) -> Result:
 
 
 def _solve(presenter: Presenter, problem: Problem) -> Result:
-    return presenter.arrays(driver.solve(problem))
+    return presenter.arrays((roots if problem.parts is None else driver).solve(problem))
 
 
 def prepare(

@@ -13,15 +13,15 @@ from cgjax.api import checking, flax_support, storage
 from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.api.running import Prepared
-from cgjax.core import observers
 from cgjax.core.checks import is_traced
 from cgjax.core.layout import Layout, read_start
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton, is_array, split
-from cgjax.core.vectors import PyTree, Scalar
-from cgjax.engine import driver, loop
-from cgjax.engine.state import State
+from cgjax.core.vectors import PyTree, Scalar, choose
+from cgjax.solver import driver, loop
+from cgjax.solver.parts import Parts
+from cgjax.solver.state import State
 
 
 @jax.tree_util.register_dataclass
@@ -169,8 +169,9 @@ def _reached(state: SolverState) -> Result:
 
 
 def _initial(problem: Problem) -> _Stored:
-    state = loop.init(problem)
-    return _Stored(state, loop.outcome(problem, state))
+    parts = Parts.of(problem)
+    state = loop.init(parts)
+    return _Stored(state, loop.outcome(parts, state))
 
 
 def _blank(problem: Problem) -> dict[str, jax.Array]:
@@ -181,9 +182,10 @@ def _take_steps(
     problem: Problem, arrays: dict[str, jax.Array], steps: Scalar
 ) -> dict[str, jax.Array]:
     storage.check_shapes(jax.eval_shape(_blank, problem), arrays)
-    state = storage.fill(jax.eval_shape(_initial, problem), arrays).loop
-    state = driver.take_steps(problem, state, steps)
-    reached = observers.with_true_values(
-        problem, loop.outcome(problem, state), state.position.estimated
-    )
+    parts, before = Parts.of(problem), storage.fill(jax.eval_shape(_initial, problem), arrays)
+    state = driver.take_steps(parts, before.loop, steps)
+    reached = loop.with_true_values(parts, loop.outcome(parts, state), state.iterate.interpolated)
+    # An interpolated step that left the domain of f is about to be taken back.
+    outside = state.iterate.interpolated & ~jnp.isfinite(reached.value)
+    reached = Outcome(*choose(outside, before.reached[:4], reached[:4]), *reached[4:])
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

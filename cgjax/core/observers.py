@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from cgjax.core import lanes
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
-from cgjax.core.vectors import Scalar, choose
+from cgjax.core.vectors import Scalar
 
 
 def empty_history(problem: Problem) -> History | None:
@@ -27,17 +27,6 @@ def record(
         return None
     columns = zip(history, entry, (arrived, arrived, stepped), strict=True)
     return History(*(old.at[nit].set(jnp.where(go, new, old[nit])) for old, new, go in columns))
-
-
-def with_true_values(problem: Problem, outcome: Outcome, estimated: Scalar) -> Outcome:
-    """Replace interpolated values by a call, and count it."""
-
-    def evaluate(own: Scalar) -> Outcome:
-        value, g, aux = problem.objective.evaluate(outcome.x)
-        true = outcome._replace(value=problem.space.scalar(value), g=g, aux=aux)
-        return choose(own, true._replace(nfev=true.nfev + 1, njev=true.njev + 1), outcome)
-
-    return lanes.when(estimated, evaluate, outcome) if problem.method.interpolate else outcome
 
 
 def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | bool:

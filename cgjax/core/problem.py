@@ -22,6 +22,10 @@ class Limits(NamedTuple):
     max_step: Scalar | None = None
     ftol: Scalar | None = None
 
+    def leaves(self, made: Scalar, calls: int) -> Scalar | bool:
+        """Whether `maxfev` leaves room for `calls` more than those `made`."""
+        return True if self.maxfev is None else made <= self.maxfev - calls
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -67,7 +71,7 @@ class Problem:
 
     @property
     def method(self) -> Any:
-        """The parts of a conjugate gradient solve."""
+        """The `Algorithm` of a minimisation."""
         assert self.parts is not None
         return self.parts
 

@@ -40,6 +40,11 @@ def add_scaled(u: Vector, factor: Number, v: Vector) -> Vector:
     return blockwise(lambda a, b: a + times(factor, b), u, v)
 
 
+def add(u: Vector, v: Vector) -> Vector:
+    """u + v."""
+    return blockwise(operator.add, u, v)
+
+
 def subtract(u: Vector, v: Vector) -> Vector:
     """u − v."""
     return blockwise(operator.sub, u, v)
@@ -55,6 +60,14 @@ def choose(condition: Scalar | bool, if_true: T, if_false: T) -> T:
     if isinstance(condition, bool):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def first_of(*cases: tuple[Scalar | bool, Scalar | int], otherwise: Scalar | int) -> Scalar:
+    """The code of the first case that holds."""
+    code = jnp.int32(otherwise)
+    for holds, value in reversed(cases):
+        code = choose(holds, jnp.int32(value), code)
+    return code
 
 
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:

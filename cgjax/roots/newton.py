@@ -15,9 +15,10 @@ from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
-from cgjax.engine import precision, stopping
 from cgjax.linalg import gcr
 from cgjax.roots import newton_phases
+from cgjax.roots import newton_precision as precision
+from cgjax.roots import newton_stopping as stopping
 from cgjax.roots.newton_phases import FORCING, Course, Phase, Point
 
 
@@ -139,7 +140,7 @@ def advance(problem: Problem, state: State, evaluation: Evaluation) -> State:
             problem, state.checking, best[:2], new[:2], stuck, state.first_norm
         ).stationary
     solvent = jnp.asarray(stopping.can_afford(problem, njev, njev, 1))
-    status = stopping.first_of(
+    status = vectors.first_of(
         (converged, Status.CONVERGED),
         (state.status != Status.RUNNING.value, state.status),
         (first & ~finite, Status.NON_FINITE),

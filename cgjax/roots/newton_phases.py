@@ -10,8 +10,8 @@ from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
-from cgjax.engine import stopping
 from cgjax.linalg import gcr
+from cgjax.roots import newton_stopping as stopping
 
 SPECTRAL_PATIENCE = 8  # spectral steps without a 20% gain
 NEWTON_PATIENCE = 10  # Newton steps without a 1% gain
@@ -64,7 +64,7 @@ def start(course: Course, new: Point, typical: Scalar) -> Course:
         point=new,
         v=vectors.scale(-1 / new.norm, new.f),
         step=1e-3 * typical,
-        phase=stopping.first_of((again, Phase.PRODUCT), otherwise=Phase.SPECTRAL),
+        phase=vectors.first_of((again, Phase.PRODUCT), otherwise=Phase.SPECTRAL),
         stepped=jnp.asarray(False),
         mark=new.norm,
         idle=zero,
@@ -132,7 +132,7 @@ def product(
         step=jnp.minimum(1, REACH * size / length),
         phase=jnp.int32(Phase.BACKTRACK),
         cuts=jnp.zeros_like(course.cuts),
-        trouble=stopping.first_of(
+        trouble=vectors.first_of(
             ((length > 0) & jnp.isfinite(length), Status.RUNNING), otherwise=Status.STALLED
         ),
     )
@@ -169,7 +169,7 @@ def backtrack(space: Space, course: Course, linear: gcr.Solve, new: Point) -> Co
     )
     after = choose((ratio <= 1) | (unchecked & jnp.isfinite(ratio)), taken, cut)
     at_rounding = space.length(course.v) <= 100 * space.eps * space.length(point.x)
-    trouble = stopping.first_of(
+    trouble = vectors.first_of(
         (at_rounding & (linear_ratio <= 0.5) & (ratio > 0.9), Status.PRECISION_LOSS),
         ((after.idle >= NEWTON_PATIENCE) | (after.cuts > MAX_CUTS), Status.STALLED),
         otherwise=Status.RUNNING,

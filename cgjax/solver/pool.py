@@ -11,9 +11,10 @@ from cgjax.core.problem import Outcome, Problem
 from cgjax.core.progress import Bar
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.engine import driver, loop
-from cgjax.engine.state import State
 from cgjax.implicit import derivatives
+from cgjax.solver import driver, loop
+from cgjax.solver.parts import Parts
+from cgjax.solver.state import Phase, State
 
 CALLS_BETWEEN_REFILLS = 8
 
@@ -66,9 +67,9 @@ def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Out
     count = len(starts[0])
     lanes = min(lanes, count)
 
-    def at(index: Scalar) -> Problem:
+    def at(index: Scalar) -> Parts:
         x0 = blockwise(lambda block: block[jnp.minimum(index, count - 1)], starts)
-        return dataclasses.replace(problem, x0=x0)
+        return Parts.of(dataclasses.replace(problem, x0=x0))
 
     def work(index: Scalar, state: State) -> tuple[State, Outcome]:
         own = at(index)
@@ -80,7 +81,7 @@ def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Out
 
     def one_round(pool: _Pool) -> _Pool:
         states, reached = jax.vmap(work)(pool.indices, pool.states)
-        ended = loop.is_done(states) & (pool.indices < count)
+        ended = Phase.DONE.of(states) & (pool.indices < count)
         places = jnp.where(ended, pool.indices, count)
         outcomes = jax.tree.map(
             lambda all_, new: all_.at[places].set(new, mode="drop"), pool.outcomes, reached
@@ -93,7 +94,8 @@ def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Out
         return _Pool(states, indices, pool.issued + taken[-1], outcomes)
 
     indices = jnp.arange(lanes, dtype=jnp.int32)
-    one = jax.eval_shape(lambda: loop.outcome(problem, loop.init(problem)))
+    parts = Parts.of(problem)
+    one = jax.eval_shape(lambda: loop.outcome(parts, loop.init(parts)))
     first = _Pool(
         jax.vmap(lambda index: loop.init(at(index)))(indices),
         indices,

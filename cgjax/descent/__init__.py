@@ -1,0 +1,1 @@
+"""The ways to form a search direction: conjugate gradients, L-BFGS and BFGS."""

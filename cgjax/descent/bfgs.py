@@ -1,0 +1,76 @@
+"""Dense, self-scaled BFGS."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from cgjax.core.space import Space
+from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
+from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.descent.secant import secant_pair
+
+FIRST = 1e4
+SCALE_UP = 1e9
+
+
+class InverseHessian(NamedTuple):
+    """H, over the real and imaginary parts of the unknowns."""
+
+    matrix: jax.Array
+    pairs: Scalar  # taken in since the last restart; without any, H is not used
+
+
+@dataclasses.dataclass(frozen=True)
+class BFGS:
+    """d = −Hg, where H is a full matrix that each step scales and updates."""
+
+    def stored_vectors(self, size: int) -> int:
+        return size
+
+    def init(self, space: Space, x: Vector, preconditioned: bool) -> InverseHessian:
+        return InverseHessian(jnp.eye(len(_ravel(space, x)), dtype=space.dtype), jnp.int32(0))
+
+    def update(
+        self, space: Space, state: InverseHessian, step: Step
+    ) -> tuple[InverseHessian, Direction]:
+        pair, factor = secant_pair(space, step)
+        s, y, s_y = _ravel(space, pair.s), factor * _ravel(space, pair.y), factor * pair.s_y
+        pairs = jnp.where(step.restart, 0, state.pairs)
+        first = FIRST * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
+        matrix = jnp.where(pairs == 0, first, state.matrix)
+        h_y = _times(matrix, y)
+        y_h_y = _times(y, h_y)
+        add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
+        scale = jnp.clip(s_y / y_h_y, 1, SCALE_UP)
+        v = ((1 + scale * y_h_y / s_y) / 2 * s - scale * h_y) / s_y
+        matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), state.matrix)
+        pairs += add.astype(jnp.int32)
+
+        g, empty = step.face.gradient(step.g), pairs == 0
+        flat = _ravel(space, g)
+        h_g = jnp.where(empty, steepest_scale(space, step) * flat, _times(matrix, flat))
+        d = step.face.feasible(_unravel(space, g, -h_g))
+        direction = Direction(d, *measured(space, g, d, g), ~empty, empty, ~empty)
+        return InverseHessian(matrix, pairs), direction
+
+
+def _times(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision=FULL_PRECISION)
+
+
+def _real_parts(space: Space, v: Vector) -> list[list[jax.Array]]:
+    parts = ([block.real, block.imag] if jnp.iscomplexobj(block) else [block] for block in v)
+    return [[part.astype(space.dtype) for part in block] for block in parts]
+
+
+def _ravel(space: Space, v: Vector) -> jax.Array:
+    return ravel_pytree(_real_parts(space, v))[0]
+
+
+def _unravel(space: Space, like: Vector, flat: jax.Array) -> Vector:
+    parts = ravel_pytree(_real_parts(space, like))[1](flat)
+    blocks = (jax.lax.complex(*part) if len(part) == 2 else part[0] for part in parts)
+    return tuple(block.astype(old.dtype) for block, old in zip(blocks, like, strict=True))

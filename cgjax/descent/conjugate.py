@@ -1,0 +1,179 @@
+"""Conjugate gradients: runs direction and restart rules, and computes the products they read."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.space import Space
+from cgjax.core.vectors import Number, Scalar, Vector, choose
+from cgjax.descent.protocol import Direction, Step, steepest_scale
+from cgjax.directions.products import Combination, DirectionRule, InnerProducts, RestartRule
+
+# In a product the earlier name is taken as a step and the later as a gradient. That order needs
+# no preconditioner from an earlier point wherever one can be avoided.
+BASIS = ("d", "s", "dprev", "g", "y", "gprev", "yprev")
+OLDER = frozenset({"dprev", "yprev"})
+
+
+class PrimalDual(NamedTuple):
+    """A vector v as a step and, as Mv, as a gradient. `dual` is None if M is the identity."""
+
+    primal: Vector
+    dual: Vector | None
+
+
+class ConjugateState(NamedTuple):
+    """What is kept beside the direction itself."""
+
+    steps: Scalar  # since the last restart
+    dual_d: Vector | None  # Md
+    z: Vector | None  # M⁻¹g
+    older: dict[str, PrimalDual]  # the vectors of the step before, for rules that read them
+
+
+@dataclasses.dataclass(frozen=True)
+class ConjugateGradient:
+    """d = −M⁻¹g + βd, or any combination that `rule` gives.
+
+    A direction that is not finite or does not descend is replaced by steepest descent.
+    """
+
+    rule: DirectionRule
+    restarts: tuple[RestartRule, ...] = ()
+
+    def stored_vectors(self, size: int) -> int:
+        return 0
+
+    def init(self, space: Space, x: Vector, preconditioned: bool) -> ConjugateState:
+        zero = vectors.zeros_like(x)
+        blank = PrimalDual(zero, zero if preconditioned else None)
+        looks_back = any(OLDER.intersection(pair) for pair in self._products_read(space, False))
+        older = dict.fromkeys(sorted(OLDER), blank) if looks_back else {}
+        return ConjugateState(jnp.int32(0), blank.dual, blank.dual, older)
+
+    def update(
+        self, space: Space, state: ConjugateState, step: Step
+    ) -> tuple[ConjugateState, Direction]:
+        basis, scale = _basis(state, step), steepest_scale(space, step)
+        g = basis["g"].dual or basis["g"].primal
+        steepest = step.face.feasible(vectors.scale(-scale, basis["g"].primal))
+        # Without constraints or a preconditioner, slopes and lengths follow from the products.
+        plain = bool(step.known) and step.precondition is None
+
+        read = self._products_read(space, step.s is not None)
+        missing = sorted(read - {*step.known, ("g", "g")} if plain else read)
+        terms = [
+            vectors.products(basis[a].primal, basis[b].dual or basis[b].primal) for a, b in missing
+        ]
+        terms += [] if plain else [vectors.products(g, steepest)]
+        *totals, length = space.reduce([*terms, vectors.products(steepest, steepest)])
+        steepest_slope = -length / scale if plain else totals.pop()
+        g_g = -steepest_slope / scale
+        table = {**step.known, ("g", "g"): g_g} if plain else {}
+        table |= dict(zip(missing, totals, strict=True))
+
+        counts = state.steps + 1, step.quadratic_steps
+        dot = _symmetric(table.__getitem__)
+        p = InnerProducts(dot, step.alpha, *counts, space.size, step.s is not None)
+        weights, restart = self._apply(space, p, step.taken)
+        proposal = _combine(weights, basis)
+        d = step.face.feasible(proposal.primal)
+        if plain:
+            slope, d_d = _measure(Combination(weights, dot), p)
+        else:
+            slope, d_d = space.reduce([vectors.products(g, d), vectors.products(d, d)])
+
+        usable = ~(step.restart | restart) & (slope < 0) & (d_d > 0) & jnp.isfinite(slope + d_d)
+        d, dual_d, slope, d_d = choose(
+            usable,
+            (d, proposal.dual, slope, d_d),
+            (steepest, proposal.dual and vectors.scale(-scale, g), steepest_slope, length),
+        )
+        steps = jnp.where(usable, state.steps + step.taken.astype(jnp.int32), 0)
+        older = state.older and choose(
+            step.taken, {"dprev": basis["d"], "yprev": basis["y"]}, state.older
+        )
+        scaled = step.restart & (step.precondition is not None)
+        return (
+            ConjugateState(steps, dual_d, state.z and basis["g"].primal, older),
+            Direction(d, slope, d_d, g_g, scaled, steps == 0, ~step.restart),
+        )
+
+    def _apply(
+        self, space: Space, p: InnerProducts, taken: Scalar
+    ) -> tuple[dict[str, Scalar], Scalar]:
+        """The weights of the new direction, or of the old one if no step was `taken`, and whether to restart."""
+        terms = {"d": 0.0, **_as_direction(self.rule(p), p).terms}
+        weights = {
+            name: jnp.where(taken, space.scalar(weight), float(name == "d"))
+            for name, weight in terms.items()
+        }
+        restart = jnp.zeros_like(taken)
+        for rule in self.restarts:
+            restart |= taken & rule(p)
+        return weights, restart
+
+    def _products_read(self, space: Space, projected: bool) -> set[tuple[str, str]]:
+        """The products that the rules read, with those that measure their direction."""
+        pairs: set[tuple[str, str]] = set()
+
+        def rehearse(one: Scalar, count: Scalar) -> None:
+            def note(pair: tuple[str, str]) -> Scalar:
+                pairs.add(pair)
+                return one
+
+            dot = _symmetric(note)
+            p = InnerProducts(dot, one, count, count, space.size, projected)
+            _measure(Combination(self._apply(space, p, count > 0)[0], dot), p)
+
+        jax.eval_shape(rehearse, space.scalar(1), jnp.int32(1))
+        return pairs
+
+
+def _symmetric(look_up: Callable[[tuple[str, str]], Scalar]) -> Callable[[str, str], Scalar]:
+    return lambda a, b: look_up((a, b) if BASIS.index(a) <= BASIS.index(b) else (b, a))
+
+
+def _measure(d: Combination, p: InnerProducts) -> tuple[Scalar, Scalar]:
+    return d @ p.g, d @ d
+
+
+def _basis(state: ConjugateState, step: Step) -> dict[str, PrimalDual]:
+    """The vectors that rules are written in, within the face. XLA drops those that go unread."""
+
+    def brought(v: Vector | None) -> Vector | None:
+        return v and step.face.restrict(step.transport(v))
+
+    g, gprev = step.face.gradient(step.g), step.face.gradient(step.gprev)
+    basis = {"g": PrimalDual(g, None), "gprev": PrimalDual(gprev, None)}
+    if step.precondition is not None:
+        z = step.face.restrict(step.precondition(g))
+        basis = {"g": PrimalDual(z, g), "gprev": PrimalDual(brought(state.z) or z, gprev)}
+    basis["y"] = jax.tree.map(jnp.subtract, basis["g"], basis["gprev"])
+    basis["d"] = PrimalDual(step.face.restrict(step.d), brought(state.dual_d))
+    if step.s is not None:
+        basis["s"] = PrimalDual(step.s, state.dual_d and vectors.scale(step.alpha, state.dual_d))
+    return basis | {name: PrimalDual(*map(brought, v)) for name, v in state.older.items()}  # type: ignore[arg-type]
+
+
+def _combine(weights: dict[str, Scalar], basis: dict[str, PrimalDual]) -> PrimalDual:
+    return jax.tree.map(
+        lambda *blocks: functools.reduce(jnp.add, map(vectors.times, weights.values(), blocks)),
+        *(basis[name] for name in weights),
+    )
+
+
+def _as_direction(answer: Number | Combination, p: InnerProducts) -> Combination:
+    if isinstance(answer, Combination):
+        return answer
+    if not isinstance(answer, (jax.Array, int, float)) or jnp.ndim(answer) != 0:
+        raise TypeError(
+            "A direction rule must return a scalar β, or a combination of p.g, p.d, p.y and p.s; "
+            f"it returned {answer!r}."
+        )
+    return p.d * answer - p.g

@@ -1,1 +1,0 @@
-"""The solver loop and what it needs: turning, searching, stopping, differentiating."""

@@ -1,0 +1,1 @@
+"""The minimisation loop, and the ways to run it."""

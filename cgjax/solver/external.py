@@ -1,0 +1,116 @@
+"""Steps for a caller who moves x, as optax loops do. To the loop, each such move is a landing."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import manual_axes, vectors
+from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Problem
+from cgjax.core.space import Space
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
+from cgjax.descent.protocol import Descent, Direction, Step
+from cgjax.solver import loop
+from cgjax.solver.parts import Parts
+from cgjax.solver.search import Search
+from cgjax.solver.state import Phase, State
+
+
+class Kept(NamedTuple):
+    """What one step leaves for the next."""
+
+    iterate: Iterate
+    search: Search
+    descent: PyTree
+    phase: Scalar
+    nit: Scalar
+    updates: Vector  # the gradient as the transformations before this one left it
+
+
+class Update(NamedTuple):
+    """The move to make, and the evaluation where it ends."""
+
+    move: Vector
+    alpha: Scalar
+    value: Scalar
+    g: Vector
+    status: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class _Transformed:
+    """Forms directions from transformed gradients, while slopes remain those of f."""
+
+    descent: Descent
+    updates: Vector
+    previous_updates: Vector
+
+    def update(self, space: Space, state: Any, step: Step) -> tuple[Any, Direction]:
+        transformed = step._replace(g=self.updates, gprev=self.previous_updates)
+        state, direction = self.descent.update(space, state, transformed)
+        return state, direction._replace(slope=space.dot(step.g, direction.d))
+
+
+def initial(problem: Problem) -> Kept:
+    """What the first step starts from."""
+    state = loop.init(Parts.of(problem))
+    return _kept(state, state.iterate.g)
+
+
+def take_step(
+    problem: Problem, kept: Kept, here: Evaluation, updates: Vector
+) -> tuple[Update, Kept]:
+    """Search one line from `problem.x0`, which evaluates to `here`."""
+    parts = Parts.of(problem)
+    fresh = loop.init(parts)
+    parts = parts._replace(descent=_Transformed(parts.descent, updates, kept.updates))  # type: ignore[arg-type]
+    line = kept.search.line._replace(x_max=fresh.search.line.x_max)
+    state = fresh._replace(
+        iterate=kept.iterate,
+        search=kept.search._replace(line=line),
+        descent=kept.descent,
+        phase=kept.phase,
+        nit=kept.nit,
+    )
+    here = manual_axes.vary(here, problem.space.lanes)
+
+    def evaluate(x: Vector) -> Evaluation:
+        value, g, aux = problem.objective.evaluate(x)
+        return Evaluation(None if value is None else problem.space.scalar(value), g, aux)
+
+    def one_pass(carry: tuple[State, Evaluation]) -> tuple[State, Evaluation]:
+        state = carry[0]
+        at_start = (state.njev == 0) | Phase.RESTART.of(state)
+        seen = jax.lax.cond(at_start, lambda _: here, evaluate, state.point)
+        return loop.advance(parts, state, seen), seen
+
+    def going(carry: tuple[State, Evaluation]) -> Scalar:
+        state = carry[0]
+        return (state.njev == 0) | ~(Phase.DONE.of(state) | Phase.LAND.of(state))
+
+    state, seen = jax.lax.while_loop(going, one_pass, (state, here))
+    accepted, alpha, reached = Phase.LAND.of(state), state.search.alpha, loop.outcome(parts, state)
+    value = reached.value if seen.value is None else jnp.where(accepted, seen.value, reached.value)
+    # A search that fails may still have found a lower point.
+    to_best = choose(
+        jnp.isfinite(problem.space.max_norm(reached.x)),
+        vectors.subtract(reached.x, problem.x0),
+        vectors.zeros_like(reached.x),
+    )
+    update = Update(
+        choose(accepted, vectors.scale(alpha, state.search.d), to_best),
+        jnp.where(accepted, alpha, 0),
+        value,
+        choose(accepted, seen.g, reached.g),
+        reached.status,
+    )
+    # After a failure the next step restarts, which spares a pass over the descent's state here.
+    blank = fresh._replace(descent=state.descent, nit=state.nit)
+    return update, _kept(choose(accepted, state, blank), updates)
+
+
+def _kept(state: State, updates: Vector) -> Kept:
+    return Kept(state.iterate, state.search, state.descent, state.phase, state.nit, updates)

@@ -1,0 +1,55 @@
+"""The parts that the loop runs, as a method names them and as a problem completes them."""
+
+import dataclasses
+from typing import NamedTuple
+
+from cgjax.core.problem import Problem
+from cgjax.descent.protocol import Descent
+from cgjax.geometry import geometry_of
+from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.backtracking import Projection
+from cgjax.linesearch.protocol import InitialStep, LineSearch
+from cgjax.solver.recovery import Recovery
+from cgjax.solver.search import SafeguardedSearch
+from cgjax.termination import criteria_of
+from cgjax.termination.protocol import StoppingCriterion
+from cgjax.termination.tolerance import GradientTolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm:
+    """The parts that a method chooses. They hold no arrays."""
+
+    name: str
+    descent: Descent
+    search: LineSearch
+    initial_step: InitialStep
+    interpolate: bool
+
+    @property
+    def projects(self) -> bool:
+        """Whether an accepted trial is followed by a projection."""
+        return isinstance(self.search, Projection)
+
+
+class Parts(NamedTuple):
+    """All that a pass consults."""
+
+    problem: Problem
+    geometry: Geometry
+    descent: Descent
+    search: SafeguardedSearch
+    tolerance: GradientTolerance
+    termination: StoppingCriterion
+    recovery: Recovery
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Parts":
+        """The parts for a problem."""
+        method, geometry = problem.method, geometry_of(problem)
+        search = SafeguardedSearch(
+            problem, geometry, method.search, method.initial_step, method.interpolate
+        )
+        tolerance = GradientTolerance(problem, geometry)
+        termination = criteria_of(problem, geometry, tolerance)
+        return cls(problem, geometry, method.descent, search, tolerance, termination, Recovery())

@@ -1,0 +1,173 @@
+"""Runs a line search, with the safeguards that every search gets."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core import lanes, vectors
+from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Problem
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
+from cgjax.descent.protocol import Direction
+from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.interpolation import is_quadratic
+from cgjax.linesearch.protocol import InitialStep, LastStep, Line, LineSearch, Trial
+from cgjax.linesearch.wolfe import armijo
+
+DEFAULT_MAX_TRIALS = 60
+MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
+TRIALS_FROM_ESTIMATE = 5  # after these, the interpolated start of the line is suspect
+
+
+class Search(NamedTuple):
+    """The line from the iterate, and how far its search has come."""
+
+    d: Vector
+    line: Line
+    kink: Scalar | None  # the α at which the path first turns a corner
+    steepest: Scalar
+    alpha: Scalar  # to try next or, once accepted, taken
+    trials: Scalar
+    failed: Scalar
+    machine: PyTree  # the line search's own state
+    last: LastStep
+    confined: Scalar  # whether any trial of the solve has been outside the domain of f
+
+
+class Acceptance(NamedTuple):
+    """Whether a trial ends the search, and whether the step is another than the trial's."""
+
+    accepted: Scalar
+    interpolated: Scalar  # the step is to the minimiser of a parabola
+    ratio: Scalar  # of that step to the trial
+
+
+@dataclasses.dataclass(frozen=True)
+class SafeguardedSearch:
+    """Keeps a search finite and within `max_step`, and cuts it short on a quadratic line."""
+
+    problem: Problem
+    geometry: Geometry
+    search: LineSearch
+    initial_step: InitialStep
+    interpolate: bool
+
+    def init(self, x: Vector) -> Search:
+        """The state before the first direction."""
+        space, d = self.problem.space, vectors.zeros_like(x)
+        zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
+        line = Line(
+            *[zero] * 5,
+            x_max=space.max_norm(x),
+            iteration=zero,
+            eps=space.scalar(space.eps),
+            scaled=no,
+            interpolates=jnp.asarray(self.interpolate),
+        )
+        kink = None if self.geometry.first_kink(x, d) is None else zero
+        machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
+        return Search(d, line, kink, no, zero, count, no, machine, last, no)
+
+    def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
+        """Where the step αd from x lands."""
+        return self.geometry.retract(x, vectors.scale(alpha, d))
+
+    def begin(
+        self, before: Search, iterate: Iterate, direction: Direction, nit: Scalar, may_call: Scalar
+    ) -> tuple[Search, Scalar | int]:
+        """Set up the search of a new line. Also returns the number of value-only calls made."""
+        problem, space, d = self.problem, self.problem.space, direction.d
+        line = before.line._replace(
+            value=iterate.value,
+            slope=direction.slope,
+            d_d=direction.d_d,
+            g_g=direction.g_g,
+            g_max=iterate.norm,
+            iteration=nit.astype(space.dtype),
+            scaled=direction.scaled,
+        )
+        descends = (line.slope < 0) & (line.d_d > 0) & jnp.isfinite(line.slope + line.d_d)
+        longest, unknown = self._longest(line), space.scalar(jnp.nan)
+        calls: Scalar | int = 0
+
+        def probe(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
+            nonlocal calls
+            if not problem.has_value:
+                return unknown
+
+            def call(own: Scalar) -> Scalar:
+                x = self.point(iterate.x, d, alpha)
+                alone = Evaluation(space.scalar(problem.objective.value_at(x)), iterate.g, [])
+                value = self.geometry.read(x, alone).value
+                return jnp.where(own, jnp.where(jnp.isfinite(value), value, jnp.inf), unknown)
+
+            go = may_call & descends & wanted & (alpha < (jnp.inf if longest is None else longest))
+            calls += go.astype(jnp.int32)
+            return lanes.when(go, call, unknown)
+
+        last = before.last._replace(alpha=jnp.where(direction.follows_last, before.last.alpha, 0))
+        alpha = space.scalar(self.initial_step(line, last, probe))
+        search = before._replace(
+            d=d,
+            line=line,
+            kink=self.geometry.first_kink(iterate.x, d),
+            steepest=direction.steepest,
+            alpha=alpha if longest is None else jnp.minimum(alpha, longest),
+            trials=jnp.int32(0),
+            failed=~descends,
+            machine=self.search.start(line, before.machine),
+        )
+        return search, calls
+
+    def step(
+        self, search: Search, trial: Trial, searching: Scalar, from_estimate: Scalar, calls: Scalar
+    ) -> tuple[Search, Acceptance]:
+        """If `searching`, show the trial to the search, and overrule it where safeguards must."""
+        line, longest, trials = search.line, self._longest(search.line), search.trials + 1
+        machine, decision = self.search.step(search.machine, line, trial)
+        accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
+        fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
+        fail |= trials >= getattr(self.search, "max_trials", DEFAULT_MAX_TRIALS)
+
+        if search.kink is not None:
+            # At a corner of φ no slope need be small, but the weak conditions can be met.
+            weak_wolfe = armijo(line, trial, 1e-4) & (trial.slope >= 0.9 * line.slope)
+            accept |= (trial.alpha >= search.kink) & weak_wolfe
+        # A step that changes nothing can pass a decrease test by rounding alone.
+        null = accept & (trial.value == line.value) & (trial.slope == line.slope)
+        accept &= ~null
+        if longest is not None:
+            accept |= (trial.alpha >= longest) & (alpha > longest) & ~(trial.value > line.value)
+            alpha = jnp.minimum(alpha, longest)
+        finite = trial.slope < jnp.inf
+        accept &= finite
+
+        quadratic, ratio = is_quadratic(line, trial), line.slope / (line.slope - trial.slope)
+        interpolated = jnp.asarray(False)
+        if self.interpolate:
+            interpolated = searching & quadratic & ~(accept & trial.converged) & (ratio > 0)
+            interpolated &= ratio < jnp.where(search.confined, 1, MAX_EXTRAPOLATION)
+            interpolated &= self.problem.limits.leaves(calls, 3)
+            for limit in (search.kink, longest):
+                interpolated &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
+            fail |= from_estimate & (trials >= TRIALS_FROM_ESTIMATE)
+        accept = (searching & accept) | interpolated
+
+        taken = jnp.where(interpolated, ratio * trial.alpha, trial.alpha)
+        run = jnp.where(quadratic, search.last.quadratic_steps + 1, 0)
+        last = LastStep(taken, line.slope, jnp.where(interpolated, 0, trial.slope), run)
+        after = search._replace(
+            alpha=jnp.where(accept, taken, alpha),
+            trials=trials,
+            failed=~accept & (fail | null),
+            machine=machine,
+            last=choose(accept, last, search.last),
+            confined=search.confined | ~finite,
+        )
+        return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def _longest(self, line: Line) -> Scalar | None:
+        max_step = self.problem.limits.max_step
+        return None if max_step is None else max_step / jnp.sqrt(line.d_d)
