@@ -27,9 +27,8 @@ def together(tree: T, but: Any = None) -> T:
         scalars.pop(id(leaf), None)
     if len(scalars) < 2 or any(map(manual_axes.varying, scalars.values())):
         return tree
-    first = jnp.arange(2, dtype=jnp.int32) == 0
-    zeros = [jnp.zeros((), v.dtype) for v in scalars.values()]
-    pairs = [jnp.where(first, v, zero) for v, zero in zip(scalars.values(), zeros, strict=True)]
+    zeros = [np.zeros((), v.dtype) for v in scalars.values()]
+    pairs = [jax.lax.pad(v[None], np.zeros((), v.dtype), [(0, 1, 0)]) for v in scalars.values()]
     sums = jax.lax.reduce(pairs, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
     by_id = dict(zip(scalars, sums, strict=True))
     return jax.tree.unflatten(treedef, [by_id.get(id(leaf), leaf) for leaf in leaves])

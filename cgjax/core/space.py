@@ -36,9 +36,7 @@ _MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pm
 
 
 def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array], lean: bool) -> list[Scalar]:
-    if kinds == [_SUM] and fusion.is_short(blocks[0]):
-        return [fusion.short_sum(blocks[0], range(blocks[0].ndim))]
-    jointly = (lean or blocks[0].size < REDUCE_JOINTLY_BELOW) and fusion.on_one_device(blocks[0])
+    jointly = lean and fusion.on_one_device(blocks[0])
     if len(blocks) == 1 or not jointly:
         return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
     return jax.lax.reduce(

@@ -95,14 +95,17 @@ def per_row(values: jax.Array, stack: jax.Array) -> jax.Array:
     return jnp.expand_dims(values, range(1, stack.ndim))
 
 
+def read_row(rows: Vector, slot: Scalar) -> Vector:
+    """One of the stacked vectors."""
+    read = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+    return blockwise(lambda stack: read(stack, slot, keepdims=False), rows)
+
+
 def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector:
     """Replace one of the stacked vectors, if `wanted`."""
-
-    def write(stack: jax.Array, new: jax.Array) -> jax.Array:
-        old = jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False)
-        return jax.lax.dynamic_update_index_in_dim(stack, jnp.where(wanted, new, old), slot, 0)
-
-    return blockwise(write, rows, row)
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    row = choose(wanted, row, read_row(rows, slot))
+    return blockwise(lambda stack, new: write(stack, new, slot, 0), rows, row)
 
 
 def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:

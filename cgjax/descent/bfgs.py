@@ -36,8 +36,8 @@ class BFGS:
     def update(
         self, space: Space, state: InverseHessian, step: Step
     ) -> tuple[InverseHessian, Direction]:
-        pair, factor = secant_pair(space, step)
-        s, y, s_y = _ravel(space, pair.s), factor * _ravel(space, pair.y), factor * pair.s_y
+        pair = secant_pair(space, step)
+        s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
         first = FIRST * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
         matrix = jnp.where(pairs == 0, first, state.matrix)

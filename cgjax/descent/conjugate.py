@@ -107,7 +107,7 @@ class ConjugateGradient:
     def _apply(
         self, space: Space, p: InnerProducts, taken: Scalar
     ) -> tuple[dict[str, Scalar], Scalar]:
-        """The weights of the new direction, or of the old one if no step was `taken`, and whether to restart."""
+        """The new direction's weights, or the old one's unless `taken`, and whether to restart."""
         terms = {"d": 0.0, **_as_direction(self.rule(p), p).terms}
         weights = {
             name: jnp.where(taken, space.scalar(weight), float(name == "d"))

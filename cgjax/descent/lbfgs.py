@@ -17,10 +17,13 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
-from cgjax.descent import scaling
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose, times
 from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair, secant_pair
+
+LIFE = 20.0  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
+ASYMMETRY, LEAST_REMAINDER = 0.01, 1e-4
 
 
 class Memory(NamedTuple):
@@ -30,9 +33,7 @@ class Memory(NamedTuple):
     y: Vector
     s_y: jax.Array
     pairs: Scalar  # taken in since the last restart
-    gamma: Scalar  # the factor on H₀
-    diagonal: Vector | None  # of H₀, unless the user gives a preconditioner
-    uneven: Scalar  # whether that diagonal is in use
+    scaling: Scaling | Scalar  # H₀ or, with a preconditioner, the factor on it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,17 +47,20 @@ class LBFGS:
 
     def init(self, space: Space, x: Vector, preconditioned: bool) -> Memory:
         rows, s_y = vectors.stacked_zeros(self.memory, x), jnp.zeros(self.memory, space.dtype)
-        diagonal = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
-        return Memory(rows, rows, s_y, jnp.int32(0), space.scalar(1), diagonal, jnp.asarray(True))
+        scaling = space.scalar(1) if preconditioned else Scaling.identity(space, x)
+        return Memory(rows, rows, s_y, jnp.int32(0), scaling)
 
     def update(self, space: Space, memory: Memory, step: Step) -> tuple[Memory, Direction]:
         brought = jax.vmap(step.transport)
         memory = _remember(space, memory._replace(w=brought(memory.w), y=brought(memory.y)), step)
         g, empty = step.face.gradient(step.g), memory.pairs == 0
-        gamma = jnp.where(empty, steepest_scale(space, step), memory.gamma)
         u = space.dots(memory.w, g)
         q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
-        r = vectors.scale(gamma, _initial_matrix(memory.diagonal, memory.uneven, step)(q))
+        if isinstance(memory.scaling, Scaling):
+            r, gamma = memory.scaling.apply(q), 1.0
+        else:
+            r, gamma = step.precondition(q), memory.scaling  # type: ignore[misc]
+        r = vectors.scale(jnp.where(empty, steepest_scale(space, step), gamma), r)
         v = space.dots(memory.y, r) - memory.s_y * u
         d = step.face.feasible(vectors.subtract(vectors.weighted_sum(v, memory.w), r))
         scaled = ~empty | (step.precondition is not None)
@@ -64,38 +68,60 @@ class LBFGS:
 
 
 def _remember(space: Space, memory: Memory, step: Step) -> Memory:
-    pair, factor = secant_pair(space, step)
-    s, y, s_y = pair = Pair(pair.s, vectors.scale(factor, pair.y), factor * pair.s_y)
-    # Far more steps than unknowns mean a crawl along a valley, which a fresh start often ends.
-    forget = step.restart | (step.taken & (memory.pairs >= min(20 * space.size + 100, 2**30)))
-    pairs = jnp.where(forget, 0, memory.pairs)
-    kept = memory.diagonal and blockwise(lambda h: jnp.where(forget, 1, h), memory.diagonal)
-    diagonal, uneven = (None, memory.uneven) if kept is None else scaling.learn(space, kept, pair)
-    gamma = s_y / space.dot(y, _initial_matrix(diagonal, uneven, step)(y))
+    """Add the step's pair, if it shows upward curvature."""
+    pair = secant_pair(space, step)
+    forget = step.restart | (step.taken & (memory.pairs >= LIFE * (space.size + 5)))
+    if isinstance(memory.scaling, Scaling):
+        kept = choose(forget, Scaling.identity(space, pair.s), memory.scaling)
+        scaling = memory.scaling.learn(space, pair)
+        gamma = scaling.gamma
+    else:
+        kept = memory.scaling
+        scaling = gamma = pair.s_y / space.dot(pair.y, step.precondition(pair.y))
     add = step.taken & ~forget & pair.shows_curvature() & (gamma > 0) & (gamma < jnp.inf)
 
-    slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
-    here = add & (jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot)
-    shares = jnp.where(here, 1, jnp.where(add, -space.dots(memory.w, y), 0))
+    slots = jnp.arange(len(memory.s_y), dtype=jnp.int32)
+    slot, latest = (
+        jax.lax.rem(memory.pairs + k, jnp.int32(len(slots))) for k in (0, len(slots) - 1)
+    )
+    overlaps = space.dots(memory.w, pair.y)
+    pair, conjugated = _conjugated(space, memory, latest, pair, _entry(overlaps, latest))
+    here = add & (slots == slot)
+    shares = jnp.where(here, 1, jnp.where(add & ~(conjugated & (slots == latest)), -overlaps, 0))
 
-    def conjugated(rows: jax.Array, step: jax.Array) -> jax.Array:
-        step = jnp.where(add, times(1 / s_y, step), 0)
+    def updated(rows: jax.Array, s: jax.Array) -> jax.Array:
+        s = jnp.where(add, times(1 / pair.s_y, s), 0)
         staying = jnp.where(vectors.per_row(here | forget, rows), 0, rows)
-        return staying + times(vectors.per_row(shares, rows), step[None])
+        return staying + times(vectors.per_row(shares, rows), s[None])
 
     return Memory(
-        blockwise(conjugated, memory.w, s),
-        vectors.write_row(memory.y, slot, y, add),
-        jnp.where(here, s_y, memory.s_y),
-        pairs + add.astype(jnp.int32),
-        jnp.where(add, gamma, memory.gamma),
-        choose(add, diagonal, kept),
-        choose(add, uneven, memory.uneven),
+        blockwise(updated, memory.w, pair.s),
+        vectors.write_row(memory.y, slot, pair.y, add),
+        jnp.where(here, pair.s_y, memory.s_y),
+        jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32)),
+        choose(add, scaling, kept),
     )
 
 
-def _initial_matrix(diagonal: Vector | None, uneven: Scalar, step: Step) -> Operator:
-    if diagonal is None:
-        assert step.precondition is not None
-        return step.precondition
-    return lambda v: blockwise(lambda h, block: times(jnp.where(uneven, h, 1), block), diagonal, v)
+def _conjugated(
+    space: Space, memory: Memory, latest: Scalar, pair: Pair, b: Scalar
+) -> tuple[Pair, Scalar]:
+    """The pair, made conjugate to the latest one if the two fit one quadratic, and whether so.
+
+    H then meets both secant equations, as after an exact search (Vlček and Lukšan, 2013).
+    b is s₋ᵀy / s₋ᵀy₋, which on a quadratic equals a = sᵀy₋ / s₋ᵀy₋.
+    """
+    w, y = (vectors.read_row(rows, latest) for rows in (memory.w, memory.y))
+    s_y = _entry(memory.s_y, latest)
+    a = space.dot(pair.s, y) / s_y
+    remainder = pair.s_y - a * b * s_y
+    fits = (a * b > 0) & ((a - b) ** 2 * s_y < ASYMMETRY * pair.s_y)
+    fits &= remainder > LEAST_REMAINDER * pair.s_y
+    new = Pair(
+        vectors.add_scaled(pair.s, -a * s_y, w), vectors.add_scaled(pair.y, -b, y), remainder
+    )
+    return choose(fits, new, pair), fits
+
+
+def _entry(values: jax.Array, slot: Scalar) -> Scalar:
+    return vectors.read_row((values,), slot)[0]

@@ -24,8 +24,8 @@ class Pair(NamedTuple):
         return (self.s_y > 1 / jnp.finfo(self.s_y.dtype).max ** 0.9) & (self.s_y < jnp.inf)
 
 
-def secant_pair(space: Space, step: Step) -> tuple[Pair, Scalar]:
-    """The step's pair, and the factor on y that gives the curvature at its end.
+def secant_pair(space: Space, step: Step) -> Pair:
+    """The step's pair, with y scaled to the curvature at its end.
 
     sᵀy is the mean curvature over the step. The cubic through the values and slopes at both ends
     gives the curvature where the next step starts (Biggs, 1971).
@@ -41,4 +41,5 @@ def secant_pair(space: Space, step: Step) -> tuple[Pair, Scalar]:
         )
         s_y, s_g = space.reduce([vectors.products(s, y), vectors.products(s, step.g)])
     factor = jnp.clip(6 * (step.fall + s_g) / s_y - 2, LEAST_FACTOR, GREATEST_FACTOR)
-    return Pair(s, y, s_y), jnp.where(jnp.isnan(factor), 1, factor)
+    factor = jnp.where(jnp.isnan(factor), 1, factor)
+    return Pair(s, vectors.scale(factor, y), factor * s_y)

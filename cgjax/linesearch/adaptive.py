@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core.fusion import together
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.bracket import Bracket, interpolate
 from cgjax.linesearch.protocol import Decision, Line, Trial
@@ -65,7 +64,6 @@ class AdaptiveWolfe(WolfeConstants):
         accept = (lower & (flat | trial.converged)) | state.settling
 
         bracket = before.narrow(trial, ~lower | (trial.slope >= 0))
-        bracket, before, noise, accept = together((bracket, before, noise, accept))
         spent = bracket.collapsed(line) | (bracket.trials >= SETTLE_AFTER_TRIALS)
         settling = spent & (bracket.low.value < line.value - noise)
         alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket))

@@ -28,6 +28,18 @@ def _fraction_of_x(line: Line, fraction: Number, of_value: float) -> Scalar:
     return jnp.where(line.x_max > 0, fraction * line.x_max / d_max, fallback)
 
 
+def _first_step(line: Line) -> Scalar:
+    """To the minimiser of a parabola that falls by |f| (Polyak), within 1% to 100% of x.
+
+    One large unknown must not fling the others far, so the step is of size 1 at most.
+    """
+    least = jnp.minimum(1e3 * line.eps, 0.01)
+    short, long = (
+        _fraction_of_x(line, jnp.clip(1 / line.x_max, least, most), 2.0) for most in (0.01, 1.0)
+    )
+    return jnp.fmax(short, jnp.minimum(long, 2 * jnp.abs(line.value) / -line.slope))
+
+
 @dataclasses.dataclass(frozen=True)
 class ConstantStep:
     """The same α on every line."""
@@ -96,9 +108,7 @@ class AdaptiveStep:
 
     def __call__(self, line: Line, last: LastStep, probe: Probe) -> Scalar:
         guess = last.alpha * jnp.clip(last.slope / line.slope, 0.2, 20)
-        # One large unknown must not fling the others far, so the first step is of size 1 at most.
-        fraction = jnp.clip(1 / line.x_max, jnp.minimum(1e3 * line.eps, 0.01), 0.01)
-        guess = _unless_first(line, last, guess, _fraction_of_x(line, fraction, 2.0))
+        guess = _unless_first(line, last, guess, _first_step(line))
         guess = jnp.where(line.scaled, 1, guess)
         quadratic = (last.quadratic_steps > 0) & line.interpolates & ~line.scaled
         # Interpolating back from an overshoot shrinks errors; extrapolating lets them grow.

@@ -1,8 +1,11 @@
 """Runs the loop: to the end, for some passes, or for some steps."""
 
+import functools
+
 import jax
 
 from cgjax.core import lanes, observers
+from cgjax.core.kernels import with_few_kernels
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.progress import Bar
 from cgjax.core.vectors import Scalar
@@ -13,7 +16,8 @@ from cgjax.solver.state import Phase, State
 
 
 def _one_pass(parts: Parts, state: State) -> State:
-    return loop.advance(parts, state, parts.problem.objective.evaluate(state.point))
+    evaluation = parts.problem.objective.evaluate(state.point)
+    return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
 
 
 def _is_going(state: State) -> Scalar:
@@ -31,7 +35,10 @@ def solve(problem: Problem) -> Outcome:
             bar.show(state.nit, state.iterate.value, state.iterate.norm)
         return state
 
-    outcome = loop.outcome(parts, jax.lax.while_loop(_is_going, watched_pass, loop.init(parts)))
+    state = with_few_kernels(functools.partial(loop.init, parts))
+    outcome = with_few_kernels(
+        functools.partial(loop.outcome, parts), jax.lax.while_loop(_is_going, watched_pass, state)
+    )
     if bar is not None:
         bar.close(outcome.nit)
     return derivatives.attach(problem, outcome)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import lanes, manual_axes, observers, vectors
-from cgjax.core.fusion import together
 from cgjax.core.iterate import Iterate
 from cgjax.core.objective import Evaluation
 from cgjax.core.problem import Outcome
@@ -48,7 +47,6 @@ def advance(parts: Parts, before: State, evaluation: Evaluation) -> State:
         state.search, trial, Phase.SEARCH.of(state), state.iterate.interpolated, _calls(state)
     )
     state, move = _judge_move(parts, state._replace(search=search), seen, trial, acceptance)
-    state, move, acceptance = judged = together((state, move, acceptance), but=before)
 
     state = state._replace(iterate=_next_iterate(parts, state, seen, acceptance, move))
     state = _turn(parts, state, _step(parts, before, state, trial, move), move)
@@ -58,7 +56,7 @@ def advance(parts: Parts, before: State, evaluation: Evaluation) -> State:
     progress = _progress(before, state, seen, move, remedy)
     termination, verdict = parts.termination.update(state.termination, progress)
     state = state._replace(recovery=recovery, termination=termination)
-    state = together(_schedule(parts, state, move, remedy, verdict), but=(before, judged))
+    state = _schedule(parts, state, move, remedy, verdict)
     state = state._replace(point=_next_point(parts, state, seen))
     return manual_axes.vary(state, parts.problem.space.lanes)
 
@@ -254,6 +252,7 @@ def _progress(before: State, state: State, seen: Iterate, move: Move, remedy: Re
         trial=seen,
         probed=Phase.PROBE.of(state),
         stuck=is_stuck(jnp.where(state.status == RUNNING, remedy.status, state.status)),
+        x0_max=search.line.x_max,
         peak_norm=state.records.peak_norm,
         nit=state.nit,
         calls=_calls(state),

@@ -58,14 +58,7 @@ class SafeguardedSearch:
         """The state before the first direction."""
         space, d = self.problem.space, vectors.zeros_like(x)
         zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
-        line = Line(
-            *[zero] * 5,
-            x_max=space.max_norm(x),
-            iteration=zero,
-            eps=space.scalar(space.eps),
-            scaled=no,
-            interpolates=jnp.asarray(self.interpolate),
-        )
+        line = self._with_constants(Line(*[zero] * 5, space.max_norm(x), zero, zero, no, no))
         kink = None if self.geometry.first_kink(x, d) is None else zero
         machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
         return Search(d, line, kink, no, zero, count, no, machine, last, no)
@@ -79,7 +72,7 @@ class SafeguardedSearch:
     ) -> tuple[Search, Scalar | int]:
         """Set up the search of a new line. Also returns the number of value-only calls made."""
         problem, space, d = self.problem, self.problem.space, direction.d
-        line = before.line._replace(
+        line = self._with_constants(before.line)._replace(
             value=iterate.value,
             slope=direction.slope,
             d_d=direction.d_d,
@@ -125,7 +118,8 @@ class SafeguardedSearch:
         self, search: Search, trial: Trial, searching: Scalar, from_estimate: Scalar, calls: Scalar
     ) -> tuple[Search, Acceptance]:
         """If `searching`, show the trial to the search, and overrule it where safeguards must."""
-        line, longest, trials = search.line, self._longest(search.line), search.trials + 1
+        line, trials = self._with_constants(search.line), search.trials + 1
+        longest = self._longest(line)
         machine, decision = self.search.step(search.machine, line, trial)
         accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
         fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
@@ -167,6 +161,13 @@ class SafeguardedSearch:
             confined=search.confined | ~finite,
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def _with_constants(self, line: Line) -> Line:
+        """The line with the fields that XLA can fold, which it cannot once a loop carries them."""
+        space = self.problem.space
+        return line._replace(
+            eps=space.scalar(space.eps), interpolates=jnp.asarray(self.interpolate)
+        )
 
     def _longest(self, line: Line) -> Scalar | None:
         max_step = self.problem.limits.max_step

@@ -49,6 +49,7 @@ class PrecisionState(NamedTuple):
     value_noise: Scalar  # the change in f that rounding x causes, by the latest probe
     level: Scalar  # f when it last fell by more than that
     level_since: Scalar
+    x0_max: Scalar
 
 
 class _Finding(NamedTuple):
@@ -71,7 +72,7 @@ class WorkingPrecision(StoppingCriterion):
 
     def init(self) -> PrecisionState:
         zero, inf, count = *map(self.problem.space.scalar, (0, jnp.inf)), jnp.int32(0)
-        return PrecisionState(count, count, count, inf, zero, inf, count)
+        return PrecisionState(count, count, count, inf, zero, inf, count, zero)
 
     def probe(self, state: PrecisionState, iterate: Iterate) -> Vector:
         radius = self._by_test(
@@ -122,7 +123,9 @@ class WorkingPrecision(StoppingCriterion):
             (idle & (state.test != _Test.NOISE.value), _Test.NOISE),
             otherwise=_Test.STRICT,
         )
-        after = PrecisionState(test, probes, earliest, least, value_noise, level, since)
+        after = PrecisionState(
+            test, probes, earliest, least, value_noise, level, since, progress.x0_max
+        )
         return after, Verdict(status_if(converged, Status.CONVERGED), due, due)
 
     def _by_test(
@@ -135,8 +138,7 @@ class WorkingPrecision(StoppingCriterion):
     def _sizes(self, state: PrecisionState, x: Vector) -> Vector:
         """What each unknown is measured against."""
         floor = self._by_test(state, FLOOR, FLOOR_IF_IDLE, FLOOR_IF_IDLE)
-        x0_max = self.problem.space.max_norm(self.problem.x0)
-        for_zeros = floor * jnp.where(x0_max > 0, x0_max, 1)
+        for_zeros = floor * jnp.where(state.x0_max > 0, state.x0_max, 1)
 
         def size(block: jax.Array, start: jax.Array) -> jax.Array:
             # Scaling by `floor` first keeps XLA from storing this as a vector outside the loop.
@@ -149,7 +151,7 @@ class WorkingPrecision(StoppingCriterion):
     def _is_tiny(self, progress: Progress) -> Scalar:
         """Whether the next step is so short that the test is worth a call."""
         space, x = self.problem.space, progress.iterate.x
-        floor = FLOOR * jnp.minimum(space.max_norm(self.problem.x0), 1)
+        floor = FLOOR * jnp.minimum(progress.x0_max, 1)
         return progress.next_length <= TINY_STEP * self.resolution * (
             jnp.sqrt(space.dot(x, x)) + floor
         )

@@ -22,6 +22,7 @@ class Progress(NamedTuple):
     trial: Iterate  # the pass's evaluation
     probed: Scalar  # whether that was the probe that a criterion asked for
     stuck: Scalar  # whether no step can be found
+    x0_max: Scalar  # ‖x0‖∞
     peak_norm: Scalar  # of the gradient, among the iterates
     nit: Scalar
     calls: Scalar  # of any kind, as `maxfev` counts them
