@@ -24,15 +24,18 @@ def read_bounds(bounds: Any, x0: PyTree, layout: Layout) -> Box:
         lower, upper = _sides(bounds, x0)
         box = Box(_spread(lower, -math.inf, x0, layout), _spread(upper, math.inf, x0, layout))
         if not is_traced(box):
-            for low, high in zip(*box, strict=True):
-                if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
-                    raise ValueError(
-                        "bounds leave no room: a lower bound exceeds its upper bound, or one is "
-                        "NaN. Use None or inf where there is no bound."
-                    )
+            if not all(map(_has_room, *box)):
+                raise ValueError(
+                    "bounds leave no room: a lower bound exceeds its upper bound, or one is NaN. "
+                    "Use None or inf where there is no bound."
+                )
             return box
     # Traced bounds cannot raise; NaN makes an empty box end in a status instead.
     return Box(tuple(jnp.where(a <= b, a, jnp.nan) for a, b in zip(*box, strict=True)), box.upper)
+
+
+def _has_room(low: Any, high: Any) -> Any:
+    return ((low <= high) & (low < math.inf) & (high > -math.inf)).all()
 
 
 def _is_pair(item: Any) -> bool:
@@ -100,10 +103,12 @@ def _spread(side: Any, missing: float, x0: PyTree, layout: Layout) -> tuple[jax.
         filled = jax.tree.map(
             lambda v: missing if v is None else v, bound, is_leaf=lambda v: v is None
         )
-        array = jnp.asarray(filled, dtype)
+        # NumPy saves a plain call a dozen dispatches.
+        xp: Any = jnp if any(isinstance(v, jax.Array) for v in jax.tree.leaves(filled)) else np
+        array = xp.array(filled, dtype)
         if array.ndim == 1 and array.size == math.prod(shape):
             return array.reshape(shape)
-        return jnp.broadcast_to(array, shape)
+        return xp.broadcast_to(array, shape)
 
     try:
         kinds = zip(per_leaf(side, x0), layout.types, strict=True)

@@ -60,12 +60,13 @@ def _describe(part: Any, foreign: list[Any]) -> Hashable:
         return lifting.digest(part)
     if isinstance(part, types.FunctionType) and _is_ours(part) and not part.__closure__:
         return part
-    ours = tuple(kind for kind in type(part).__mro__ if _is_ours(kind))
-    if not (ours and ours[0] is type(part) and dataclasses.is_dataclass(part)):
+    kind: Any = type(part)
+    if not (_is_ours(kind) and dataclasses.is_dataclass(kind)):
         foreign.append(part)
-    if ours and dataclasses.is_dataclass(part):
-        return ours, *(_describe(getattr(part, f.name), foreign) for f in dataclasses.fields(part))
-    return ours
+        # Of a subclass, the solver may also read what the library's own class defines.
+        kind = next(filter(_is_ours, kind.__mro__), None)
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return kind, *(_describe(getattr(part, field.name), foreign) for field in fields)
 
 
 def _is_ours(definition: Any) -> bool:

@@ -14,7 +14,7 @@ from cgjax.api.explaining import differentiating, explained
 from cgjax.api.functions import Traced
 from cgjax.api.presenting import Presenter
 from cgjax.core import manual_axes
-from cgjax.core.layout import Layout, is_numeric
+from cgjax.core.layout import Layout, as_floats, is_numeric
 from cgjax.core.objective import Evaluation, Objective, conjugate
 from cgjax.core.problem import Outcome
 from cgjax.core.space import Space
@@ -165,7 +165,7 @@ def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
         if isinstance(loss, (tuple, list)):
             hint = " For (value, aux) pass has_aux=True; for (value, gradient), jac=True."
         raise TypeError(f"{source} must return a real scalar, got {type(loss).__name__}.{hint}")
-    loss = jnp.asarray(loss)
+    loss = loss if isinstance(loss, jax.Array) else jnp.asarray(loss)
     if loss.size != 1:
         raise ValueError(
             f"{source} must return a scalar, got shape {loss.shape}. Reduce it, as with "
@@ -176,7 +176,7 @@ def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
             f"{source} must return a real floating-point scalar, got {loss.dtype}. "
             "For a complex result, take jnp.real or jnp.abs."
         )
-    return jnp.asarray(loss, loss.dtype).reshape(())
+    return as_floats(loss).reshape(())
 
 
 def _pair(returned: PyTree, setting: str, shape: str) -> tuple[Any, Any]:

@@ -38,9 +38,13 @@ def is_number_list(node: Any) -> bool:
     return all(map(is_number_list, node)) and len({len(item) for item in node}) == 1
 
 
+def _as_array(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)  # the test is far quicker
+
+
 def as_floats(leaf: Any) -> jax.Array:
     """A floating-point array with a definite dtype."""
-    array = jnp.asarray(leaf)
+    array = _as_array(leaf)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return jnp.asarray(array, array.dtype) if jax.typeof(array).weak_type else array
@@ -78,10 +82,7 @@ class Layout:
     def pack(self, tree: PyTree) -> Vector:
         """The vector of a tree with this layout."""
         leaves = self.treedef.flatten_up_to(tree)
-
-        def share(parts: list[jax.Array]) -> jax.Array:
-            return jnp.concatenate([p.ravel() for p in parts]) if self.joined else jnp.stack(parts)
-
+        share = _join if self.joined else jnp.stack
         return tuple(
             leaves[block[0]] if len(block) == 1 else share([leaves[i] for i in block])
             for block in self.blocks
@@ -99,9 +100,7 @@ class Layout:
     def _divide(self, array: jax.Array, block: tuple[int, ...]) -> Sequence[jax.Array]:
         if not self.joined:
             return jnp.unstack(array)
-        shapes = [kind[0] for index in block if (kind := self.types[index])]
-        parts = jax.lax.split(array, [math.prod(shape) for shape in shapes])
-        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        return _split(array, tuple(kind[0] for index in block if (kind := self.types[index])))
 
     def unpack(self, vector: Vector, rest: list[Any] | None = None) -> PyTree:
         """The tree of a vector."""
@@ -129,10 +128,22 @@ class Layout:
         return self.pack(self.treedef.unflatten(leaves))
 
 
+# Every plain call packs its start and traces the reverse, and `jit` has each of these ready.
+@jax.jit(inline=True)
+def _join(parts: list[jax.Array]) -> jax.Array:
+    return jnp.concatenate([part.ravel() for part in parts])
+
+
+@jax.jit(inline=True, static_argnums=1)
+def _split(array: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Array]:
+    parts = jax.lax.split(array, [math.prod(shape) for shape in shapes])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
 def _conform(leaf: Any, shape: tuple[int, ...], dtype: Any, source: str) -> jax.Array:
     if not (is_numeric(leaf) or type(leaf) in (list, tuple)):
         raise TypeError(f"{source} must have the structure of x0, but holds {leaf!r} for an array.")
-    array = jnp.asarray(leaf)
+    array = _as_array(leaf)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise ValueError(f"{source} must have the shape of x0, {shape}, but has {array.shape}.")
     if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
