@@ -53,7 +53,8 @@ def test_new_functions_over_new_data_compile_nothing_and_leave_nothing(compilati
         @jax.jit
         def centre():
             total = jax.lax.scan(lambda total, v: (total + c * v, None), 0.0, data)[0]
-            return jax.lax.cond(total > 0, lambda: total + data[1], lambda: c)
+            solved = jax.scipy.sparse.linalg.cg(lambda v: c * v, c * data)[0]
+            return jax.lax.cond(total > 0, lambda: total + solved[1], lambda: c)
 
         def loss(x):
             jax.debug.callback(lambda: data)

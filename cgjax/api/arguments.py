@@ -51,7 +51,8 @@ def trace(function: Callable[..., Any], given: Arguments, *inputs: Any) -> Trace
     except Exception as error:
         # A JAX array would hide an index that is out of range, by clamping it.
         forms = () if isinstance(error, LookupError) else _conversions(given)
-        for variant in (eagerly, *(functools.partial(converted, *form) for form in forms)):
+        variants: list[Any] = [eagerly, *(functools.partial(converted, *form) for form in forms)]
+        for variant in variants:
             with contextlib.suppress(Exception):
                 return Traced.of(variant, *inputs)
         raise

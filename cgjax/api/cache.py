@@ -10,7 +10,7 @@ import jax
 
 CAPACITY = 64
 
-_entries: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
+_entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 # An entry does not hold its function. Whenever JAX has to trace, as it does after a change of its
 # configuration, it traces that of the call in progress.

@@ -1,4 +1,4 @@
-"""Calls, loops and branches, written again so that their bodies can be given data.
+"""Calls, loops, branches and linear solves, written again so that their bodies can be given data.
 
 Data cannot be added to the body of any other primitive, nor to one of these whose parameters are
 not as expected. It then stays in the program, which costs a compilation when it changes.
@@ -34,13 +34,16 @@ def recognise(equation: Any) -> Construct | None:
             options = others["length"], others["reverse"], others["unroll"]
             return Construct(_scan, [body], (consts, carried, *options))
         case "while", {"cond_nconsts": first, "body_nconsts": second, **others}:
-            test, step = others["cond_jaxpr"], others["body_jaxpr"]
+            test: Any = others["cond_jaxpr"]
             if not test.out_avals[0].shape:  # `vmap` may have given it one answer for each lane
-                return Construct(_while, [test, step], (first, second))
+                return Construct(_while, [test, others["body_jaxpr"]], (first, second))
         case "cond", {"branches": branches, **others} if not any(others.values()):
             return Construct(_switch, branches)
         case "remat2", {"jaxpr": body, "differentiated": False, "prevent_cse": bool(), **others}:
             return Construct(_checkpoint, [body], (others.get("policy"),))
+        case "custom_linear_solve", {"jaxprs": bodies, "const_lengths": lengths} if all(bodies):
+            types = tuple(tuple(body.in_avals) for body in bodies)
+            return Construct(_linear_solve, bodies, (equation.primitive, lengths, types))
     return None
 
 
@@ -90,3 +93,17 @@ def _while(bodies: Any, test_consts: int, step_consts: int, *operands: Any) -> A
 
 def _switch(bodies: Any, index: Any, *operands: Any) -> Any:
     return jax.lax.switch(index, bodies, *operands)
+
+
+def _linear_solve(bodies: Any, primitive: Any, lengths: Any, types: Any, *operands: Any) -> Any:
+    """The operands are the constants of each body in turn, and then the right-hand side."""
+    rest = iter(operands)
+    consts, jaxprs = [], []
+    for body, length, inputs in zip(bodies, lengths, types, strict=True):
+        consts.append((*body.args, *itertools.islice(rest, length)))
+        jaxprs.append(jax.make_jaxpr(functools.partial(body.func))(*consts[-1], *inputs[length:]))
+    return primitive.bind(
+        *itertools.chain(*consts, rest),
+        const_lengths=lengths._make(map(len, consts)),
+        jaxprs=lengths._make(jaxprs),
+    )

@@ -58,7 +58,7 @@ class Traced:
         """Separate the program from its data. `register` gives each callback a number."""
         program, data = lifting.separate(self.jaxpr, lift)
         arrays: list[Any] = []
-        numbers = collections.defaultdict(list)
+        numbers: dict[str, list[Any]] = collections.defaultdict(list)
         places: list[tuple[str | None, int]] = []
         for value in data:
             value = register(value) if callable(value) else value

@@ -118,7 +118,8 @@ class _Reader:
     def operand(self, atom: Any) -> Operand:
         if not isinstance(atom, Literal):
             return self.places[atom]
-        value, kind = atom.val, atom.aval
+        value = atom.val
+        kind: Any = atom.aval
         if kind.shape or isinstance(value, jax.Array):
             return self.array(value, kind)
         if self.lift.numbers and _is_number(kind.dtype):

@@ -71,13 +71,15 @@ class Prepared:
             problem = _map_functions(
                 lambda traced: traced.lifted(self._lift_for(traced, lift), register), self.problem
             )
-            leaves, treedef = jax.tree.flatten(problem)
+            leaves, tree = jax.tree.flatten(problem)
             key = self._key(problem)
             shapes = tuple(getattr(leaf, "shape", ()) for leaf in input_leaves)
             self.errors.awaited = plain
             outputs = cache.call(
                 key and (function, static, key, shapes),
-                lambda leaves, *inputs: function(*static, treedef.unflatten(leaves), *inputs),
+                lambda leaves, *inputs: function(
+                    *static, jax.tree.unflatten(tree, leaves), *inputs
+                ),
                 leaves,
                 *inputs,
             )

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from cgjax.core import observers
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.progress import Bar
 from cgjax.core.status import Status
@@ -33,19 +34,20 @@ def solve_all(
     count = len(starts[0])
     frozen, starts = jax.lax.stop_gradient((problem, starts))
     bar = Bar("starts", count) if problem.settings.progress else None
+    padding = 0 if mesh is None else -count % mesh.size
+    given = jnp.arange(count + padding) < count
     if mesh is None:
-        outcomes = _drain(frozen, starts, lanes, bar)
+        outcomes = _drain(frozen, starts, given, lanes, bar)
     else:
-        padding = -count % mesh.size
         padded = blockwise(lambda b: jnp.concatenate([b, *[b[-1:]] * padding]), starts)
         by_start = PartitionSpec(mesh.axis_names)
         outcomes = jax.shard_map(
-            lambda problem, starts: _drain(problem, starts, lanes, bar),
+            lambda problem, starts, given: _drain(problem, starts, given, lanes, bar),
             mesh=mesh,
-            in_specs=(PartitionSpec(), by_start),
+            in_specs=(PartitionSpec(), by_start, by_start),
             out_specs=by_start,
             check_vma=False,
-        )(frozen, padded)
+        )(frozen, padded, given)
         outcomes = jax.tree.map(lambda leaf: leaf[:count], outcomes)
     if bar is not None:
         bar.close(jnp.sum(outcomes.nit >= 0))
@@ -63,13 +65,17 @@ def solve_all(
     )
 
 
-def _drain(problem: Problem, starts: Vector, lanes: int, bar: Bar | None) -> Outcome:
+def _drain(
+    problem: Problem, starts: Vector, given: jax.Array, lanes: int, bar: Bar | None
+) -> Outcome:
+    """Solve from each start. Those not `given` are padding, which the callback is not shown."""
     count = len(starts[0])
     lanes = min(lanes, count)
 
     def at(index: Scalar) -> Parts:
-        x0 = blockwise(lambda block: block[jnp.minimum(index, count - 1)], starts)
-        return Parts.of(dataclasses.replace(problem, x0=x0))
+        index = jnp.minimum(index, count - 1)
+        own = dataclasses.replace(problem, x0=blockwise(lambda block: block[index], starts))
+        return Parts.of(observers.only_where(given[index], own))
 
     def work(index: Scalar, state: State) -> tuple[State, Outcome]:
         own = at(index)

@@ -115,6 +115,9 @@ def starts_across_devices():
     assert found.all.success.all() and found.all.x.shape == (22,)
     np.testing.assert_allclose(found.best.x, np.roots([4, 0, -16, 1]).min())
     assert len(found.all.x.sharding.device_set) == 4
+    seen = []  # the starts that fill up the last device are not the user's
+    found = cgjax.multistart(jnp.cosh, starts, method="fr", callback=cgjax.on_host(seen.append))
+    assert len(seen) == found.all.nit.sum()
 
 
 if __name__ == "__main__":
