@@ -18,9 +18,10 @@ def linear_solve(
 ) -> Vector:
     """`solve(b)`, which JAX can differentiate and transpose. None stands for `solve` itself."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        transposed = solve_transposed and (lambda _, v: solve_transposed(v))
+        if solve_transposed is None:
+            return jax.lax.custom_linear_solve(multiply, b, lambda _, v: solve(v), symmetric=True)
         return jax.lax.custom_linear_solve(
-            multiply, b, lambda _, v: solve(v), transposed, symmetric=transposed is None
+            multiply, b, lambda _, v: solve(v), lambda _, v: solve_transposed(v)
         )
 
     programs = [jax.make_jaxpr(f)(b) for f in (multiply, solve, solve_transposed or solve)]
