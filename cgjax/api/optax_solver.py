@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from cgjax.api import choices, storage
+from cgjax.api import checking, choices, storage
 from cgjax.api.options import LARGEST_COUNT
 from cgjax.api.tracing import scalar_loss
 from cgjax.core import manual_axes
@@ -21,8 +21,8 @@ from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.engine import external
 from cgjax.methods import Method
+from cgjax.solver import external
 
 USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 GRADIENT_USAGE = "opt.update(grad, state, params, grad_fn=jax.grad(loss))"
@@ -93,13 +93,16 @@ def nonlinear_cg(
         settings = Settings(external_steps=True)
         return Problem(objective, x, limits, None, None, parts, space, settings, has_value)
 
+    @checking.suspended
     def init(params: PyTree) -> NonlinearCGState:
+        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks which fields follow params
+            return NonlinearCGState._make([0] * len(NonlinearCGState._fields))._replace(grad=params)
         params, layout = read_params(params)
         unused = Objective(lambda _: (jnp.zeros(()), []), None, preconditioner)
         problem = problem_at(layout.pack(params), unused, True, None)
         return NonlinearCGState(
             count=jnp.int32(0),
-            value=problem.space.scalar(jnp.inf),
+            value=jnp.asarray(jnp.inf, _loss_dtype(problem)),
             grad=optax.tree.zeros_like(params),
             learning_rate=problem.space.scalar(1),
             status=jnp.int32(Status.RUNNING),
@@ -107,6 +110,7 @@ def nonlinear_cg(
             arrays=storage.fresh({"cg": external.initial(problem)}),
         )
 
+    @checking.suspended
     def update(
         updates: PyTree,
         state: NonlinearCGState,
@@ -127,8 +131,8 @@ def nonlinear_cg(
             choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
         storage.check_version(state.version)
         params, layout = read_params(params)
-        x, steering = layout.pack(params), layout.pack_checked(updates, "updates")
-        g = steering if grad is None else layout.pack_checked(grad, "grad")
+        x, transformed = layout.pack(params), layout.pack_checked(updates, "updates")
+        g = transformed if grad is None else layout.pack_checked(grad, "grad")
         objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
         lanes = None if value_fn is None else manual_axes.varying(value)
         problem = problem_at(x, objective, value_fn is not None, lanes)
@@ -136,11 +140,14 @@ def nonlinear_cg(
         storage.check_shapes(storage.by_name(template), state.arrays)
         here = None if value_fn is None else problem.space.scalar(scalar_loss(value, "value_fn"))
         step, kept = external.take_step(
-            problem, storage.fill(template, state.arrays)["cg"], Evaluation(here, g, []), steering
+            problem,
+            storage.fill(template, state.arrays)["cg"],
+            Evaluation(here, g, []),
+            transformed,
         )
         return layout.unpack(step.move), NonlinearCGState(
             count=optax.safe_increment(state.count),
-            value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value),
+            value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value).astype(state.value.dtype),
             grad=layout.unpack(conjugate(step.g)),
             learning_rate=step.alpha,
             status=step.status,
@@ -149,6 +156,12 @@ def nonlinear_cg(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _loss_dtype(problem: Problem) -> Any:
+    """That of the parameters, as in `optax.lbfgs`: `value_and_grad_from_state` needs a match."""
+    dtypes = {jnp.finfo(block.dtype).dtype for block in problem.x0}
+    return dtypes.pop() if len(dtypes) == 1 else problem.space.dtype
 
 
 def _with_keywords(function: Callable[..., Any], extra: Mapping[str, Any]) -> Callable[..., Any]:

@@ -1,11 +1,13 @@
 """The history and the callback, which watch a solve without changing its course."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from cgjax.core import lanes
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
-from cgjax.core.vectors import Scalar, choose
+from cgjax.core.vectors import Scalar
 
 
 def empty_history(problem: Problem) -> History | None:
@@ -27,20 +29,23 @@ def record(
     return History(*(old.at[nit].set(jnp.where(go, new, old[nit])) for old, new, go in columns))
 
 
-def with_true_values(problem: Problem, outcome: Outcome, estimated: Scalar) -> Outcome:
-    """Replace interpolated values by a call, and count it."""
-
-    def evaluate(own: Scalar) -> Outcome:
-        value, g, aux = problem.objective.evaluate(outcome.x)
-        true = outcome._replace(value=problem.space.scalar(value), g=g, aux=aux)
-        return choose(own, true._replace(nfev=true.nfev + 1, njev=true.njev + 1), outcome)
-
-    return lanes.when(estimated, evaluate, outcome) if problem.method.interpolate else outcome
-
-
 def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | bool:
     """Show a new iterate to the callback, and return whether it asks to stop."""
     callback = problem.callback
     if callback is None:
         return False
-    return lanes.when(stepped, lambda own: own & callback(outcome), jnp.asarray(False))
+    no = jnp.asarray(False)
+    return lanes.when(stepped, lambda own: own & callback(_marked(outcome, own)), no)
+
+
+def only_where(wanted: Scalar, problem: Problem) -> Problem:
+    """The problem for a pass that is thrown away, under `vmap`, in the lanes not `wanted`."""
+    callback = problem.callback
+    if callback is None:
+        return problem
+    return dataclasses.replace(problem, callback=lambda seen: callback(_marked(seen, wanted)))
+
+
+def _marked(outcome: Outcome, stepped: Scalar) -> Outcome:
+    """A count of 0 tells a callback on the host that this lane has no step to show."""
+    return outcome._replace(nit=jnp.where(stepped, outcome.nit, 0))
