@@ -1,0 +1,217 @@
+"""Newton's method without a matrix: truncated GCR for each step, and a backtracking search.
+
+While F changes as the linear model says, the Krylov space is kept for the next step, as in nlTGCR
+(He, Tang, Zhao, Saad and Xi, 2024). A new space starts from the last step.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import lanes, vectors
+from cgjax.core.problem import Problem
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
+from cgjax.linalg import gcr
+from cgjax.roots import tolerance
+from cgjax.roots.progress import Progress
+from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
+
+FORCING = 0.1  # the relative residual of a linear solve
+RECYCLE_WITHIN = 0.3  # the error of the linear model, as a fraction of the change it predicts
+PATIENCE, GAIN = 10, 0.99  # it stalls after so many steps without such a fall
+MAX_CUTS = 20  # of a step; also the most changes of a difference's spacing
+
+
+class Settings(NamedTuple):
+    """What differs between the stages that use this method."""
+
+    reach: float = 2.0  # the longest step, as a multiple of ‖x‖
+    crawl: int = 3  # after so many steps that gain under 10%, one is taken whatever it leads to
+    max_products: int = 2**30  # for one step
+    max_calls: int = 2**30
+    relative: bool = False  # each unknown is measured in units of its start
+
+
+class State(NamedTuple):
+    """While `searching`, trials are x + fraction·d. Otherwise they are products for the solve."""
+
+    linear: gcr.Solve
+    recycled: Scalar  # the solve began with the last one's space
+    seeded: Scalar  # its next vector is the last step, and needs no preconditioner
+    spacing: Scalar  # of a difference quotient, with its sign
+    searching: Scalar
+    fraction: Scalar
+    cuts: Scalar
+    radius: Scalar  # a length within which the linear model is trusted, whatever ‖x‖ is
+    crawl: Scalar
+    progress: Progress
+    calls: Scalar
+
+
+def init(problem: Problem) -> State:
+    """A state with the right shapes."""
+    one, count, no = problem.space.scalar(1), jnp.int32(0), jnp.asarray(False)
+    linear = gcr.empty(problem.space, problem.x0)
+    return State(linear, no, no, one, no, one, count, one, count, Progress.at(one), count)
+
+
+def begin(problem: Problem, state: State, iterate: Point, settings: Settings) -> State:
+    """The state for a start at `iterate`."""
+    linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.f), iterate.norm)
+    return init(problem)._replace(
+        linear=linear,
+        spacing=_spacing(problem, iterate),
+        radius=problem.space.scalar(0),
+        progress=Progress.at(iterate.norm),
+    )
+
+
+def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
+    """A point along the Newton step, or one for the next product."""
+    space, x = problem.space, iterate.x
+    v = _preconditioned(problem, state, iterate, settings)
+    v = vectors.scale(1 / space.length(v), v)
+    offset = vectors.scale(0.0 if problem.objective.forward else state.spacing, v)
+    if problem.box is not None:  # the side with more room; GCR can use whatever is left of v
+        ahead, behind = (
+            space.length(vectors.subtract(problem.inside(vectors.add_scaled(x, sign, offset)), x))
+            for sign in (1.0, -1.0)
+        )
+        offset = vectors.scale(space.scalar(jnp.where(ahead < 0.99 * behind, -1, 1)), offset)
+    offset = choose(state.searching, vectors.scale(state.fraction, state.linear.d), offset)
+    return Trial(vectors.add(x, offset), v)
+
+
+def update(
+    problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
+) -> tuple[State, Report]:
+    """Take in a product or a step, and start the search once the linear solve is done."""
+    multiplied = _take_product(problem, state, iterate, call)
+    rows = {"p": multiplied.linear.p, "q": multiplied.linear.q}  # written in place
+    state = state._replace(linear=state.linear._replace(**rows))
+    searching, no = state.searching, jnp.asarray(False)
+    searched, report = lanes.when(
+        searching,
+        lambda _: _without_rows(*_take_step(problem, state, iterate, call.point, settings)),
+        _without_rows(multiplied, Report(no, no, no, no, no)),
+    )
+    searched = searched._replace(linear=searched.linear._replace(**rows))
+    state, report = choose(searching, (searched, report), (multiplied, Report(no, no, no, no, no)))
+
+    iterate = choose(report.accepted, call.point, iterate)
+    length = problem.space.length(state.linear.d)
+    solved = ~state.searching & _is_solved(problem, state.linear, iterate, settings)
+    size = jnp.maximum(_typical_length(problem, iterate), state.radius)
+    search = {"fraction": jnp.minimum(1, settings.reach * size / length), "cuts": jnp.int32(0)}
+    state = choose(solved, state._replace(searching=solved, **search), state)
+
+    no_step = solved & ~state.recycled & ~((length > 0) & jnp.isfinite(length))
+    stalled = no_step | (state.progress.idle >= PATIENCE) | (state.cuts > MAX_CUTS)
+    ended = stalled | (state.calls >= settings.max_calls)
+    return state._replace(calls=state.calls + 1), report._replace(ended=ended, stalled=stalled)
+
+
+def _without_rows(state: State, report: Report) -> tuple[State, Report]:
+    """XLA would copy the Krylov space out of a conditional."""
+    return state._replace(linear=state.linear._replace(p=(), q=())), report
+
+
+def _typical_length(problem: Problem, iterate: Point) -> Scalar:
+    """‖x‖ or, as that tends to zero, the lesser of the start's and that of a vector of ones."""
+    space = problem.space
+    start, ones = space.length(problem.x0), space.size**0.5
+    return jnp.maximum(space.length(iterate.x), jnp.where(start > 0, start, ones).clip(max=ones))
+
+
+def _spacing(problem: Problem, iterate: Point) -> Scalar:
+    return problem.space.eps**0.5 * _typical_length(problem, iterate)
+
+
+def _preconditioned(problem: Problem, state: State, iterate: Point, settings: Settings) -> Vector:
+    v, precondition = state.linear.v, problem.objective.precondition
+    wanted = ~state.searching & ~state.seeded
+    if precondition is not None:
+        return lanes.when(wanted, lambda own: choose(own, precondition(iterate.x, v), v), v)
+    largest = problem.space.max_norm(problem.x0)
+
+    def in_units(block: jax.Array, start: jax.Array) -> jax.Array:
+        units = jnp.where(start == 0, 1, jnp.abs(vectors.times(1 / largest, start)))
+        return jnp.where(wanted & settings.relative, units.astype(block.dtype) * block, block)
+
+    return blockwise(in_units, v, problem.x0)
+
+
+def _is_solved(problem: Problem, linear: gcr.Solve, iterate: Point, settings: Settings) -> Scalar:
+    forcing = problem.space.scalar(FORCING)
+    if problem.limits.tol is not None:  # solving beyond `tol` would be waste
+        forcing = jnp.maximum(forcing, problem.limits.tol / tolerance.norm(problem, iterate.f) / 2)
+    spent = linear.exhausted | (linear.products >= settings.max_products)
+    return spent | (linear.r_norm <= forcing * iterate.norm)
+
+
+def _take_product(problem: Problem, state: State, iterate: Point, call: Call) -> State:
+    """Extend the linear solve, unless the difference needs another spacing."""
+    space, new, spacing = problem.space, call.point, state.spacing
+    v, image, again = call.tangent, call.image, jnp.asarray(False)
+    if image is None:
+        v, image = vectors.subtract(new.x, iterate.x), vectors.subtract(new.f, iterate.f)
+        first = (state.linear.products == 0) & ~state.seeded
+        unresolved = first & (space.length(image) < 100 * space.eps * iterate.norm)
+        outside = ~jnp.isfinite(new.norm) & (spacing > 0)
+        again = unresolved | outside
+        wider = jnp.maximum(100 * jnp.abs(spacing), (space.eps * space.size) ** 0.5)
+        spacing = jnp.where(unresolved, wider, jnp.where(outside, -spacing, spacing))
+    extended = gcr.extend(space, state.linear._replace(v=v), image, ~state.searching & ~again)
+    # The last step may be of no use, and then the residual still is.
+    linear = choose(state.seeded, gcr.resume(extended), extended)
+    linear = choose(again, state.linear._replace(p=extended.p, q=extended.q), linear)
+    return state._replace(
+        linear=linear,
+        seeded=state.seeded & again,
+        spacing=spacing,
+        cuts=state.cuts + again.astype(jnp.int32),
+        radius=jnp.maximum(state.radius, jnp.abs(spacing) / space.eps**0.5),
+    )
+
+
+def _take_step(
+    problem: Problem, state: State, iterate: Point, new: Point, settings: Settings
+) -> tuple[State, Report]:
+    """Accept a residual that is no larger, which crosses plateaus, or cut the step."""
+    space, linear, fraction = problem.space, state.linear, state.fraction
+    ratio, linear_ratio = new.norm / iterate.norm, linear.r_norm / iterate.norm
+    unchecked = ~state.recycled & ((state.crawl >= settings.crawl) | (state.cuts >= MAX_CUTS))
+    accepted = (ratio <= 1) | (unchecked & jnp.isfinite(ratio))
+    held_back = (fraction < 1) & (state.cuts == 0) & (ratio < 1)  # by the reach alone
+
+    predicted = vectors.add_scaled(vectors.scale(1 - fraction, iterate.f), -fraction, linear.r)
+    error = space.length(vectors.subtract(new.f, predicted))
+    as_predicted = accepted & (error < RECYCLE_WITHIN * fraction * iterate.norm)
+    recycled = as_predicted & (fraction == 1) & (ratio < 0.9)
+    point = choose(accepted, new, iterate)
+    fresh = gcr.restart(linear, vectors.scale(-1.0, point.f), point.norm)
+    kept = gcr.recycle(space, linear, fresh.r)
+    progress = state.progress.after(new.norm, GAIN)
+    onward = state._replace(
+        linear=choose(recycled, kept, choose(accepted, fresh._replace(v=linear.d), fresh)),
+        recycled=recycled,
+        seeded=accepted & ~recycled,
+        spacing=_spacing(problem, point),
+        searching=jnp.asarray(False),
+        cuts=jnp.int32(0),
+        radius=jnp.where(as_predicted & held_back, 5 * fraction * space.length(linear.d), 0),
+        crawl=jnp.where((ratio > 0.9) & ~unchecked & ~held_back, state.crawl + 1, 0),
+        progress=choose(accepted & ~(held_back & (progress.idle > 0)), progress, state.progress),
+    )
+
+    fall = fraction * (1 - linear_ratio**2)
+    parabola = fall / (ratio**2 - 1 + 2 * fall)
+    factor = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.1)
+    cut = state._replace(fraction=factor * fraction, cuts=state.cuts + 1)
+    newton = (fraction >= NEARLY_NEWTON) & (linear_ratio <= 0.5)
+    no = jnp.asarray(False)
+    # A step from an old space is not cut: the solve is made again from nothing.
+    return choose(accepted | state.recycled, onward, cut), Report(
+        accepted, newton, ratio < 0.9, no, no
+    )

@@ -1,0 +1,220 @@
+"""One pass of the root finder: a call of F, for the stage that is running or for a check.
+
+A stage runs until it ends, and then the next begins. Whenever the steps suggest that only rounding
+is left of the residual, the stage waits while that is checked.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import lanes, manual_axes, observers, vectors
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.result import History
+from cgjax.core.status import Status
+from cgjax.core.vectors import Scalar, choose
+from cgjax.roots import plateau, rounding, schedule, stages, tolerance
+from cgjax.roots.protocol import Call, Method, Point, Report, Trial
+from cgjax.roots.rounding import Check
+from cgjax.roots.schedule import Schedule
+
+
+class State(NamedTuple):
+    """`best` has the least residual seen. Once the solve has ended, it is the answer."""
+
+    start: Point
+    iterate: Point
+    best: Point
+    stage: Scalar
+    stage_ended: Scalar
+    methods: tuple[Any, ...]  # the state of each
+    check: Check
+    schedule: Schedule
+    status: Scalar
+    nit: Scalar
+    calls: Scalar
+    history: History | None
+
+
+def init(problem: Problem) -> State:
+    """The state before the first call, which is made as if at the end of a stage."""
+    space, x, count = problem.space, problem.inside(problem.x0), jnp.int32(0)
+    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.aux_at, x))
+    point = Point(x, vectors.zeros_like(x), aux, space.scalar(jnp.inf))
+    methods = stages.methods_of(stages.choose_stages(problem))
+    state = State(
+        start=point,
+        iterate=point,
+        best=point,
+        stage=jnp.int32(-1),
+        stage_ended=jnp.asarray(True),
+        methods=tuple(method.init(problem) for method in methods),
+        check=rounding.idle(problem, point),
+        schedule=Schedule(count, count, count),
+        status=jnp.int32(Status.RUNNING),
+        nit=count,
+        calls=count,
+        history=observers.empty_history(problem),
+    )
+    return manual_axes.vary(state, space.lanes)
+
+
+def is_running(state: State) -> Scalar:
+    """Whether the solve needs another pass."""
+    return state.status == Status.RUNNING.value
+
+
+def advance(problem: Problem, state: State) -> State:
+    """Make one call of F, and take it in."""
+    old, call = state, _evaluate(problem, _propose(problem, state))
+    new, first, checking = call.point, state.calls == 0, state.check.active
+    finite = jnp.isfinite(new.norm) & jnp.isfinite(problem.space.max_norm(new.x))
+    norm = tolerance.norm(problem, new.f)
+    within_tol = problem.limits.tol is not None and finite & (norm <= problem.limits.tol)
+
+    methods, report = _update_methods(problem, state, call)
+    check, passed = lanes.when(
+        checking,
+        lambda own: choose(
+            own, rounding.update(problem, old.check, new, old.start), (old.check, own)
+        ),
+        (old.check, checking),
+    )
+    # An exact zero may be underflow, so it is not the best point until it has been checked.
+    better = finite & (new.norm > 0) & (new.norm < state.best.norm)
+    stepped = report.accepted | (within_tol & ~first)
+    state = state._replace(
+        start=choose(first, new, state.start),
+        iterate=choose(first | report.accepted, new, state.iterate),
+        best=choose(first | better, new, state.best),
+        stage_ended=state.stage_ended | report.ended,
+        methods=methods,
+        check=check,
+        nit=state.nit + stepped.astype(jnp.int32),
+        calls=state.calls + 1,
+    )
+    state = _consider_check(problem, state, old, new, report)
+    state, exhausted = _consider_next_stage(problem, state)
+
+    step_size = problem.space.length(vectors.subtract(new.x, old.iterate.x))
+    entry = History(norm, norm, step_size)
+    stop = observers.call_back(problem, _as_outcome(new, state), stepped)
+    room = jnp.asarray(problem.limits.leaves(state.calls, 1))
+    status = vectors.first_of(
+        (within_tol | (first & (new.norm == 0) & ~room), Status.CONVERGED),
+        (passed, Status.CONVERGED if problem.limits.tol is None else Status.PRECISION_LOSS),
+        (first & ~finite, Status.NON_FINITE),
+        (stop, Status.STOPPED),
+        (exhausted, Status.STALLED),
+        ((state.nit >= problem.limits.maxiter) & ~state.check.active, Status.MAX_ITERATIONS),
+        (~room, Status.MAX_EVALUATIONS),
+        otherwise=Status.RUNNING,
+    )
+    best = choose(passed & (problem.limits.tol is None), check.point, state.best)
+    state = state._replace(
+        best=choose(within_tol | (status == Status.STOPPED.value), new, best),
+        status=status,
+        history=observers.record(state.history, state.nit, entry, stepped | first, stepped),
+    )
+    return manual_axes.vary(state, problem.space.lanes)
+
+
+def outcome(problem: Problem, state: State) -> Outcome:
+    """The answer, with which the history ends."""
+    norm, no = tolerance.norm(problem, state.best.f), jnp.asarray(False)
+    history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
+    return _as_outcome(state.best, state)._replace(history=history)
+
+
+def _as_outcome(point: Point, state: State) -> Outcome:
+    value, counts = jnp.full_like(point.norm, jnp.nan), (jnp.zeros_like(state.calls), state.calls)
+    return Outcome(point.x, value, point.f, point.aux, state.status, state.nit, *counts)
+
+
+def _each_method(problem: Problem, state: State) -> list[tuple[Method, Any, Any, Scalar]]:
+    """Each method with its state, its settings, and whether it is the one that runs."""
+    table, index = stages.choose_stages(problem), state.stage
+    running = (index >= 0) & ~state.check.active
+    return [
+        (
+            m,
+            own,
+            stages.settings_at(problem, table, index, m),
+            running & stages.uses(table, index, m),
+        )
+        for m, own in zip(stages.methods_of(table), state.methods, strict=True)
+    ]
+
+
+def _propose(problem: Problem, state: State) -> Trial:
+    x = state.start.x
+    x = lanes.when(
+        state.check.active, lambda own: choose(own, rounding.propose(problem, state.check), x), x
+    )
+    trial = Trial(x, vectors.zeros_like(x))
+    for method, own, settings, runs in _each_method(problem, state):
+        trial = choose(runs, method.propose(problem, own, state.iterate, settings), trial)
+    # NaN would pass through the bounds.
+    x = vectors.blockwise(lambda v, old: jnp.where(jnp.isnan(v), old, v), trial.x, state.iterate.x)
+    return trial._replace(x=problem.inside(x))
+
+
+def _evaluate(problem: Problem, trial: Trial) -> Call:
+    def residual(x: vectors.Vector) -> tuple[vectors.Vector, Any]:
+        return problem.objective.evaluate(x)[1:]
+
+    if problem.objective.forward:
+        f, image, aux = jax.jvp(residual, (trial.x,), (trial.tangent,), has_aux=True)
+    else:
+        (f, aux), image = residual(trial.x), None
+    return Call(Point(trial.x, f, aux, problem.space.length(f)), trial.tangent, image)
+
+
+def _update_methods(problem: Problem, state: State, call: Call) -> tuple[tuple[Any, ...], Report]:
+    states, report = [], Report(*[jnp.asarray(False)] * len(Report._fields))
+    for method, own, settings, runs in _each_method(problem, state):
+
+        def update(runs: Scalar, given: Any = (method, own, settings, report)) -> Any:
+            method, own, settings, report = given
+            updated = method.update(problem, own, state.iterate, call, settings)
+            return choose(runs, updated, (own, report))
+
+        own, report = lanes.when(runs, update, (own, report))
+        states.append(own)
+    return tuple(states), report
+
+
+def _consider_check(
+    problem: Problem, state: State, old: State, new: Point, report: Report
+) -> State:
+    """Begin a check of the iterate if the last step calls for one, or of the best point at a stall."""
+    exact = (new.norm == 0) & ~old.check.active
+    # With no fall to show, a smooth residual on a fine mesh could pass for rounding.
+    stalled = report.stalled & (state.best.norm < 1e-3 * state.start.norm)
+    step = vectors.subtract(new.x, old.iterate.x)
+    step = choose(stalled, state.best.x, step)
+    point = choose(exact, new, choose(stalled, state.best, state.iterate))
+    negligible, short, vanishing = rounding.examine_step(problem, point.x, step)
+    plan, due, stuck = schedule.update(problem, state.schedule, report, negligible, short)
+    check = rounding.begin(problem, point, vanishing, stuck | stalled)
+    return state._replace(
+        check=choose(exact | stalled | due, check, state.check),
+        schedule=plan,
+        stage_ended=state.stage_ended | exact,
+    )
+
+
+def _consider_next_stage(problem: Problem, state: State) -> tuple[State, Scalar]:
+    """Begin the next stage, once the last has ended and been checked. Also says if none is left."""
+    table, turning = stages.choose_stages(problem), state.stage_ended & ~state.check.active
+    index = state.stage + turning.astype(jnp.int32)
+    resumes = stages.look_up([stage.resumes for stage in table], index)
+    iterate = choose(turning, choose(resumes, state.best, state.start), state.iterate)
+    state = state._replace(stage=index, stage_ended=state.stage_ended & ~turning, iterate=iterate)
+    methods = tuple(
+        choose(turning & runs, method.begin(problem, own, iterate, settings), own)
+        for method, own, settings, runs in _each_method(problem, state)
+    )
+    exhausted = (index == len(table)) | plateau.underflows(problem, state.best.norm)
+    return state._replace(methods=methods), turning & exhausted

@@ -1,0 +1,93 @@
+"""Tells an equation that is solved exactly from one that has only underflowed, like exp(−x) = 0.
+
+If the row is not zero a little further on, x is a root. If it is, x is on a plateau, and bisection
+back towards the start finds its edge. At a root the row falls to zero there continuously, as
+max(x, 0) does. Otherwise it drops from the least value that the arithmetic can hold.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.problem import Problem
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
+from cgjax.roots.protocol import Point
+
+BEYOND = -0.1  # the first place looked at, on the line from x at 0 to the start at 1
+
+
+class Search(NamedTuple):
+    """The edge lies between two places on that line. Heights are the largest of the `rows`."""
+
+    calls: Scalar
+    rows: Vector  # marks those that are zero at x and beyond it
+    flat: Scalar
+    raised: Scalar
+    height: Scalar  # at `raised`
+    full_height: Scalar  # at the start
+
+
+def begin(space: Space, like: Vector) -> Search:
+    """The search before its first call."""
+    rows, zero = blockwise(lambda block: jnp.ones_like(block, bool), like), space.scalar(0)
+    return Search(jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
+
+
+def underflows(problem: Problem, height: Scalar) -> Scalar:
+    """Whether a residual is so small that its last digits have been lost."""
+    return height < max(float(jnp.finfo(b.dtype).tiny) for b in problem.x0) / problem.space.eps
+
+
+def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
+    """Whether any row is exactly zero that was not at the start."""
+    rows = blockwise(lambda f, first: (f == 0) & (first != 0), point.f, start.f)
+    return problem.space.reduce([rows])[0] > 0
+
+
+def propose(problem: Problem, search: Search, x: Vector) -> Vector:
+    """The next point on the line. If x is the start, the line leads to the origin instead."""
+    back = vectors.subtract(problem.inside(problem.x0), x)
+    back = choose(problem.space.max_norm(back) > 0, back, vectors.scale(-1.0, x))
+    return vectors.add_scaled(x, _place(search), back)
+
+
+def update(
+    problem: Problem, search: Search, point: Point, new: Point, start: Point
+) -> tuple[Search, Scalar, Scalar]:
+    """Take in a call. Also says whether the search has ended, and whether `point` is then a root."""
+    space, place = problem.space, _place(search)
+
+    def is_flat(f: jax.Array, beyond: jax.Array, first: jax.Array) -> jax.Array:
+        vanishes = underflows(problem, abs(beyond))
+        return (f == 0) & vanishes & ((first != 0) | (start.norm == 0))
+
+    opening, at_start = search.calls == 0, search.calls == 1
+    rows = choose(opening, blockwise(is_flat, point.f, new.f, start.f), search.rows)
+    count, height = space.reduce(
+        [rows], [blockwise(lambda r, f: jnp.where(r, abs(f), 0), rows, new.f)]
+    )
+    full_height = jnp.where(at_start, height, search.full_height)
+    raised = ~opening & (height != 0)
+    # The distance to the edge has at least halved, so a continuous row would have fallen.
+    last_digit = (height > 0.9 * search.height) & (height < 100 * space.eps * full_height)
+    drops = raised & (underflows(problem, height) | last_digit)
+    bisections = round(-2 / 3 * math.log2(space.eps))
+    ended = drops | (count == 0) | (at_start & ~raised) | (search.calls > bisections)
+    search = Search(
+        search.calls + 1,
+        rows,
+        jnp.where(raised | opening, search.flat, place),
+        jnp.where(raised, place, search.raised),
+        jnp.where(raised, height, search.height),
+        full_height,
+    )
+    return search, ended, ~drops
+
+
+def _place(search: Search) -> Scalar:
+    middle = (search.flat + search.raised) / 2
+    return jnp.where(search.calls == 0, BEYOND, jnp.where(search.calls == 1, 1, middle))

@@ -1,0 +1,61 @@
+"""What the root finder asks of a method: where to call F next, and what came of it."""
+
+from typing import Any, NamedTuple, Protocol
+
+from cgjax.core.problem import Problem
+from cgjax.core.vectors import PyTree, Scalar, Vector
+
+# A trial stands for a Newton step if it is at least this fraction of it.
+NEARLY_NEWTON = 1 / 8
+
+
+class Point(NamedTuple):
+    """An evaluated point, with the Euclidean norm of its residual."""
+
+    x: Vector
+    f: Vector
+    aux: PyTree
+    norm: Scalar
+
+
+class Trial(NamedTuple):
+    """Where to call F. With exact products, the call also multiplies `tangent` by the Jacobian."""
+
+    x: Vector
+    tangent: Vector
+
+
+class Call(NamedTuple):
+    """An evaluated trial. `image` is J·`tangent`, or None if F is not to be differentiated."""
+
+    point: Point
+    tangent: Vector
+    image: Vector | None
+
+
+class Report(NamedTuple):
+    """What a call has meant to a method."""
+
+    accepted: Scalar  # the trial is the new iterate
+    newton: Scalar  # the step to it estimates the distance to the root
+    gained: Scalar  # it cut the residual by a tenth or more
+    ended: Scalar  # the method gives way to the next
+    stalled: Scalar  # and does so because Newton steps no longer gain
+
+
+class Method(Protocol):
+    """A state machine that makes one call of F a pass. `settings` are traced scalars."""
+
+    def init(self, problem: Problem) -> Any:
+        """A state with the right shapes."""
+
+    def begin(self, problem: Problem, state: Any, iterate: Point, settings: Any) -> Any:
+        """The state for a new start at `iterate`."""
+
+    def propose(self, problem: Problem, state: Any, iterate: Point, settings: Any) -> Trial:
+        """The next call. It is moved into the bounds afterwards."""
+
+    def update(
+        self, problem: Problem, state: Any, iterate: Point, call: Call, settings: Any
+    ) -> tuple[Any, Report]:
+        """Take in that call."""
