@@ -187,5 +187,6 @@ def _take_steps(
     reached = loop.with_true_values(parts, loop.outcome(parts, state), state.iterate.interpolated)
     # An interpolated step that left the domain of f is about to be taken back.
     outside = state.iterate.interpolated & ~jnp.isfinite(reached.value)
-    reached = Outcome(*choose(outside, before.reached[:4], reached[:4]), *reached[4:])
+    shown = {name: getattr(before.reached, name) for name in ("x", "value", "g", "aux")}
+    reached = choose(outside, reached._replace(**shown), reached)
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

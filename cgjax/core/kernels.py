@@ -13,7 +13,6 @@ The results are those of the function, up to the order of terms in sums.
 """
 
 import collections
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -39,30 +38,32 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-    groups, outputs = _schedule(jaxpr), set(_variables(jaxpr.outvars))
-    reads = [_inputs(equations) for _, equations in groups]
+    values: dict[Any, Any] = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    groups, varying = _schedule(jaxpr)
+    reads, outputs = [_inputs(equations) for _, equations in groups], _variables(jaxpr.outvars)
     read = set().union(*reads)
     values |= _gathered({v: values[v] for v in jaxpr.invars if v in read})
     for index, (kind, equations) in enumerate(groups):
-        later = outputs.union(*reads[index + 1 :])
+        later = set(outputs).union(*reads[index + 1 :])
         wanted = [v for equation in equations for v in equation.outvars if v in later]
-        if kind == SCALARS:  # a loop would hoist work on what it sees unchanged, a kernel apiece
+        if kind == ARRAYS:
+            info = jaxpr.debug_info.with_unknown_names()
+            part = Jaxpr([], reads[index], wanted, equations, jaxpr.effects, info)
+            results = jaxpr_as_fun(ClosedJaxpr(part, []))(*_look_up(part.invars, values))
+            values |= zip(wanted, results, strict=True)
+        elif kind == REDUCTIONS:
+            values |= _reduce_jointly(equations, values)
+        else:
+            # A loop would hoist the work on any scalar that it sees unchanged, a kernel apiece.
             wanted += [v for v in reads[index] if v in outputs and v in jaxpr.invars]
-        part = jaxpr.replace(
-            constvars=[],
-            invars=reads[index],
-            eqns=equations,
-            outvars=wanted,
-            debug_info=jaxpr.debug_info.with_unknown_names(),
-        )
-        run = (_run_as_is, _run_jointly, _run_on_pairs)[kind]
-        values |= zip(wanted, run(part, [values[v] for v in part.invars]), strict=True)
+            given = {v: _masked(values[v]) if v in varying else values[v] for v in reads[index]}
+            results = [_masked(v) for v in _run_on_pairs(equations, given, wanted)]
+            values |= zip(wanted, _reduce(results, [(jnp.add, 0)] * len(results)), strict=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), _look_up(jaxpr.outvars, values))
 
 
-def _schedule(jaxpr: Jaxpr) -> list[tuple[int, list[JaxprEqn]]]:
-    """The equations that matter, in groups of one kind, in an order that they can run in."""
+def _schedule(jaxpr: Jaxpr) -> tuple[list[tuple[int, list[JaxprEqn]]], set[Var]]:
+    """The live equations in groups of one kind, in order; and what depends on the arguments."""
     needed, live = set(_variables(jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or needed.intersection(equation.outvars):
@@ -71,15 +72,18 @@ def _schedule(jaxpr: Jaxpr) -> list[tuple[int, list[JaxprEqn]]]:
     # On a GPU, XLA turns a cheap `cond` into selects only if it sees the index come from a flag.
     indices = {e.invars[0] for e in live if e.primitive.name == "cond" and _variables(e.invars[:1])}
     times: dict[Any, int] = {}
-    groups = collections.defaultdict(list)
+    groups, varying = collections.defaultdict(list), set(jaxpr.invars)
     for equation in reversed(live):
-        in_order = ["effects"] if equation.effects else []
-        earliest = max([0, *(times.get(v, 0) for v in (*_variables(equation.invars), *in_order))])
-        kind = ARRAYS if indices.intersection(equation.outvars) else _kind(equation)
+        inputs, in_order = _variables(equation.invars), ["effects"] if equation.effects else []
+        kind, varies = _kind(equation), not varying.isdisjoint(inputs)
+        if kind == SCALARS and (not varies or indices.intersection(equation.outvars)):
+            kind = ARRAYS
+        earliest = max([0, *(times.get(v, 0) for v in (*inputs, *in_order))])
         time = earliest + (kind - earliest) % 3
-        times |= dict.fromkeys([*equation.outvars, *in_order], time)
         groups[time].append(equation)
-    return [(time % 3, groups[time]) for time in sorted(groups)]
+        times |= dict.fromkeys([*equation.outvars, *in_order], time)
+        varying.update(equation.outvars if varies else ())
+    return [(time % 3, groups[time]) for time in sorted(groups)], varying
 
 
 def _kind(equation: JaxprEqn) -> int:
@@ -97,7 +101,7 @@ def _is_scalar_logic(equation: JaxprEqn) -> bool:
     if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
         return not inner.consts and all(map(_is_scalar_logic, inner.eqns))
-    return equation.primitive.name in ELEMENTWISE and bool(_variables(equation.invars))
+    return equation.primitive.name in ELEMENTWISE
 
 
 def _is_scalar(aval: Any) -> bool:
@@ -105,19 +109,16 @@ def _is_scalar(aval: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and aval.shape == ()
 
 
-def _run_as_is(jaxpr: Jaxpr, operands: list[Any]) -> Sequence[Any]:
-    return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*operands)
-
-
-def _run_jointly(jaxpr: Jaxpr, operands: list[Any]) -> Sequence[Any]:
-    values, by_shape = dict(zip(jaxpr.invars, operands, strict=True)), collections.defaultdict(list)
-    for equation in jaxpr.eqns:
+def _reduce_jointly(equations: list[JaxprEqn], values: dict[Any, Any]) -> dict[Any, Any]:
+    by_shape = collections.defaultdict(list)
+    totals: dict[Any, Any] = {}
+    for equation in equations:
         by_shape[values[equation.invars[0]].shape].append(equation)
     for alike in by_shape.values():
         terms = [values[equation.invars[0]] for equation in alike]
-        totals = _reduce(terms, [REDUCERS[equation.primitive.name] for equation in alike])
-        values |= zip((equation.outvars[0] for equation in alike), totals, strict=True)
-    return _look_up(jaxpr.outvars, values)
+        results = _reduce(terms, [REDUCERS[equation.primitive.name] for equation in alike])
+        totals.update(zip((equation.outvars[0] for equation in alike), results, strict=True))
+    return totals
 
 
 def _reduce(terms: list[jax.Array], reducers: list[tuple[Callable[..., Any], float]]) -> list[Any]:
@@ -127,7 +128,7 @@ def _reduce(terms: list[jax.Array], reducers: list[tuple[Callable[..., Any], flo
         return lax.reduce(arrays, starts, lambda *uv: list(map(_call, pairs, *uv)), tuple(axes))
 
     if len(terms) == 1:  # XLA would split it into several kernels, or hand it to a library
-        return _reduce(terms * 2, reducers * 2)[:1]
+        return [lax.max(*_reduce(terms * 2, reducers * 2))]
     size = terms[0].size
     if size <= LONGEST_SUM:
         return along(terms, range(terms[0].ndim))
@@ -145,35 +146,32 @@ def _call(function: Callable[..., T], *args: Any) -> T:
     return function(*args)
 
 
-def _run_on_pairs(jaxpr: Jaxpr, operands: list[Any]) -> Sequence[Any]:
-    first = lax.iota(np.int32, 2) == 0
-    zeros = functools.cache(lambda dtype: lax.full((2,), 0, dtype))
-
-    def widened(v: Any) -> jax.Array:
-        return v if np.ndim(v) else lax.broadcast(v, (2,))
-
-    def masked(v: Any) -> jax.Array:
-        return lax.select(first, widened(v), zeros(jax.typeof(v).dtype))
-
-    def run(jaxpr: Jaxpr, operands: Iterable[Any]) -> list[Any]:
-        values = dict(zip(jaxpr.invars, operands, strict=True))
-        for equation in jaxpr.eqns:
-            name, inputs = equation.primitive.name, _look_up(equation.invars, values)
-            if name == "jit":
-                values |= zip(
-                    equation.outvars, run(equation.params["jaxpr"].jaxpr, inputs), strict=True
-                )
-                continue
-            if name == "select_n":
-                inputs = list(map(widened, inputs))
+def _run_on_pairs(
+    equations: list[JaxprEqn], values: dict[Any, Any], wanted: list[Any]
+) -> list[Any]:
+    for equation in equations:
+        name, inputs = equation.primitive.name, _look_up(equation.invars, values)
+        if name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            given = dict(zip(inner.invars, inputs, strict=True))
+            results = _run_on_pairs(inner.eqns, given, inner.outvars)
+        else:
+            inputs = list(map(_as_pair, inputs)) if name == "select_n" else inputs
             result = equation.primitive.bind(*inputs, **equation.params)
             # XLA leaves a costly operation out of the kernel if it has several users.
-            values[equation.outvars[0]] = masked(result) if name in COSTLY else result
-        return _look_up(jaxpr.outvars, values)
+            results = [_masked(result) if name in COSTLY else result]
+        values |= zip(equation.outvars, results, strict=True)
+    return _look_up(wanted, values)
 
-    # XLA would see through a mere broadcast, and go back to scalars.
-    results = [masked(v) for v in run(jaxpr, map(masked, operands))]
-    return _reduce(results, [(jnp.add, 0)] * len(results))
+
+def _as_pair(v: Any) -> jax.Array:
+    return v if np.ndim(v) else lax.broadcast(v, (2,))
+
+
+def _masked(v: Any) -> jax.Array:
+    """The pair (v, 0). XLA would see through a mere broadcast, and go back to scalars."""
+    first = lax.eq(lax.iota(np.int32, 2), np.int32(0))
+    return lax.select(first, _as_pair(v), lax.full((2,), 0, jax.typeof(v).dtype))
 
 
 def _gathered(values: dict[Var, Any]) -> dict[Var, Any]:

@@ -95,16 +95,11 @@ def per_row(values: jax.Array, stack: jax.Array) -> jax.Array:
     return jnp.expand_dims(values, range(1, stack.ndim))
 
 
-def read_row(rows: Vector, slot: Scalar) -> Vector:
-    """One of the stacked vectors."""
-    read = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
-    return blockwise(lambda stack: read(stack, slot, keepdims=False), rows)
-
-
-def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector:
+def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar | bool = True) -> Vector:
     """Replace one of the stacked vectors, if `wanted`."""
+    old = blockwise(lambda stack: jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False), rows)
+    row = choose(wanted, row, old)
     write = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    row = choose(wanted, row, read_row(rows, slot))
     return blockwise(lambda stack, new: write(stack, new, slot, 0), rows, row)
 
 

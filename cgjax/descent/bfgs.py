@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from cgjax.core.space import Space
 from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
-from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.secant import secant_pair
 
 FIRST = 1e4
@@ -53,7 +53,7 @@ class BFGS:
         flat = _ravel(space, g)
         h_g = jnp.where(empty, steepest_scale(space, step) * flat, _times(matrix, flat))
         d = step.face.feasible(_unravel(space, g, -h_g))
-        direction = Direction(d, *measured(space, g, d, g), ~empty, empty, ~empty)
+        direction = Direction.of(space, g, d, ~empty, steepest=empty)
         return InverseHessian(matrix, pairs), direction
 
 

@@ -17,13 +17,13 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose, times
-from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
+from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair, secant_pair
 
 LIFE = 20.0  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
-ASYMMETRY, LEAST_REMAINDER = 0.01, 1e-4
+ASYMMETRY, LEAST_REMAINDER = 0.01, 1e-4  # when two pairs count as fitting one quadratic
 
 
 class Memory(NamedTuple):
@@ -32,8 +32,9 @@ class Memory(NamedTuple):
     w: Vector
     y: Vector
     s_y: jax.Array
+    latest: Pair
     pairs: Scalar  # taken in since the last restart
-    scaling: Scaling | Scalar  # H₀ or, with a preconditioner, the factor on it
+    scaling: Scaling  # H₀
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,85 +44,67 @@ class LBFGS:
     memory: int = 0  # in the table of methods, 0 leaves it to the size of the problem
 
     def stored_vectors(self, size: int) -> int:
-        return 2 * self.memory + 1
+        return 2 * self.memory + 3
 
     def init(self, space: Space, x: Vector, preconditioned: bool) -> Memory:
-        rows, s_y = vectors.stacked_zeros(self.memory, x), jnp.zeros(self.memory, space.dtype)
-        scaling = space.scalar(1) if preconditioned else Scaling.identity(space, x)
-        return Memory(rows, rows, s_y, jnp.int32(0), scaling)
+        rows, zero = vectors.stacked_zeros(self.memory, x), vectors.zeros_like(x)
+        s_y, latest = jnp.zeros(self.memory, space.dtype), Pair(zero, zero, space.scalar(1))
+        return Memory(
+            rows, rows, s_y, latest, jnp.int32(0), Scaling.first(space, x, preconditioned)
+        )
 
     def update(self, space: Space, memory: Memory, step: Step) -> tuple[Memory, Direction]:
-        brought = jax.vmap(step.transport)
-        memory = _remember(space, memory._replace(w=brought(memory.w), y=brought(memory.y)), step)
+        memory = _remember(space, _transported(memory, step.transport), step)
         g, empty = step.face.gradient(step.g), memory.pairs == 0
         u = space.dots(memory.w, g)
         q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
-        if isinstance(memory.scaling, Scaling):
-            r, gamma = memory.scaling.apply(q), 1.0
-        else:
-            r, gamma = step.precondition(q), memory.scaling  # type: ignore[misc]
-        r = vectors.scale(jnp.where(empty, steepest_scale(space, step), gamma), r)
+        r = memory.scaling.apply(q, step.precondition)
+        r = vectors.scale(jnp.where(empty, steepest_scale(space, step), 1), r)
         v = space.dots(memory.y, r) - memory.s_y * u
         d = step.face.feasible(vectors.subtract(vectors.weighted_sum(v, memory.w), r))
         scaled = ~empty | (step.precondition is not None)
-        return memory, Direction(d, *measured(space, g, d, g), scaled, empty, ~empty)
+        return memory, Direction.of(space, g, d, scaled, steepest=empty)
+
+
+def _transported(memory: Memory, transport: Operator) -> Memory:
+    s, y, s_y = memory.latest
+    rows, latest = jax.vmap(transport), Pair(transport(s), transport(y), s_y)
+    return memory._replace(w=rows(memory.w), y=rows(memory.y), latest=latest)
 
 
 def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     """Add the step's pair, if it shows upward curvature."""
     pair = secant_pair(space, step)
+    scaling = memory.scaling.learn(space, pair, step.precondition)
     forget = step.restart | (step.taken & (memory.pairs >= LIFE * (space.size + 5)))
-    if isinstance(memory.scaling, Scaling):
-        kept = choose(forget, Scaling.identity(space, pair.s), memory.scaling)
-        scaling = memory.scaling.learn(space, pair)
-        gamma = scaling.gamma
-    else:
-        kept = memory.scaling
-        scaling = gamma = pair.s_y / space.dot(pair.y, step.precondition(pair.y))
-    add = step.taken & ~forget & pair.shows_curvature() & (gamma > 0) & (gamma < jnp.inf)
+    add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
+    first = Scaling.first(space, pair.s, step.precondition is not None)
+    scaling = choose(add, scaling, choose(forget, first, memory.scaling))
+    latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
+    pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))
 
-    slots = jnp.arange(len(memory.s_y), dtype=jnp.int32)
-    slot, latest = (
-        jax.lax.rem(memory.pairs + k, jnp.int32(len(slots))) for k in (0, len(slots) - 1)
-    )
-    overlaps = space.dots(memory.w, pair.y)
-    pair, conjugated = _conjugated(space, memory, latest, pair, _entry(overlaps, latest))
-    here = add & (slots == slot)
-    shares = jnp.where(here, 1, jnp.where(add & ~(conjugated & (slots == latest)), -overlaps, 0))
+    # Without a new pair, the latest is written again where it is.
+    slot = jax.lax.rem(jnp.maximum(pairs - 1, 0), jnp.int32(len(memory.s_y)))
+    here = jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot
+    shares = jnp.where(here, 1, -space.dots(memory.w, latest.y)) * jnp.where(add, 1 / latest.s_y, 0)
 
     def updated(rows: jax.Array, s: jax.Array) -> jax.Array:
-        s = jnp.where(add, times(1 / pair.s_y, s), 0)
-        staying = jnp.where(vectors.per_row(here | forget, rows), 0, rows)
+        staying = jnp.where(vectors.per_row((here & add) | forget, rows), 0, rows)
         return staying + times(vectors.per_row(shares, rows), s[None])
 
-    return Memory(
-        blockwise(updated, memory.w, pair.s),
-        vectors.write_row(memory.y, slot, pair.y, add),
-        jnp.where(here, pair.s_y, memory.s_y),
-        jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32)),
-        choose(add, scaling, kept),
-    )
+    w, y = blockwise(updated, memory.w, latest.s), vectors.write_row(memory.y, slot, latest.y)
+    return Memory(w, y, jnp.where(here, latest.s_y, memory.s_y), latest, pairs, scaling)
 
 
-def _conjugated(
-    space: Space, memory: Memory, latest: Scalar, pair: Pair, b: Scalar
-) -> tuple[Pair, Scalar]:
-    """The pair, made conjugate to the latest one if the two fit one quadratic, and whether so.
+def _conjugated(space: Space, pair: Pair, last: Pair, has_last: Scalar) -> Pair:
+    """The pair, made conjugate to the last one if the two fit one quadratic.
 
-    H then meets both secant equations, as after an exact search (Vlček and Lukšan, 2013).
-    b is s₋ᵀy / s₋ᵀy₋, which on a quadratic equals a = sᵀy₋ / s₋ᵀy₋.
+    H then meets both secant equations, as it would after an exact line search (after Vlček and
+    Lukšan, 2013). On a quadratic, a = b.
     """
-    w, y = (vectors.read_row(rows, latest) for rows in (memory.w, memory.y))
-    s_y = _entry(memory.s_y, latest)
-    a = space.dot(pair.s, y) / s_y
-    remainder = pair.s_y - a * b * s_y
-    fits = (a * b > 0) & ((a - b) ** 2 * s_y < ASYMMETRY * pair.s_y)
+    a, b = space.dot(pair.s, last.y) / last.s_y, space.dot(last.s, pair.y) / last.s_y
+    remainder = pair.s_y - a * b * last.s_y
+    fits = has_last & (a * b > 0) & ((a - b) ** 2 * last.s_y < ASYMMETRY * pair.s_y)
     fits &= remainder > LEAST_REMAINDER * pair.s_y
-    new = Pair(
-        vectors.add_scaled(pair.s, -a * s_y, w), vectors.add_scaled(pair.y, -b, y), remainder
-    )
-    return choose(fits, new, pair), fits
-
-
-def _entry(values: jax.Array, slot: Scalar) -> Scalar:
-    return vectors.read_row((values,), slot)[0]
+    a, b, s_y = jnp.where(fits, a, 0), jnp.where(fits, b, 0), jnp.where(fits, remainder, pair.s_y)
+    return Pair(vectors.add_scaled(pair.s, -a, last.s), vectors.add_scaled(pair.y, -b, last.y), s_y)

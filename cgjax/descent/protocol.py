@@ -40,6 +40,14 @@ class Direction(NamedTuple):
     steepest: Scalar  # whether it owes nothing to earlier steps
     follows_last: Scalar  # whether the last step's length is a guide to this one's
 
+    @classmethod
+    def of(
+        cls, space: Space, g: Vector, d: Vector, scaled: Scalar, steepest: Scalar
+    ) -> "Direction":
+        """A quasi-Newton direction, measured."""
+        slope, d_d, g_g = space.dot(g, d), space.dot(d, d), space.dot(g, g)
+        return cls(d, slope, d_d, g_g, scaled, steepest, ~steepest)
+
 
 class Descent(Protocol):
     """Turns steps into directions. Its state is any pytree of arrays."""
@@ -60,8 +68,3 @@ def steepest_scale(space: Space, step: Step) -> Scalar:
     tiny, huge = 1e3 * float(info.tiny) ** 0.5, (float(info.max) / space.size) ** 0.5 / 4
     extreme = (step.norm > huge) | ((step.norm < tiny) & (step.norm > tiny**1.5))
     return 1 / jnp.where(extreme, step.norm, 1)
-
-
-def measured(space: Space, g: Vector, d: Vector, z: Vector) -> list[Scalar]:
-    """gᵀd, ‖d‖² and gᵀz, from one sweep."""
-    return space.reduce([vectors.products(*pair) for pair in ((g, d), (d, d), (g, z))])

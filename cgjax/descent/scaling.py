@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose, real_product, times
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, real_product, times
 from cgjax.descent.secant import Pair
 
 # A diagonal that keeps changing spoils conjugacy, which triples the steps on a Laplacian. So
@@ -23,45 +23,54 @@ NEGLIGIBLE_SHARE = 0.2  # of the mean share; sᵢ/yᵢ means little below it
 
 
 class Scaling(NamedTuple):
-    """The matrix is `diagonal` if that is `uneven`, and else `gamma` times the identity."""
+    """H₀: `diagonal` if that is `uneven`, and else γ times the identity or the preconditioner."""
 
-    diagonal: Vector
+    diagonal: Vector | None
     uneven: Scalar
     gamma: Scalar
 
     @classmethod
-    def identity(cls, space: Space, x: Vector) -> "Scaling":
-        """The matrix before the first pair."""
-        ones = blockwise(lambda block: jnp.ones_like(block.real), x)
-        return cls(ones, jnp.asarray(True), space.scalar(1))
+    def first(cls, space: Space, x: Vector, preconditioned: bool) -> "Scaling":
+        """The matrix before any pair."""
+        ones = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
+        return cls(ones, jnp.asarray(not preconditioned), space.scalar(1))
 
-    def apply(self, v: Vector) -> Vector:
-        """The matrix times v."""
-        entries = blockwise(
-            lambda h: choose(self.uneven, h, self.gamma.astype(h.dtype)), self.diagonal
-        )
+    def is_sound(self) -> Scalar:
+        """Whether the pair that it has just learned from could be used."""
+        return (self.gamma > 0) & (self.gamma < jnp.inf)
+
+    def apply(self, v: Vector, precondition: Operator | None) -> Vector:
+        """H₀v."""
+        if self.diagonal is None:
+            assert precondition is not None
+            return vectors.scale(self.gamma, precondition(v))
+        uneven, gamma = self.uneven, self.gamma
+        entries = blockwise(lambda h: jnp.where(uneven, h, gamma.astype(h.dtype)), self.diagonal)
         return blockwise(times, entries, v)
 
-    def learn(self, space: Space, pair: Pair) -> "Scaling":
-        """The matrix that has taken in a pair. `gamma` is not finite and positive if it cannot."""
-        y_terms = blockwise(lambda h, v: real_product(times(h, v), v), self.diagonal, pair.y)
-        s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), self.diagonal, pair.s)
-        sums = [y_terms, s_terms, vectors.magnitudes(vectors.products(pair.s, pair.y))]
-        if space.size > SMALL_SIZE:
-            reciprocals = blockwise(jnp.reciprocal, self.diagonal)
-            sums += [vectors.products(pair.y, pair.y), self.diagonal, reciprocals]
-        y_total, s_total, gross, *spread = space.reduce(sums)
-        pull = PULL + SEPARABLE_PULL * (pair.s_y / gross) ** 16
+    def learn(self, space: Space, pair: Pair, precondition: Operator | None) -> "Scaling":
+        """The matrix that has taken in a pair."""
+        s, y, s_y = pair
+        if self.diagonal is None:
+            assert precondition is not None
+            return self._replace(gamma=s_y / space.dot(y, precondition(y)))
+        y_terms = blockwise(lambda h, v: real_product(times(h, v), v), self.diagonal, y)
+        s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), self.diagonal, s)
+        gross_terms = vectors.magnitudes(vectors.products(s, y))
+        y_total, s_total, gross = space.reduce([y_terms, s_terms, gross_terms])
+        pull = PULL + SEPARABLE_PULL * (s_y / gross) ** 16
 
         def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
             y_share, s_share = times(1 / y_total, y_term), times(1 / s_total, s_term)
             excess = s_share - y_share
             drawn = 1 + times(pull, excess) / (s_share + y_share + NEGLIGIBLE_SHARE / space.size)
-            return times(pair.s_y / y_total, h) * drawn / jnp.maximum(1 - excess, space.eps**0.5)
+            return times(s_y / y_total, h) * drawn / jnp.maximum(1 - excess, space.eps**0.5)
 
-        diagonal = blockwise(update, self.diagonal, y_terms, s_terms)
-        y_y, uneven = y_total, self.uneven
-        if spread:
-            y_y, uneven = spread[0], spread[1] * spread[2] > LEAST_SPREAD * float(space.size) ** 2
+        uneven, gamma = self.uneven, s_y / y_total
+        if space.size > SMALL_SIZE:
+            sums = space.reduce([self.diagonal, blockwise(jnp.reciprocal, self.diagonal)])
+            uneven = sums[0] * sums[1] > LEAST_SPREAD * float(space.size) ** 2
+            gamma = s_y / space.dot(y, y)
         in_range = jnp.isfinite(y_total + s_total + 1 / y_total + 1 / s_total)
-        return Scaling(diagonal, uneven, jnp.where(in_range, pair.s_y / y_y, jnp.nan))
+        diagonal = blockwise(update, self.diagonal, y_terms, s_terms)
+        return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan))

@@ -115,8 +115,8 @@ def _read(parts: Parts, state: State, evaluation: Evaluation) -> tuple[Iterate, 
     value = space.scalar(jnp.nan if value is None else value)
     finite = jnp.isfinite(slope + value if parts.problem.has_value else slope)
     converged = finite & parts.tolerance.is_met(norm, value)
-    along = (jnp.where(finite, scalar, jnp.inf) for scalar in (value, slope))
-    trial = Trial(search.alpha, *along, space.dot(g, g), converged)
+    shown, slope = (jnp.where(finite, scalar, jnp.inf) for scalar in (value, slope))
+    trial = Trial(search.alpha, shown, slope, space.dot(g, g), converged)
     return Iterate(x, g, value, norm, aux, jnp.asarray(False)), trial
 
 

@@ -58,7 +58,8 @@ class SafeguardedSearch:
         """The state before the first direction."""
         space, d = self.problem.space, vectors.zeros_like(x)
         zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
-        line = self._with_constants(Line(*[zero] * 5, space.max_norm(x), zero, zero, no, no))
+        blank = Line._make(no if name == "scaled" else zero for name in Line._fields)
+        line = self._with_constants(blank._replace(x_max=space.max_norm(x)))
         kink = None if self.geometry.first_kink(x, d) is None else zero
         machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
         return Search(d, line, kink, no, zero, count, no, machine, last, no)
@@ -93,7 +94,7 @@ class SafeguardedSearch:
             def call(own: Scalar) -> Scalar:
                 x = self.point(iterate.x, d, alpha)
                 alone = Evaluation(space.scalar(problem.objective.value_at(x)), iterate.g, [])
-                value = self.geometry.read(x, alone).value
+                value = space.scalar(self.geometry.read(x, alone).value)
                 return jnp.where(own, jnp.where(jnp.isfinite(value), value, jnp.inf), unknown)
 
             go = may_call & descends & wanted & (alpha < (jnp.inf if longest is None else longest))
