@@ -57,8 +57,7 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
             # A loop would hoist the work on any scalar that it sees unchanged, a kernel apiece.
             wanted += [v for v in reads[index] if v in outputs and v in jaxpr.invars]
             given = {v: _masked(values[v]) if v in varying else values[v] for v in reads[index]}
-            results = [_masked(v) for v in _run_on_pairs(equations, given, wanted)]
-            values |= zip(wanted, _reduce(results, [(jnp.add, 0)] * len(results)), strict=True)
+            values |= zip(wanted, _firsts(_run_on_pairs(equations, given, wanted)), strict=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), _look_up(jaxpr.outvars, values))
 
 
@@ -113,7 +112,8 @@ def _reduce_jointly(equations: list[JaxprEqn], values: dict[Any, Any]) -> dict[A
     by_shape = collections.defaultdict(list)
     totals: dict[Any, Any] = {}
     for equation in equations:
-        by_shape[values[equation.invars[0]].shape].append(equation)
+        operand = values[equation.invars[0]]
+        by_shape[operand.shape, operand.dtype].append(equation)
     for alike in by_shape.values():
         terms = [values[equation.invars[0]] for equation in alike]
         results = _reduce(terms, [REDUCERS[equation.primitive.name] for equation in alike])
@@ -172,6 +172,16 @@ def _masked(v: Any) -> jax.Array:
     """The pair (v, 0). XLA would see through a mere broadcast, and go back to scalars."""
     first = lax.eq(lax.iota(np.int32, 2), np.int32(0))
     return lax.select(first, _as_pair(v), lax.full((2,), 0, jax.typeof(v).dtype))
+
+
+def _firsts(pairs: list[Any]) -> list[jax.Array]:
+    """The first entry of each pair, from one reduction, whose floats must be of one type."""
+    pairs = [_masked(v) for v in pairs]
+    floats = [v.dtype for v in pairs if v.dtype.kind == "f"]
+    widest = max(floats, key=lambda dtype: dtype.itemsize, default=None)
+    terms = [v.astype(widest) if v.dtype in floats else v for v in pairs]
+    totals = _reduce(terms, [(jnp.add, 0)] * len(terms))
+    return [total.astype(v.dtype) for total, v in zip(totals, pairs, strict=True)]
 
 
 def _gathered(values: dict[Var, Any]) -> dict[Var, Any]:

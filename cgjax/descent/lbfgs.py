@@ -22,7 +22,7 @@ from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair, secant_pair
 
-LIFE = 20.0  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
+LIFE = 20  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
 ASYMMETRY, LEAST_REMAINDER = 0.01, 1e-4  # when two pairs count as fitting one quadratic
 
 
@@ -76,7 +76,7 @@ def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     """Add the step's pair, if it shows upward curvature."""
     pair = secant_pair(space, step)
     scaling = memory.scaling.learn(space, pair, step.precondition)
-    forget = step.restart | (step.taken & (memory.pairs >= LIFE * (space.size + 5)))
+    forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
     add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
     first = Scaling.first(space, pair.s, step.precondition is not None)
     scaling = choose(add, scaling, choose(forget, first, memory.scaling))
