@@ -7,12 +7,14 @@ sorted into rounds of three steps, each as early as its inputs allow:
 
 1. the operations on arrays, as they are;
 2. all sums and maxima over arrays of one shape, as one reduction;
-3. all scalar logic, as one reduction: it runs on pairs, whose second entries are then dropped.
+3. all scalar logic, as one reduction: each scalar runs as a pair of equal entries.
 
 The results are those of the function, up to the order of terms in sums.
 """
 
 import collections
+import functools
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -28,7 +30,7 @@ ARRAYS, REDUCTIONS, SCALARS = range(3)
 CHEAP = "abs add and convert_element_type eq ge gt is_finite le lt max min mul ne neg not or sub"
 COSTLY = frozenset({"div", "exp", "integer_pow", "log", "pow", "rem", "rsqrt", "sqrt"})
 ELEMENTWISE = COSTLY.union(CHEAP.split(), {"select_n"})
-REDUCERS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -np.inf)}
+REDUCERS = {"reduce_sum": lax.add, "reduce_max": lax.max}
 LONGEST_SUM = 4096
 
 
@@ -54,10 +56,11 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
         elif kind == REDUCTIONS:
             values |= _reduce_jointly(equations, values)
         else:
-            # A loop would hoist the work on any scalar that it sees unchanged, a kernel apiece.
-            wanted += [v for v in reads[index] if v in outputs and v in jaxpr.invars]
-            given = {v: _masked(values[v]) if v in varying else values[v] for v in reads[index]}
-            values |= zip(wanted, _firsts(_run_on_pairs(equations, given, wanted)), strict=True)
+            moving = [v for v in reads[index] if v in varying]
+            paired = _pairing(values[moving[0]])
+            given = values | {v: paired(values[v]) for v in moving}
+            pairs = _run_on_pairs(equations, given, wanted, paired)
+            values |= zip(wanted, _unpaired(list(map(_as_pair, pairs))), strict=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), _look_up(jaxpr.outvars, values))
 
 
@@ -121,11 +124,13 @@ def _reduce_jointly(equations: list[JaxprEqn], values: dict[Any, Any]) -> dict[A
     return totals
 
 
-def _reduce(terms: list[jax.Array], reducers: list[tuple[Callable[..., Any], float]]) -> list[Any]:
+def _reduce(terms: list[jax.Array], reducers: list[Callable[..., Any]]) -> list[Any]:
+    starts = [_identity(reducer, v.dtype) for reducer, v in zip(reducers, terms, strict=True)]
+
     def along(arrays: list[jax.Array], axes: Iterable[int]) -> list[jax.Array]:
-        starts = [np.array(start, v.dtype) for (_, start), v in zip(reducers, arrays, strict=True)]
-        pairs = [pair for pair, _ in reducers]
-        return lax.reduce(arrays, starts, lambda *uv: list(map(_call, pairs, *uv)), tuple(axes))
+        return lax.reduce(
+            arrays, starts, lambda *uv: list(map(operator.call, reducers, *uv)), tuple(axes)
+        )
 
     if len(terms) == 1:  # XLA would split it into several kernels, or hand it to a library
         return [lax.max(*_reduce(terms * 2, reducers * 2))]
@@ -137,50 +142,59 @@ def _reduce(terms: list[jax.Array], reducers: list[tuple[Callable[..., Any], flo
     rows = next((k for k in range(root, root // 8, -1) if size % k == 0), root)
     padded = [
         jnp.pad(v.ravel(), (0, -size % rows), constant_values=start) if size % rows else v
-        for (_, start), v in zip(reducers, terms, strict=True)
+        for start, v in zip(starts, terms, strict=True)
     ]
     return along(along([v.reshape(rows, -1) for v in padded], [1]), [0])
 
 
-def _call(function: Callable[..., T], *args: Any) -> T:
-    return function(*args)
+def _identity(reducer: Callable[..., Any], dtype: np.dtype) -> np.ndarray:
+    if reducer is lax.add or dtype.kind in "bu":
+        return np.zeros((), dtype)
+    return np.array(-np.inf if dtype.kind == "f" else np.iinfo(dtype).min, dtype)
 
 
-def _run_on_pairs(
-    equations: list[JaxprEqn], values: dict[Any, Any], wanted: list[Any]
-) -> list[Any]:
-    for equation in equations:
-        name, inputs = equation.primitive.name, _look_up(equation.invars, values)
-        if name == "jit":
-            inner = equation.params["jaxpr"].jaxpr
-            given = dict(zip(inner.invars, inputs, strict=True))
-            results = _run_on_pairs(inner.eqns, given, inner.outvars)
-        else:
-            inputs = list(map(_as_pair, inputs)) if name == "select_n" else inputs
-            result = equation.primitive.bind(*inputs, **equation.params)
-            # XLA leaves a costly operation out of the kernel if it has several users.
-            results = [_masked(result) if name in COSTLY else result]
-        values |= zip(equation.outvars, results, strict=True)
-    return _look_up(wanted, values)
+def _pairing(seed: jax.Array) -> Callable[[Any], jax.Array]:
+    """v ↦ (v, v), in a form that LLVM sees through but XLA does not.
+
+    XLA would turn work on a broadcast back into work on scalars, and would hoist out of a loop a
+    mask that did not depend on `seed`.
+    """
+    always = (lax.iota(np.int32, 2) | (seed != 0).astype(np.int32) | 2) != 0
+    zeros = functools.cache(lambda dtype: lax.full((2,), 0, dtype))
+    return lambda v: lax.select(always, _as_pair(v), zeros(jax.typeof(v).dtype))
 
 
 def _as_pair(v: Any) -> jax.Array:
     return v if np.ndim(v) else lax.broadcast(v, (2,))
 
 
-def _masked(v: Any) -> jax.Array:
-    """The pair (v, 0). XLA would see through a mere broadcast, and go back to scalars."""
-    first = lax.eq(lax.iota(np.int32, 2), np.int32(0))
-    return lax.select(first, _as_pair(v), lax.full((2,), 0, jax.typeof(v).dtype))
+def _run_on_pairs(
+    equations: list[JaxprEqn],
+    values: dict[Any, Any],
+    wanted: list[Any],
+    paired: Callable[[Any], Any],
+) -> list[Any]:
+    for equation in equations:
+        name, inputs = equation.primitive.name, _look_up(equation.invars, values)
+        if name == "jit":
+            inner = equation.params["jaxpr"].jaxpr
+            given = dict(zip(inner.invars, inputs, strict=True))
+            results = _run_on_pairs(inner.eqns, given, inner.outvars, paired)
+        else:
+            inputs = list(map(_as_pair, inputs)) if name == "select_n" else inputs
+            result = equation.primitive.bind(*inputs, **equation.params)
+            # XLA leaves a costly operation out of the kernel if it has several users.
+            results = [paired(result) if name in COSTLY else result]
+        values |= zip(equation.outvars, results, strict=True)
+    return _look_up(wanted, values)
 
 
-def _firsts(pairs: list[Any]) -> list[jax.Array]:
-    """The first entry of each pair, from one reduction, whose floats must be of one type."""
-    pairs = [_masked(v) for v in pairs]
+def _unpaired(pairs: list[jax.Array]) -> list[jax.Array]:
+    """The entry of each pair, from one reduction, whose floats must be of one type."""
     floats = [v.dtype for v in pairs if v.dtype.kind == "f"]
     widest = max(floats, key=lambda dtype: dtype.itemsize, default=None)
     terms = [v.astype(widest) if v.dtype in floats else v for v in pairs]
-    totals = _reduce(terms, [(jnp.add, 0)] * len(terms))
+    totals = _reduce(terms, [lax.max] * len(terms))
     return [total.astype(v.dtype) for total, v in zip(totals, pairs, strict=True)]
 
 
@@ -202,12 +216,22 @@ def _gathered(values: dict[Var, Any]) -> dict[Var, Any]:
         stacks = [w.astype(v.dtype) if v.itemsize == 1 else w.view(v.dtype) for w, v in pairs]
         return [list(jnp.unstack(stack)) for stack in stacks]
 
+    def apart(groups: list[list[Any]]) -> list[list[Any]]:
+        return lax.optimization_barrier(jax.tree.map(_unfusable, groups))
+
     if not by_type:
         return {}
     groups = [list(group.values()) for group in by_type.values()]
-    groups = lax.platform_dependent(groups, cpu=lambda same: same, default=through_words)
+    groups = lax.platform_dependent(groups, cpu=apart, default=through_words)
     names = (name for group in by_type.values() for name in group)
     return dict(zip(names, jax.tree.leaves(groups), strict=True))
+
+
+def _unfusable(v: Any) -> Any:
+    """v, by an operation that the library which may have summed it does not take over."""
+    if v.dtype.kind != "f":
+        return v
+    return lax.reduce_precision(v, jnp.finfo(v.dtype).nexp, jnp.finfo(v.dtype).nmant)
 
 
 def _variables(atoms: Iterable[Any]) -> list[Var]:
