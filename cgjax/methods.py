@@ -10,6 +10,7 @@ from cgjax.descent.bfgs import BFGS
 from cgjax.descent.lbfgs import LBFGS
 from cgjax.directions.hybrids import XuKong
 from cgjax.directions.products import DirectionRule, RestartRule
+from cgjax.linesearch.initial import capped_unit_step
 from cgjax.linesearch.protocol import InitialStep, LineSearch
 
 
@@ -149,5 +150,5 @@ NAMED = {
     # Quasi-Newton methods, by SciPy's names
     "l-bfgs": L_BFGS,
     "l-bfgs-b": L_BFGS,
-    "bfgs": dataclasses.replace(L_BFGS, direction=BFGS()),
+    "bfgs": Method(BFGS(), ls.AdaptiveWolfe(), capped_unit_step, interpolate=True),
 }

@@ -1,4 +1,9 @@
-"""Dense, self-scaled BFGS."""
+"""Dense, self-scaled BFGS.
+
+The update corrects too large a matrix far sooner than too small a one. So H starts large, at the
+identity as far as the first pair and rounding allow, and Oren and Luenberger's (1974) factor
+sᵀy/yᵀHy is applied only where it makes H larger (Al-Baali, 1998).
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,9 +16,6 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
 from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.secant import secant_pair
-
-FIRST = 1e4
-SCALE_UP = 1e9
 
 
 class InverseHessian(NamedTuple):
@@ -39,12 +41,13 @@ class BFGS:
         pair = secant_pair(space, step)
         s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
-        first = FIRST * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
+        gamma = s_y / _times(y, y)
+        first = jnp.clip(1, gamma, gamma / space.eps**0.5) * jnp.eye(len(s), dtype=s.dtype)
         matrix = jnp.where(pairs == 0, first, state.matrix)
         h_y = _times(matrix, y)
         y_h_y = _times(y, h_y)
         add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
-        scale = jnp.clip(s_y / y_h_y, 1, SCALE_UP)
+        scale = jnp.maximum(s_y / y_h_y, 1)
         v = ((1 + scale * y_h_y / s_y) / 2 * s - scale * h_y) / s_y
         matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), state.matrix)
         pairs += add.astype(jnp.int32)

@@ -55,15 +55,15 @@ class LBFGS:
 
     def update(self, space: Space, memory: Memory, step: Step) -> tuple[Memory, Direction]:
         memory = _remember(space, _transported(memory, step.transport), step)
-        g, empty = step.face.gradient(step.g), memory.pairs == 0
+        g, steepest = step.face.gradient(step.g), ~memory.scaling.learned
         u = space.dots(memory.w, g)
         q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
         r = memory.scaling.apply(q, step.precondition)
-        r = vectors.scale(jnp.where(empty, steepest_scale(space, step), 1), r)
+        r = vectors.scale(jnp.where(steepest, steepest_scale(space, step), 1), r)
         v = space.dots(memory.y, r) - memory.s_y * u
         d = step.face.feasible(vectors.subtract(vectors.weighted_sum(v, memory.w), r))
-        scaled = ~empty | (step.precondition is not None)
-        return memory, Direction.of(space, g, d, scaled, steepest=empty)
+        scaled = ~steepest | (step.precondition is not None)
+        return memory, Direction.of(space, g, d, scaled, steepest)
 
 
 def _transported(memory: Memory, transport: Operator) -> Memory:
@@ -75,11 +75,11 @@ def _transported(memory: Memory, transport: Operator) -> Memory:
 def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     """Add the step's pair, if it shows upward curvature."""
     pair = secant_pair(space, step)
-    scaling = memory.scaling.learn(space, pair, step.precondition)
+    scaling = memory.scaling.learn(space, pair, step)
     forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
     add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
     first = Scaling.first(space, pair.s, step.precondition is not None)
-    scaling = choose(add, scaling, choose(forget, first, memory.scaling))
+    scaling = choose(add, scaling, choose(step.restart, first, memory.scaling))
     latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
     pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))
 

@@ -20,7 +20,7 @@ class Step(NamedTuple):
     d: Vector
     s: Vector | None  # the move, unless it is exactly αd
     alpha: Scalar
-    norm: Scalar  # of g
+    norm: Scalar  # of g, or of a gradient near it
     fall: Scalar  # in f; NaN where rounding or interpolation leaves it meaningless
     quadratic_steps: Scalar
     known: dict[tuple[str, str], Scalar]  # inner products that the line search has found
@@ -59,7 +59,7 @@ class Descent(Protocol):
         """The state before the first gradient."""
 
     def update(self, space: Space, state: Any, step: Step) -> tuple[Any, Direction]:
-        """The next direction. Without a step taken or a restart, the state stays as it is."""
+        """The next direction. Without a step taken or a restart, it and the state stay the same."""
 
 
 def steepest_scale(space: Space, step: Step) -> Scalar:

@@ -3,6 +3,9 @@
 Each pair rescales it, and then replaces its inverse by the diagonal of that inverse's BFGS update
 (Gilbert and Lemaréchal, 1989). That update is slow to change an entry whose share of the pair is
 small, so each entry is also drawn towards sᵢ/yᵢ, which is exact where f is separable.
+
+A diagonal that keeps changing spoils conjugacy, which can cost ten times the steps on a Laplacian.
+So it stops changing while f is quadratic and, beyond small sizes, is used only if it is uneven.
 """
 
 from typing import NamedTuple
@@ -13,12 +16,13 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, real_product, times
+from cgjax.descent.protocol import Step
 from cgjax.descent.secant import Pair
 
-# A diagonal that keeps changing spoils conjugacy, which triples the steps on a Laplacian. So
-# beyond small sizes it is used only once its arithmetic mean is well above its harmonic mean.
-SMALL_SIZE, LEAST_SPREAD = 100, 1.2
-PULL, SEPARABLE_PULL = 0.05, 0.5  # the second as far as all sᵢyᵢ are positive
+SMALL_SIZE = 100
+LEAST_SPREAD = 1.2  # the ratio of arithmetic to harmonic mean from which a diagonal is uneven
+SETTLING_STEPS = 10  # the run of quadratic lines that halves the rate of learning
+PULL, SEPARABLE_PULL = 0.05, 0.5  # at small sizes; and as far as all sᵢyᵢ are positive
 NEGLIGIBLE_SHARE = 0.2  # of the mean share; sᵢ/yᵢ means little below it
 
 
@@ -28,12 +32,13 @@ class Scaling(NamedTuple):
     diagonal: Vector | None
     uneven: Scalar
     gamma: Scalar
+    learned: Scalar  # whether it has taken in any pair
 
     @classmethod
     def first(cls, space: Space, x: Vector, preconditioned: bool) -> "Scaling":
         """The matrix before any pair."""
         ones = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
-        return cls(ones, jnp.asarray(not preconditioned), space.scalar(1))
+        return cls(ones, jnp.asarray(not preconditioned), space.scalar(1), jnp.asarray(False))
 
     def is_sound(self) -> Scalar:
         """Whether the pair that it has just learned from could be used."""
@@ -48,23 +53,27 @@ class Scaling(NamedTuple):
         entries = blockwise(lambda h: jnp.where(uneven, h, gamma.astype(h.dtype)), self.diagonal)
         return blockwise(times, entries, v)
 
-    def learn(self, space: Space, pair: Pair, precondition: Operator | None) -> "Scaling":
-        """The matrix that has taken in a pair."""
+    def learn(self, space: Space, pair: Pair, step: Step) -> "Scaling":
+        """The matrix that has taken in the step's pair."""
         s, y, s_y = pair
         if self.diagonal is None:
-            assert precondition is not None
-            return self._replace(gamma=s_y / space.dot(y, precondition(y)))
+            assert step.precondition is not None
+            return self._replace(
+                gamma=s_y / space.dot(y, step.precondition(y)), learned=jnp.asarray(True)
+            )
         y_terms = blockwise(lambda h, v: real_product(times(h, v), v), self.diagonal, y)
         s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), self.diagonal, s)
         gross_terms = vectors.magnitudes(vectors.products(s, y))
         y_total, s_total, gross = space.reduce([y_terms, s_terms, gross_terms])
-        pull = PULL + SEPARABLE_PULL * (s_y / gross) ** 16
+        pull = SEPARABLE_PULL * (s_y / gross) ** 32 + (PULL if space.size <= SMALL_SIZE else 0)
+        rate = 1 / (1 + (step.quadratic_steps.astype(space.dtype) / SETTLING_STEPS) ** 4)
 
         def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
             y_share, s_share = times(1 / y_total, y_term), times(1 / s_total, s_term)
             excess = s_share - y_share
             drawn = 1 + times(pull, excess) / (s_share + y_share + NEGLIGIBLE_SHARE / space.size)
-            return times(s_y / y_total, h) * drawn / jnp.maximum(1 - excess, space.eps**0.5)
+            change = drawn / jnp.maximum(1 - excess, space.eps**0.5) - 1
+            return times(s_y / y_total, h) * (1 + times(rate, change))
 
         uneven, gamma = self.uneven, s_y / y_total
         if space.size > SMALL_SIZE:
@@ -73,4 +82,4 @@ class Scaling(NamedTuple):
             gamma = s_y / space.dot(y, y)
         in_range = jnp.isfinite(y_total + s_total + 1 / y_total + 1 / s_total)
         diagonal = blockwise(update, self.diagonal, y_terms, s_terms)
-        return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan))
+        return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan), jnp.asarray(True))

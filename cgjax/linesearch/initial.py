@@ -63,6 +63,12 @@ def slope_ratio_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
     return _unless_first(line, last, last.alpha * (last.slope / line.slope), _unit_length(line))
 
 
+def capped_unit_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
+    """α = 1, unless that promises a greater fall in f than the last step did."""
+    alpha = jnp.minimum(1, last.alpha * (last.slope / line.slope))
+    return _unless_first(line, last, alpha, _first_step(line))
+
+
 def secant_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
     """−α·gᵀd/yᵀd, the secant minimiser of the last line; 1/‖g₀‖ at first.
 

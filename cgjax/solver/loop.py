@@ -49,7 +49,7 @@ def advance(parts: Parts, before: State, evaluation: Evaluation) -> State:
     state, move = _judge_move(parts, state._replace(search=search), seen, trial, acceptance)
 
     state = state._replace(iterate=_next_iterate(parts, state, seen, acceptance, move))
-    state = _turn(parts, state, _step(parts, before, state, trial, move), move)
+    state = _turn(parts, state, _step(parts, before, state, seen, trial, move), move)
     state = _observe(parts, state, move)
 
     recovery, remedy = parts.recovery.update(state, move.outside)
@@ -171,7 +171,9 @@ def _next_iterate(
     return new._replace(norm=parts.tolerance.measure(new.x, new.g)[0])
 
 
-def _step(parts: Parts, before: State, state: State, trial: Trial, move: Move) -> Step:
+def _step(
+    parts: Parts, before: State, state: State, seen: Iterate, trial: Trial, move: Move
+) -> Step:
     """The pass as a method of descent is told of it."""
     problem, geometry, line = parts.problem, parts.geometry, state.search.line
     old, new, last, d = before.iterate, state.iterate, state.search.last, state.search.d
@@ -194,7 +196,7 @@ def _step(parts: Parts, before: State, state: State, trial: Trial, move: Move) -
         d=transport(d),
         s=s,
         alpha=last.alpha,
-        norm=new.norm,
+        norm=jnp.where(move.arrived, seen.norm, old.norm),
         fall=jnp.where(telling, fall, jnp.nan),
         quadratic_steps=last.quadratic_steps,
         known=known,
@@ -214,7 +216,7 @@ def _turn(parts: Parts, state: State, step: Step, move: Move) -> State:
     search, calls = parts.search.begin(state.search, iterate, direction, state.nit, going_on)
     return state._replace(
         descent=descent,
-        search=choose(move.arrived, search, state.search),
+        search=choose(move.arrived, search, state.search._replace(d=search.d)),
         nfev=state.nfev + calls,
         njev=state.njev + calls if problem.objective.value is None else state.njev,
     )

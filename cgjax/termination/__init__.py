@@ -4,6 +4,7 @@ from cgjax.core.problem import Problem
 from cgjax.geometry.protocol import Geometry
 from cgjax.termination.budget import Budget
 from cgjax.termination.precision import WorkingPrecision
+from cgjax.termination.probe import Prober
 from cgjax.termination.protocol import AnyOf, StoppingCriterion
 from cgjax.termination.small_change import SmallChange
 from cgjax.termination.stall import Stall
@@ -15,7 +16,7 @@ def criteria_of(problem: Problem, geometry: Geometry, tolerance: GradientToleran
     limits = problem.limits
     criteria: dict[str, StoppingCriterion] = {"tolerance": tolerance}
     if limits.tol is None:
-        criteria["precision"] = WorkingPrecision(problem, geometry)
+        criteria["precision"] = WorkingPrecision(problem, Prober(problem, geometry))
     if limits.ftol is not None:
         criteria["change"] = SmallChange(limits.ftol)
     return AnyOf(criteria | {"budget": Budget(limits), "stall": Stall(problem.has_value)})

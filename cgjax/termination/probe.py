@@ -1,0 +1,151 @@
+"""Tells from one call at a point nearby whether a gradient is as small as rounding lets it be.
+
+The call is at x + p, where p changes each unknown by a small fraction of its size. It shows how
+much of g such a change accounts for, be it by curvature or by noise. That needs no scale for f, and
+no comparison with a start that may have been absurdly far off.
+"""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.iterate import Iterate
+from cgjax.core.problem import Problem
+from cgjax.core.space import Space
+from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
+from cgjax.geometry.protocol import Geometry
+
+FLOOR = 1e-4  # an unknown that tends to zero is measured against this much of its start
+# An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
+ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
+VALUE_NOISE = 100.0  # g is noise only if it would change f by no more than this many errors of f
+
+
+def resolution(space: Space) -> float:
+    """The relative change of x that counts as rounding."""
+    return max(4 * space.eps, 1e-12)
+
+
+class Test(enum.IntEnum):
+    """What is asked of g."""
+
+    STRICT = 0  # a relative change of x by the resolution accounts for it
+    NOISE = 1  # it is no larger than its own error, as a probe a few roundings away measures that
+    LENIENT = 2  # a change of x by a twentieth of √resolution accounts for it
+
+
+class _Terms(NamedTuple):
+    radius: Number  # of p, relative to the sizes
+    floor: Number
+    ratio: Number  # that g may have to its change
+    entry_ratio: Number
+    flat: Number  # an unknown is exempt if changing it by its size changes f by less than this
+
+
+class Probe(NamedTuple):
+    """Which probe to make."""
+
+    test: Scalar
+    seed: Scalar
+    x0_max: Scalar
+    floor_factor: Scalar  # at most 1
+
+
+class Finding(NamedTuple):
+    """What a probe shows."""
+
+    stationary: Scalar
+    curvature: Scalar  # along p, in which the stiffest directions dominate
+    value_noise: Scalar  # the change in f that rounding x would cause
+    floor_factor: Scalar  # less than the probe's if its floor was too high for it to count
+
+
+@dataclasses.dataclass(frozen=True)
+class Prober:
+    """Makes probes and reads them."""
+
+    problem: Problem
+    geometry: Geometry
+
+    def step(self, probe: Probe, iterate: Iterate) -> Vector:
+        """p. It points downhill, and so away from any bound that does not hold x."""
+        radius, face = self._terms(probe).radius, self.geometry.face(iterate.x, iterate.g)
+
+        def downhill(x: jax.Array, floor: jax.Array, slope: jax.Array) -> jax.Array:
+            length = times(radius, (jnp.abs(x) + floor) * _scattered(floor, probe.seed))
+            return jnp.where(slope.real > 0, -length, length).astype(slope.dtype)
+
+        floors = self._floors(probe)
+        return face.restrict(blockwise(downhill, iterate.x, floors, face.gradient(iterate.g)))
+
+    def examine(self, probe: Probe, here: Iterate, near: Iterate) -> Finding:
+        """Compare the gradient with its change over the probe."""
+        space, terms, floors = self.problem.space, self._terms(probe), self._floors(probe)
+        face = self.geometry.face(here.x, here.g)
+        p, g = vectors.subtract(near.x, here.x), face.gradient(here.g)
+        near_g = self.geometry.transport(near.x, here.x, near.g)
+        change = face.restrict(vectors.subtract(near_g, here.g))
+        effects = blockwise(lambda x, floor, v: (abs(x) + floor) * abs(v), here.x, floors, g)
+        flat = terms.flat * jnp.abs(here.value)
+
+        def is_outlier(slope: jax.Array, response: jax.Array, effect: jax.Array) -> jax.Array:
+            is_flat = effect <= flat.astype(effect.dtype)
+            return ~is_flat & (jnp.abs(slope) > times(terms.entry_ratio, jnp.abs(response)))
+
+        def work(zeros: bool) -> Vector:
+            """|pᵢ·Δgᵢ| of the unknowns that are below their floors, or of the others."""
+            marks = blockwise(lambda x, floor: (jnp.abs(x) < floor) == zeros, here.x, floors)
+            return blockwise(lambda m, v: jnp.where(m, abs(v), 0), marks, products(p, change))
+
+        sums = [products(p, g), products(p, change), products(p, p), work(True), work(False)]
+        outliers, slope, bend, p_p, by_zeros, by_others, g_max, response, effect = space.reduce(
+            [blockwise(is_outlier, g, change, effects), *sums],
+            [magnitudes(g), magnitudes(change), effects],
+            lean=True,
+        )
+        passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
+        passed &= outliers <= ENTRY_EXCEPTIONS * space.size
+        # At a kink g jumps as it does in noise, but f shows no error to match.
+        error = jnp.abs(near.value - here.value - slope - bend / 2) + space.eps * abs(here.value)
+        passed &= (probe.test != Test.NOISE.value) | (effect <= VALUE_NOISE * error)
+        # A tiny unknown may be a prefactor and no zero. Then its floor swamps all other changes.
+        swamped = passed & (by_zeros > by_others) & (by_others > 0)
+        lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
+        noise = jnp.abs(bend) * (resolution(space) / terms.radius) ** 2
+        return Finding(passed & ~swamped, bend / p_p, noise, lower * probe.floor_factor)
+
+    def _terms(self, probe: Probe) -> _Terms:
+        space, unit = self.problem.space, resolution(self.problem.space)
+        strict = _Terms(unit**0.5, FLOOR, unit**0.5, ENTRY_SLACK * unit**0.5, 0)
+        noise = _Terms(4 * unit, 0.1, 3, ENTRY_SLACK, unit)
+        lenient = _Terms(unit**0.5, 0.1, 0.05, 0.4, unit)
+        columns = zip(strict, noise, lenient, strict=True)
+        return _Terms._make(jax.lax.select_n(probe.test, *map(space.scalar, c)) for c in columns)
+
+    def _floors(self, probe: Probe) -> Vector:
+        """The least size of each unknown: a fraction of its start, or of the largest, or of 1."""
+        fraction = self._terms(probe).floor * probe.floor_factor
+        for_zeros = fraction * jnp.where(probe.x0_max > 0, probe.x0_max, 1)
+
+        def floor(start: jax.Array) -> jax.Array:
+            # Scaling first keeps XLA from storing this as a vector outside the loop.
+            least = jnp.abs(times(fraction, start))
+            least = jnp.where(least > 0, least, for_zeros.astype(least.dtype))
+            return jnp.minimum(least, fraction.astype(least.dtype))
+
+        return blockwise(floor, self.problem.x0)
+
+
+def _scattered(like: jax.Array, seed: Scalar) -> jax.Array:
+    """Numbers from ½ to 1, by a hash that costs far less than `jax.random`."""
+    bits = seed.astype(jnp.uint32) + jnp.uint32(1)
+    for axis in range(like.ndim):
+        index = jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
+        bits = bits * jnp.uint32(2654435761) + index
+    for _ in range(2):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    return (0.5 + (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-25).astype(like.dtype)
