@@ -50,7 +50,7 @@ class AdaptiveWolfe(WolfeConstants):
     ) -> tuple[AdaptiveState, Decision]:
         """Judge a trial."""
         promised = -line.slope * trial.alpha
-        noise = jnp.maximum(state.noise, jnp.minimum(_seen_noise(line, trial), state.noise_limit))
+        noise = jnp.maximum(state.noise, _seen_noise(state, line, trial))
         # Trials that were judged too long by the old allowance may not have been.
         before = choose(noise > 2 * state.noise, Bracket.open(line), state.bracket)
 
@@ -71,9 +71,20 @@ class AdaptiveWolfe(WolfeConstants):
         return after, Decision(accept, alpha, spent & ~settling)
 
 
-def _seen_noise(line: Line, trial: Trial) -> Scalar:
-    """A safe multiple of the error in f, if the slopes say φ is straight and the values do not."""
+def _seen_noise(state: AdaptiveState, line: Line, trial: Trial) -> Scalar:
+    """A safe multiple of the error in f, if the slopes say φ is straight and the values do not.
+
+    A wrong gradient or a hill would do that too, so it is believed only up to `noise_limit`. But
+    where terms of f cancel, the error is far larger: then even shortened steps leave f as it was,
+    or change it by many times what they promise.
+    """
     promised = -line.slope * trial.alpha
     error = jnp.abs(trial.value - line.value + promised)
     straight = jnp.abs(trial.slope - line.slope) <= -0.1 * line.slope
-    return jnp.where(straight & (error > promised / 2), 100 * error, 0)
+    beyond_doubt = (state.bracket.trials > 0) & (
+        (error > 10 * promised) | (trial.value == line.value)
+    )
+    believed = jnp.maximum(
+        jnp.minimum(100 * error, state.noise_limit), jnp.where(beyond_doubt, 10 * error, 0)
+    )
+    return jnp.where(straight & (error > promised / 2), believed, 0)

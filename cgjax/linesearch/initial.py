@@ -28,16 +28,16 @@ def _fraction_of_x(line: Line, fraction: Number, of_value: float) -> Scalar:
     return jnp.where(line.x_max > 0, fraction * line.x_max / d_max, fallback)
 
 
-def _first_step(line: Line) -> Scalar:
-    """To the minimiser of a parabola that falls by |f| (Polyak), within 1% to 100% of x.
+def _cautious_step(line: Line, most: float) -> Scalar:
+    """A fraction of x. One large unknown must not fling the others far, so of size 1 at most."""
+    fraction = jnp.clip(1 / line.x_max, jnp.minimum(1e3 * line.eps, 0.01), most)
+    return _fraction_of_x(line, fraction, 2.0)
 
-    One large unknown must not fling the others far, so the step is of size 1 at most.
-    """
-    least = jnp.minimum(1e3 * line.eps, 0.01)
-    short, long = (
-        _fraction_of_x(line, jnp.clip(1 / line.x_max, least, most), 2.0) for most in (0.01, 1.0)
-    )
-    return jnp.fmax(short, jnp.minimum(long, 2 * jnp.abs(line.value) / -line.slope))
+
+def _polyak_step(line: Line) -> Scalar:
+    """To the minimiser of a parabola that falls by |f|, but from 1% to 100% of x."""
+    alpha = jnp.minimum(2 * jnp.abs(line.value) / -line.slope, _cautious_step(line, 1.0))
+    return jnp.fmax(alpha, _cautious_step(line, 0.01))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +66,7 @@ def slope_ratio_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
 def capped_unit_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
     """α = 1, unless that promises a greater fall in f than the last step did."""
     alpha = jnp.minimum(1, last.alpha * (last.slope / line.slope))
-    return _unless_first(line, last, alpha, _first_step(line))
+    return _unless_first(line, last, alpha, _polyak_step(line))
 
 
 def secant_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
@@ -114,7 +114,8 @@ class AdaptiveStep:
 
     def __call__(self, line: Line, last: LastStep, probe: Probe) -> Scalar:
         guess = last.alpha * jnp.clip(last.slope / line.slope, 0.2, 20)
-        guess = _unless_first(line, last, guess, _first_step(line))
+        first = _cautious_step(line, 0.01) if self.use_probe else _polyak_step(line)
+        guess = _unless_first(line, last, guess, first)
         guess = jnp.where(line.scaled, 1, guess)
         quadratic = (last.quadratic_steps > 0) & line.interpolates & ~line.scaled
         # Interpolating back from an overshoot shrinks errors; extrapolating lets them grow.
