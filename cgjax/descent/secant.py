@@ -39,7 +39,8 @@ def secant_pair(space: Space, step: Step) -> Pair:
         y = blockwise(
             lambda v, free, all_: jnp.where(v == 0, free, all_), s, step.face.restrict(y), y
         )
-        s_y, s_g = space.reduce([vectors.products(s, y), vectors.products(s, step.g)])
+        g = step.face.incoming(s, step.g)
+        s_y, s_g = space.reduce([vectors.products(s, y), vectors.products(s, g)])
     factor = jnp.clip(6 * (step.fall + s_g) / s_y - 2, LEAST_FACTOR, GREATEST_FACTOR)
     factor = jnp.where(jnp.isnan(factor), 1, factor)
     return Pair(s, vectors.scale(factor, y), factor * s_y)

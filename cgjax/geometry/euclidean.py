@@ -18,6 +18,9 @@ class Euclidean:
     def project(self, x: Vector) -> Vector:
         return x
 
+    def extent(self, x: Vector) -> Vector:
+        return x
+
     def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
         return evaluation
 

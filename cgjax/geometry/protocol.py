@@ -3,6 +3,7 @@
 Tangent vectors are held in coordinates whose inner product is the Euclidean one of `Space`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from cgjax.core.objective import Evaluation
@@ -15,6 +16,8 @@ class Face(NamedTuple):
     restrict: Operator  # the orthogonal projection onto it
     gradient: Operator  # from the objective's gradient to that of f within the face
     feasible: Operator  # the part of a direction that a step can follow
+    # From a move that has ended here and the objective's gradient, to that of f just short of here.
+    incoming: Callable[[Vector, Vector], Vector] = lambda move, g: g
 
 
 class Geometry(Protocol):
@@ -26,6 +29,9 @@ class Geometry(Protocol):
 
     def project(self, x: Vector) -> Vector:
         """The nearest point of the set."""
+
+    def extent(self, x: Vector) -> Vector:
+        """The size of x in each coordinate of a step, which says what step is lost in rounding."""
 
     def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
         """The objective's value and gradient as the solver is to see them."""

@@ -82,6 +82,8 @@ class WorkingPrecision(StoppingCriterion):
 
         def downhill(size: jax.Array, slope: jax.Array) -> jax.Array:  # and so into the set
             length = times(radius, size * _scattered(size, state.probes)).astype(slope.dtype)
+            if jnp.iscomplexobj(slope) and not self.geometry.is_linear:
+                length *= 1 + 1j  # a real step may be normal to the set, as to a circle at 1
             return jnp.where(slope.real > 0, -length, length)
 
         return face.restrict(
@@ -146,11 +148,11 @@ class WorkingPrecision(StoppingCriterion):
             least = jnp.where(least > 0, least, for_zeros.astype(least.dtype))
             return jnp.abs(block) + jnp.minimum(least, floor.astype(least.dtype))
 
-        return blockwise(size, x, self.problem.x0)
+        return blockwise(size, self.geometry.extent(x), self.problem.x0)
 
     def _is_tiny(self, progress: Progress) -> Scalar:
         """Whether the next step is so short that the test is worth a call."""
-        space, x = self.problem.space, progress.iterate.x
+        space, x = self.problem.space, self.geometry.extent(progress.iterate.x)
         floor = FLOOR * jnp.minimum(progress.x0_max, 1)
         return progress.next_length <= TINY_STEP * self.resolution * (
             jnp.sqrt(space.dot(x, x)) + floor
@@ -171,7 +173,8 @@ class WorkingPrecision(StoppingCriterion):
         """Compare the gradient with its change over the probe."""
         space, here, near = self.problem.space, progress.iterate, progress.trial
         face, sizes = self.geometry.face(here.x, here.g), self._sizes(state, here.x)
-        p, g = vectors.subtract(near.x, here.x), face.gradient(here.g)
+        p = self.geometry.displacement(here.x, self.probe(state, here), near.x)
+        g, extent = face.gradient(here.g), self.geometry.extent(here.x)
         change = face.restrict(
             vectors.subtract(self.geometry.transport(near.x, here.x, near.g), here.g)
         )
@@ -194,7 +197,7 @@ class WorkingPrecision(StoppingCriterion):
                 magnitudes(g),
                 magnitudes(change),
                 effects,
-                blockwise(_implied_slope, here.x, self.problem.x0, p, change),
+                blockwise(_implied_slope, extent, self.problem.x0, p, change),
             ],
             lean=True,
         )
