@@ -1,13 +1,14 @@
 """The function to solve, as the solver sees it: vectors in, value and gradient out."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
+from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 
 
 class Evaluation(NamedTuple):
@@ -28,36 +29,55 @@ class Objective:
         joint: x ↦ (value or None, gradient, aux), if the gradient is not to be had from `value`.
         precondition: (x, g) ↦ M⁻¹g.
         forward: Whether `value` is differentiated in forward mode.
+        carry: The arrays of a warm start, which each function takes before x. The list `aux` ends
+            with their new values.
     """
 
-    value: Callable[[Vector], tuple[Scalar, PyTree]] | None
-    joint: Callable[[Vector], Evaluation] | None = None
-    precondition: Callable[[Vector, Vector], Vector] | None = None
+    value: Callable[..., tuple[Scalar, PyTree]] | None
+    joint: Callable[..., Evaluation] | None = None
+    precondition: Callable[..., Vector] | None = None
     forward: bool = dataclasses.field(default=False, metadata={"static": True})
+    carry: tuple[jax.Array, ...] = ()
+
+    def warmed(self, aux: PyTree) -> "Objective":
+        """The objective that starts from the carry of the evaluation that gave `aux`."""
+        if not self.carry:
+            return self
+        return dataclasses.replace(self, carry=tuple(aux[-len(self.carry) :]))
 
     def evaluate(self, x: Vector) -> Evaluation:
         """The value, gradient and auxiliary output at x."""
         if self.joint is not None:
-            evaluation = self.joint(x)
+            evaluation = self.joint(*self.carry, x)
             if self.value is None or evaluation.value is not None:
                 return evaluation
-            value, aux = self.value(x)
+            value, aux = self.value(*self.carry, x)
             return Evaluation(value, evaluation.g, aux)
         assert self.value is not None
+        function = functools.partial(self.value, *self.carry)
         if self.forward:
-            return _forward_mode(self.value, x)
-        (value, aux), g = jax.value_and_grad(self.value, has_aux=True)(x)
+            return _forward_mode(function, x)
+        (value, aux), g = jax.value_and_grad(function, has_aux=True)(x)
         return Evaluation(value, conjugate(g), aux)
 
     def value_at(self, x: Vector) -> Scalar:
         """The value alone, by a joint call where there is no other."""
-        value = self.evaluate(x).value if self.value is None else self.value(x)[0]
+        value = self.evaluate(x).value if self.value is None else self.value(*self.carry, x)[0]
         assert value is not None
         return value
 
     def aux_at(self, x: Vector) -> PyTree:
         """The auxiliary output alone."""
-        return self.evaluate(x).aux if self.value is None else self.value(x)[1]
+        return self.evaluate(x).aux if self.value is None else self.value(*self.carry, x)[1]
+
+    def blank_aux(self, x: Vector) -> PyTree:
+        """What stands for `aux` before any evaluation: zeros, and the first carry."""
+        aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.aux_at, x))
+        return [*aux[: -len(self.carry)], *self.carry] if self.carry else aux
+
+    def preconditioner_at(self, x: Vector) -> Operator | None:
+        """g ↦ M⁻¹g."""
+        return self.precondition and functools.partial(self.precondition, *self.carry, x)
 
 
 def conjugate(v: Vector) -> Vector:

@@ -1,6 +1,5 @@
 """∂g/∂x as an operator: the Hessian of a function to minimise, or the Jacobian of a residual."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -23,8 +22,7 @@ class Jacobian(NamedTuple):
     def at(cls, objective: Objective, x: Vector, symmetric: bool) -> "Jacobian":
         """The Jacobian at x."""
         multiply = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
-        precondition = objective.precondition and functools.partial(objective.precondition, x)
-        return cls(multiply, precondition, symmetric)
+        return cls(multiply, objective.preconditioner_at(x), symmetric)
 
     def on(self, active: ActiveSet | None) -> "Jacobian":
         """Its restriction to the free unknowns."""

@@ -16,7 +16,7 @@ from cgjax.solver.state import Phase, State
 
 
 def _one_pass(parts: Parts, state: State) -> State:
-    evaluation = parts.problem.objective.evaluate(state.point)
+    evaluation = parts.problem.objective.warmed(state.iterate.aux).evaluate(state.point)
     return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
 
 

@@ -6,7 +6,6 @@ A pass leaves an ended solve as it is, so lanes that have finished need no furth
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cgjax.core import lanes, manual_axes, observers, vectors
@@ -65,7 +64,7 @@ def init(parts: Parts) -> State:
     """The state before the first evaluation."""
     problem, space = parts.problem, parts.problem.space
     x, zero, count = parts.geometry.project(problem.x0), space.scalar(0), jnp.int32(0)
-    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.aux_at, x))
+    aux = problem.objective.blank_aux(x)
     state = State(
         point=x,
         phase=jnp.int32(Phase.RESTART),
@@ -176,7 +175,6 @@ def _step(parts: Parts, before: State, state: State, trial: Trial, move: Move) -
     problem, geometry, line = parts.problem, parts.geometry, state.search.line
     old, new, last, d = before.iterate, state.iterate, state.search.last, state.search.d
     transport = functools.partial(geometry.transport, old.x, new.x)
-    precondition = problem.objective.precondition
     s, known = None, {}
     if geometry.is_linear and not problem.lands:
         slope = jnp.where(move.arrived, jnp.where(new.interpolated, 0, trial.slope), line.slope)
@@ -200,7 +198,7 @@ def _step(parts: Parts, before: State, state: State, trial: Trial, move: Move) -
         known=known,
         face=geometry.face(new.x, new.g),
         transport=transport,
-        precondition=precondition and functools.partial(precondition, new.x),
+        precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
     )
 
 

@@ -93,7 +93,8 @@ class SafeguardedSearch:
 
             def call(own: Scalar) -> Scalar:
                 x = self.point(iterate.x, d, alpha)
-                alone = Evaluation(space.scalar(problem.objective.value_at(x)), iterate.g, [])
+                objective = problem.objective.warmed(iterate.aux)
+                alone = Evaluation(space.scalar(objective.value_at(x)), iterate.g, [])
                 value = space.scalar(self.geometry.read(x, alone).value)
                 return jnp.where(own, jnp.where(jnp.isfinite(value), value, jnp.inf), unknown)
 
