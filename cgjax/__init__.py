@@ -1,6 +1,6 @@
 """Nonlinear conjugate gradient solvers for JAX."""
 
-from cgjax import directions, linesearch
+from cgjax import directions, linesearch, manifolds
 from cgjax.api.callbacks import on_host
 from cgjax.api.minimize import minimize
 from cgjax.api.multistart import multistart
@@ -21,6 +21,7 @@ __all__ = [
     "Status",
     "directions",
     "linesearch",
+    "manifolds",
     "minimize",
     "multistart",
     "nonlinear_cg",

@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cgjax.api.prefixes import spread
 from cgjax.core.box import Box
 from cgjax.core.checks import is_traced
 from cgjax.core.layout import ARRAY_TYPES, Layout, is_numeric
 from cgjax.core.vectors import PyTree
+from cgjax.geometry.product import Product
 
 FORMS = "(lower, upper), a scipy.optimize.Bounds, or one (min, max) pair per unknown"
 
 
-def read_bounds(bounds: Any, x0: PyTree, layout: Layout) -> Box:
+def read_bounds(bounds: Any, x0: PyTree, layout: Layout, manifolds: Product | None = None) -> Box:
     """The box that `bounds` describes, shaped like the unknowns."""
-    if any(kind and jnp.issubdtype(kind[1], jnp.complexfloating) for kind in layout.types):
-        raise TypeError("bounds need real unknowns. Solve for real and imaginary parts instead.")
     with jax.ensure_compile_time_eval():
-        lower, upper = _sides(bounds, x0)
-        box = Box(_spread(lower, -math.inf, x0, layout), _spread(upper, math.inf, x0, layout))
+        sides = zip(_sides(bounds, x0), (-math.inf, math.inf), strict=True)
+        box = Box(*(spread("bounds", *side, x0, layout, manifolds) for side in sides))
         if not is_traced(box):
             if not all(map(_has_room, *box)):
                 raise ValueError(
@@ -83,38 +83,3 @@ def _two_pairs_are_scipy(bounds: Any) -> bool:
         "(min, max) for each. Pass a tuple of two arrays for the first, or a list of two tuples "
         "for the second."
     )
-
-
-def _spread(side: Any, missing: float, x0: PyTree, layout: Layout) -> tuple[jax.Array, ...]:
-    """Broadcast a pytree prefix of x0 to a vector."""
-
-    def per_leaf(prefix: Any, node: PyTree) -> list[Any]:
-        count = len(jax.tree.leaves(node))
-        if prefix is None or is_numeric(prefix) or jax.tree_util.all_leaves([node]) or not count:
-            return [prefix] * count
-        treedef: Any
-        children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-        parts = zip(treedef.flatten_up_to(prefix), children, strict=True)
-        return [leaf for part, child in parts for leaf in per_leaf(part, child)]
-
-    def fit(bound: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-        if isinstance(bound, np.ndarray) and bound.dtype == object:
-            bound = bound.tolist()
-        filled = jax.tree.map(
-            lambda v: missing if v is None else v, bound, is_leaf=lambda v: v is None
-        )
-        # NumPy saves a plain call a dozen dispatches.
-        xp: Any = jnp if any(isinstance(v, jax.Array) for v in jax.tree.leaves(filled)) else np
-        array = xp.array(filled, dtype)
-        if array.ndim == 1 and array.size == math.prod(shape):
-            return array.reshape(shape)
-        return xp.broadcast_to(array, shape)
-
-    try:
-        kinds = zip(per_leaf(side, x0), layout.types, strict=True)
-        return layout.pack(layout.treedef.unflatten([kind and fit(v, *kind) for v, kind in kinds]))
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            "Each side of bounds must be None, a scalar, or a pytree prefix of x0 whose arrays "
-            f"broadcast to its leaves: {error}"
-        ) from error

@@ -8,7 +8,7 @@ import jax
 
 
 @contextlib.contextmanager
-def explained(name: str, args: tuple[Any, ...]) -> Iterator[None]:
+def explained(name: str, args: tuple[Any, ...], carried: bool = False) -> Iterator[None]:
     """Add the remedy to the errors that newcomers to JAX meet."""
     other = " For plain Python, pass cgjax.on_host(callback)." if name == "callback" else ""
     try:
@@ -35,7 +35,7 @@ def explained(name: str, args: tuple[Any, ...]) -> Iterator[None]:
             raise TypeError(message) from error
         if "positional argument" not in str(error):
             raise
-        first = "x, g" if name == "preconditioner" else "x"
+        first = ("x, g" if name == "preconditioner" else "x") + ", carry" * carried
         usage = "callback(x)" if name == "callback" else f"{name}({first}, *args)"
         raise TypeError(
             f"{error}. Note that cgjax calls {usage}, and args holds {len(args)} item(s). "

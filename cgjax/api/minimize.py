@@ -6,6 +6,7 @@ from typing import Any, Literal
 from jax.typing import ArrayLike
 
 from cgjax.api import checking
+from cgjax.api.manifold import check_start
 from cgjax.api.preparing import prepare, solve
 from cgjax.core.layout import read_start
 from cgjax.core.result import Result
@@ -29,6 +30,9 @@ def minimize(
     memory: int | None = None,
     preconditioner: Callable[..., PyTree] | None = None,
     bounds: Any = None,
+    manifold: Any = None,
+    l1: PyTree = None,
+    carry: PyTree = None,
     callback: Callable[..., Any] | None = None,
     history: bool = False,
     progress: bool = False,
@@ -36,8 +40,8 @@ def minimize(
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by nonlinear conjugate gradients.
 
-    Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds` and
-    closed-over values. Numerical failure is reported in `status`, never raised.
+    Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds`, `l1`
+    and closed-over values. Numerical failure is reported in `status`, never raised.
 
     Args:
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
@@ -57,6 +61,13 @@ def minimize(
         preconditioner: `preconditioner(x, g, *args)` returns M⁻¹g, for a positive definite M.
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
             SciPy's forms. `fun` is never called outside them.
+        manifold: One of `cgjax.manifolds`, or a pytree prefix of `x0` that holds them, with None
+            for free leaves. `x0` is moved onto it, and `tol` bounds the Riemannian gradient.
+        l1: Weights λ ≥ 0, a scalar or a pytree prefix of `x0`, to minimise `fun` + Σ λᵢ|xᵢ|. Zeros
+            are exact, and `tol` bounds the subgradient of least norm.
+        carry: The first value of a warm start. `fun(x, carry, *args)` then returns `(value, carry)`
+            or `(value, carry, aux)`, and each call gets the carry of the current iterate. `jac`
+            and `preconditioner` take it before `args` too. It is not differentiated.
         callback: A traced `callback(x)` or `callback(intermediate_result)`, called after each
             step. A true return stops the solve. For plain Python, pass `on_host(callback)`.
         history: Whether to record the value, the gradient's norm and the size of each step.
@@ -73,9 +84,11 @@ def minimize(
         >>> print(result.success, jnp.allclose(result.x, 3))
         True True
     """
+    x0, layout = read_start(x0)
     prepared = prepare(
         fun,
-        *read_start(x0),
+        x0,
+        layout,
         args,
         method=method,
         jac=jac,
@@ -87,9 +100,13 @@ def minimize(
         memory=memory,
         preconditioner=preconditioner,
         bounds=bounds,
+        manifold=manifold,
+        l1=l1,
+        carry=carry,
         callback=callback,
         history=history,
         progress=progress,
         options=options,
     )
+    check_start(prepared.problem.manifolds, x0)
     return solve(prepared)

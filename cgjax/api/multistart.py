@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from cgjax.api import checking
+from cgjax.api.manifold import check_start
 from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.core.checks import check_count, is_traced
@@ -87,6 +88,7 @@ def multistart(
     layout = Layout.of(one, solved, join=True)
     prepared = prepare(fun, one, layout, args, **minimize_keywords)
     problem, presenter = prepared.problem, prepared.presenter
+    check_start(problem.manifolds, starts, stacked=True)
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
 
     mesh = _mesh(leaves[solved.index(True)], prepared.arrays())

@@ -8,7 +8,10 @@ from cgjax import methods
 from cgjax.api import callbacks, checking, choices, tracing
 from cgjax.api.arguments import Arguments
 from cgjax.api.bounds import read_bounds
+from cgjax.api.carry import read_carry
+from cgjax.api.manifold import read_manifolds
 from cgjax.api.options import read_options
+from cgjax.api.penalty import read_weights
 from cgjax.api.presenting import Presenter
 from cgjax.api.running import Prepared
 from cgjax.api.tracing import Form, Functions
@@ -49,6 +52,9 @@ def prepare(
     memory: Any = None,
     preconditioner: Any = None,
     bounds: Any = None,
+    manifold: Any = None,
+    l1: Any = None,
+    carry: PyTree = None,
     callback: Any = None,
     history: bool = False,
     progress: bool = False,
@@ -56,6 +62,8 @@ def prepare(
 ) -> Prepared:
     """Check the arguments of `minimize` or, if `field`, of `root`, and assemble the problem."""
     form = _read_form(fun, jac, has_aux, field)
+    if fun is None and carry is not None:
+        raise ValueError("carry needs fun, which returns the next one, but fun is None.")
     for name, function in (("preconditioner", preconditioner), ("callback", callback)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
@@ -75,27 +83,33 @@ def prepare(
             choices.require_gradient_only(method, "fun is None")
             if asked.ftol is not None or asked.settings.relative:
                 raise ValueError("options ftol and relative need values of f, but fun is None.")
-        if bounds is not None and not methods.needs_value(choices.read_method(method)):
-            raise ValueError(
-                f"method={method!r} cannot honour bounds: its search reads slopes only, which say "
-                "nothing of f once a bound bends the line. Leave method out."
-            )
-        if parts.projects and preconditioner is not None:
-            raise ValueError(
-                f"method={method!r} cannot honour a preconditioner, as its projection is "
-                "Euclidean. Choose another method."
-            )
+        for name, asked_for in (("bounds", bounds), ("l1", l1)):
+            if asked_for is not None and not methods.needs_value(choices.read_method(method)):
+                raise ValueError(
+                    f"method={method!r} cannot honour {name}: its search reads slopes only, which "
+                    "say nothing of f once the line bends. Leave method out."
+                )
+        for name, asked_for in (("a preconditioner", preconditioner), ("a manifold", manifold)):
+            if parts.projects and asked_for is not None:
+                raise ValueError(
+                    f"method={method!r} cannot honour {name}, as its projection is "
+                    "Euclidean. Choose another method."
+                )
     settings = dataclasses.replace(
         asked.settings,
         history_length=asked.history_length(size),
         callback_reads_values=callback is not None and callbacks.wants_result(callback),
     )
-    box = None if bounds is None else read_bounds(bounds, x0, layout)
+    with checking.resumed():
+        manifolds = read_manifolds(manifold, x0, x, layout)
+    box = None if bounds is None else read_bounds(bounds, x0, layout, manifolds)
+    weights = None if l1 is None else read_weights(l1, x0, layout, manifolds)
+    warm_start = None if carry is None else read_carry(carry)
 
     given = Arguments(args if isinstance(args, tuple) else (args,), layout.rest(x0))
     functions = Functions(fun, jac if callable(jac) else None, preconditioner, callback)
     with checking.resumed():
-        trace = tracing.trace(functions, given, x, layout, form)
+        trace = tracing.trace(functions, given, x, layout, form, warm_start, manifolds)
     problem = Problem(
         trace.objective,
         manual_axes.vary(x, trace.space.lanes),
@@ -106,6 +120,8 @@ def prepare(
         trace.space,
         settings,
         trace.has_value,
+        weights,
+        manifolds,
     )
     chosen = choices.read_method(method)
     return Prepared(problem, chosen, trace.presenter, given.rest, trace.errors)

@@ -20,7 +20,7 @@ class Presenter:
     """Makes a `Result` in two stages, as leaves that are not arrays cannot leave a `jit`."""
 
     layout: Layout
-    aux: Skeleton
+    aux: Skeleton  # of the pair (aux, carry)
     field: bool
 
     def of_arrays(self) -> "Presenter":
@@ -58,7 +58,7 @@ class Presenter:
     def complete(self, result: Result, rest: list[Any]) -> Result:
         """Restore the trees, with the leaves that were not solved for."""
         tree = self.layout.treedef.unflatten
-        history = result.history
+        history, (aux, carry) = result.history, self.aux.fill(result.aux)
         if history is not None and not is_traced(result.nit, history) and result.nit.ndim == 0:
             # Sliced on the host, as each length would otherwise compile a program of its own.
             end = int(result.nit) + 1
@@ -70,6 +70,7 @@ class Presenter:
             ),
             fun=tree(result.fun) if self.field else result.fun,
             jac=None if self.field else tree(result.jac),
-            aux=self.aux.fill(result.aux),
+            aux=aux,
             history=history,
+            carry=carry,
         )

@@ -116,7 +116,9 @@ class Prepared:
 
     def _lift_for(self, traced: Traced, lift: Lift) -> Lift:
         objective = self.problem.objective
-        if traced is objective.value and objective.joint is None:  # the solve differentiates it
+        differentiated = jax.tree.leaves(self.problem.manifolds)  # by the solve itself
+        differentiated += [objective.value] if objective.joint is None else []
+        if any(traced is function for function in differentiated):
             return lift._replace(derivative_rules=False, batching_rules=False)
         if traced is self.problem.callback:  # nothing differentiates it
             return lift._replace(derivative_rules=True)

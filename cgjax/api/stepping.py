@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.api import checking, flax_support, storage
+from cgjax.api.manifold import check_start
 from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.api.running import Prepared
@@ -58,6 +59,7 @@ class Solver:
         start, skeleton = split(tree, is_array)
         start = jax.tree.map(jnp.copy, start)  # so that donating the state spares x0
         prepared = self._prepare(skeleton.fill(start), layout, args)
+        check_start(prepared.problem.manifolds, tree)
         arrays = prepared.run(_take_steps, (), prepared.run(_blank, ()), 0)
         version = jnp.int32(storage.FORMAT_VERSION)
         state = SolverState(version, start, arrays, skeleton, prepared.presenter)

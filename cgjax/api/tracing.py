@@ -10,6 +10,7 @@ import numpy as np
 
 from cgjax.api import arguments, callbacks, lifting
 from cgjax.api.arguments import Arguments
+from cgjax.api.carry import Carry
 from cgjax.api.explaining import differentiating, explained
 from cgjax.api.functions import Traced
 from cgjax.api.presenting import Presenter
@@ -20,6 +21,7 @@ from cgjax.core.problem import Outcome
 from cgjax.core.space import Space
 from cgjax.core.staging import is_array_or_number, split
 from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.geometry.product import Product
 
 # How a plain call reads a function that the solve differentiates.
 PLAIN = lifting.Lift(arrays=True, numbers=True, callbacks=True)
@@ -55,47 +57,65 @@ class Trace:
     presenter: Presenter
 
 
-def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, form: Form) -> Trace:
+def trace(
+    functions: Functions,
+    given: Arguments,
+    x: Vector,
+    layout: Layout,
+    form: Form,
+    carry: Carry | None = None,
+    manifolds: Product | None = None,
+) -> Trace:
     """Trace each of the user's functions."""
-    aux_skeleton = split(None, is_array_or_number)[1]
+    aux_skeleton = split((None, None), is_array_or_number)[1]
+    first = () if carry is None else carry.arrays
 
     def staged(function: Callable[..., Any], *inputs: Vector) -> Traced:
-        return arguments.trace(function, given, *inputs).without_references()
+        return arguments.trace(function, given, first, *inputs).without_references()
 
-    def call(name: str, given: Arguments, x: Vector, *more: Any) -> Any:
-        with explained(name, given.args):
+    def call(name: str, given: Arguments, warm: Vector, x: Vector, *more: Any) -> Any:
+        more += () if carry is None else (carry.treedef.unflatten(warm),)
+        with explained(name, given.args, carry is not None):
             return getattr(functions, name)(layout.unpack(x, given.rest), *more, *given.args)
 
-    def with_aux(returned: Any) -> tuple[Any, list[Any]]:
+    def with_aux(returned: Any, warm: Vector) -> tuple[Any, list[Any]]:
         nonlocal aux_skeleton
-        if not form.has_aux:
-            return returned, []
-        first, aux = _pair(returned, "has_aux=True", "(value, aux)")
-        arrays, aux_skeleton = split(aux, is_array_or_number)
-        return first, [jnp.asarray(a, jnp.result_type(a)) for a in arrays]
+        aux = kept = None
+        if carry is not None:
+            returned, new, aux = carry.unpack(returned, form.has_aux)
+            kept = carry.successor(warm, new, scalar_loss(returned))
+        elif form.has_aux:
+            returned, aux = _pair(returned, "has_aux=True", "(value, aux)")
+        arrays, aux_skeleton = split((aux, kept), is_array_or_number)
+        return returned, [jnp.asarray(a, jnp.result_type(a)) for a in arrays]
 
-    def value(given: Arguments, x: Vector) -> tuple[Scalar, list[Any]]:
-        loss, aux = with_aux(call("fun", given, x))
+    def value(given: Arguments, warm: Vector, x: Vector) -> tuple[Scalar, list[Any]]:
+        loss, aux = with_aux(call("fun", given, warm, x), warm)
         return scalar_loss(loss), aux
 
-    def joint(given: Arguments, x: Vector) -> Evaluation:
+    def joint(given: Arguments, warm: Vector, x: Vector) -> Evaluation:
         if form.field:
-            residual, aux = with_aux(call("fun", given, x))
+            residual, aux = with_aux(call("fun", given, warm, x), warm)
             return Evaluation(None, layout.pack_checked(residual, "The residual from fun"), aux)
         if form.joint:
-            first, gradient = _pair(call("fun", given, x), "jac=True", "(value, gradient)")
-            loss, aux = with_aux(first)
+            returned, gradient = _pair(call("fun", given, warm, x), "jac=True", "(value, gradient)")
+            loss, aux = with_aux(returned, warm)
             g = layout.pack_checked(gradient, "The gradient from fun (jac=True)")
             return Evaluation(scalar_loss(loss), conjugate(g), aux)
-        g = layout.pack_checked(call("jac", given, x), "The gradient from jac")
+        g = layout.pack_checked(call("jac", given, warm, x), "The gradient from jac")
         return Evaluation(None, conjugate(g), [])
 
-    def differentiated(given: Arguments, x: Vector) -> Evaluation:
-        return Objective(lambda x: value(given, x), forward=form.forward).evaluate(x)
+    def differentiated(given: Arguments, warm: Vector, x: Vector) -> Evaluation:
+        return Objective(lambda x: value(given, warm, x), forward=form.forward).evaluate(x)
 
-    def precondition(given: Arguments, x: Vector, g: Vector) -> Vector:
-        z = call("preconditioner", given, x, layout.unpack(g))
-        return layout.pack_checked(z, "The result of preconditioner")
+    def with_gradient(warm: Vector, x: Vector) -> Evaluation:
+        return Objective(traced_value, forward=form.forward, carry=warm).evaluate(x)
+
+    def precondition(given: Arguments, warm: Vector, x: Vector, g: Vector) -> Vector:
+        g = g if manifolds is None else manifolds.embed(x, g)
+        z = call("preconditioner", given, warm, x, layout.unpack(g))
+        z = layout.pack_checked(z, "The result of preconditioner")
+        return z if manifolds is None else manifolds.coordinates(x, z)
 
     traced_value = traced_joint = loss_type = None
     if functions.fun is not None and not (form.field or form.joint):
@@ -113,15 +133,17 @@ def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, for
         g_types = traced_joint.jaxpr.out_avals[: len(x)]
         lanes = frozenset().union(*map(manual_axes.varying_type, g_types))
         lanes -= manual_axes.communicating(traced_joint.jaxpr.jaxpr)
-    if any(lanes - manual_axes.varying(block) for block in x):
+    if any(lanes - manual_axes.varying(block) for block in (*x, *first)):
         # One start, but different data on each device: each then needs an x of its own.
-        return trace(functions, given, manual_axes.vary(x, lanes), layout, form)
+        x, first = manual_axes.vary((x, first), lanes)
+        carry = carry and carry._replace(arrays=first)
+        return trace(functions, given, x, layout, form, carry, manifolds)
 
     if traced_value and not traced_joint and _has_rules(traced_value):
         # What the user's rules do shows only in the gradient, so that is traced too.
         try:
             with differentiating():
-                traced_joint = Traced.of(Objective(traced_value, forward=form.forward).evaluate, x)
+                traced_joint = Traced.of(with_gradient, first, x)
             leaked = not _is_closed(traced_joint)
         except jax.errors.UnexpectedTracerError:
             leaked = True
@@ -130,7 +152,7 @@ def trace(functions: Functions, given: Arguments, x: Vector, layout: Layout, for
 
     space = Space.of(x, None if loss_type is None else loss_type.dtype, lanes)
     traced_precondition = None if functions.preconditioner is None else staged(precondition, x, x)
-    objective = Objective(traced_value, traced_joint, traced_precondition, form.forward)
+    objective = Objective(traced_value, traced_joint, traced_precondition, form.forward, first)
     presenter = Presenter(layout, aux_skeleton, form.field)
     errors, callback = callbacks.Errors(), None
     if functions.callback is not None:

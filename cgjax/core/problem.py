@@ -68,6 +68,8 @@ class Problem:
     space: Space = dataclasses.field(metadata={"static": True})
     settings: Settings = dataclasses.field(metadata={"static": True})
     has_value: bool = dataclasses.field(metadata={"static": True})
+    l1: Vector | None = None  # the weights of the penalty
+    manifolds: Any = None  # a `geometry.product.Product`
 
     @property
     def method(self) -> Any:

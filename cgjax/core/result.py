@@ -27,7 +27,8 @@ class Result:
     Attributes:
         x: The solution or, on failure, the best point seen.
         fun: The value at `x`; for `root`, the residual.
-        jac: The gradient at `x`; None for `root`.
+        jac: The gradient at `x`: on a manifold the Riemannian one, and with `l1` the subgradient
+            of least norm. None for `root`.
         aux: The function's auxiliary output at `x`, if `has_aux`.
         success: Whether the solve converged.
         status: A `Status` code.
@@ -35,6 +36,7 @@ class Result:
         nfev: Calls that gave a value.
         njev: Calls that gave a gradient.
         history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
+        carry: The warm start that `fun` returned at `x`, if `carry` was given.
     """
 
     x: PyTree
@@ -47,6 +49,7 @@ class Result:
     nfev: jax.Array
     njev: jax.Array
     history: History | None
+    carry: PyTree = None
 
     @property
     def message(self) -> str:

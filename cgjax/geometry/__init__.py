@@ -3,9 +3,14 @@
 from cgjax.core.problem import Problem
 from cgjax.geometry.bounded import Bounded
 from cgjax.geometry.euclidean import Euclidean
+from cgjax.geometry.orthant import Orthant
 from cgjax.geometry.protocol import Geometry
+from cgjax.geometry.riemannian import Riemannian
 
 
 def geometry_of(problem: Problem) -> Geometry:
-    """The geometry that the problem's constraints call for."""
-    return Euclidean() if problem.box is None else Bounded(problem.space, problem.box)
+    """The geometry that the problem's constraints and penalty call for."""
+    geometry: Geometry = Euclidean() if problem.box is None else Bounded(problem.space, problem.box)
+    if problem.l1 is not None:
+        geometry = Orthant(problem.space, problem.l1, geometry)
+    return geometry if problem.manifolds is None else Riemannian(problem.manifolds, geometry)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.box import Box, without
+from cgjax.core.box import Box, clip, without
 from cgjax.core.objective import Evaluation
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise
@@ -31,7 +31,7 @@ class Bounded(Euclidean):
 
         def capped(held: jax.Array, slope: jax.Array) -> jax.Array:
             largest = jnp.finfo(slope.dtype).max
-            return jnp.where(held, jnp.clip(slope, -largest, largest), slope)
+            return jnp.where(held, clip(slope, -largest, largest), slope)
 
         g = evaluation.g
         return evaluation._replace(g=blockwise(capped, self.box.binding(x, g), g))

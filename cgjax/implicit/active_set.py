@@ -1,7 +1,4 @@
-"""Which unknowns are free at a solution, and how the held ones move.
-
-This is all that derivatives know of constraints.
-"""
+"""Which unknowns are free at a solution, and how the held ones move."""
 
 from typing import NamedTuple
 
@@ -50,9 +47,19 @@ class ActiveSet(NamedTuple):
         def weak(*blocks: jax.Array) -> jax.Array:
             held, low, high, v, slope, v_error, slope_error = blocks
             slack = (jnp.abs(slope) <= slope_error) & jnp.isfinite(slope)
-            return (low < high) & jnp.where(held, slack, jnp.minimum(v - low, high - v) <= v_error)
+            room = jnp.minimum(v - low, high - v).real
+            return (low < high) & jnp.where(held, slack, room <= v_error)
 
         return blockwise(weak, self.held, *box, x, g, x_error, g_error)
+
+    def overloaded(self, limits: Box, g: Vector, g_error: Vector) -> Vector:
+        """Marks the held unknowns whose slope may lie outside its limits."""
+
+        def beyond(*blocks: jax.Array) -> jax.Array:
+            held, low, high, slope, error = blocks
+            return held & ((slope.real + error > high) | (slope.real - error < low))
+
+        return blockwise(beyond, self.held, *limits, g, g_error)
 
     @property
     def held(self) -> Vector:

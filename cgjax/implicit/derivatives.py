@@ -3,6 +3,7 @@
 At a solution g(x, θ) = 0, so ẋ = −(∂g/∂x)⁻¹(∂g/∂θ)θ̇. Unknowns held by a bound move with it.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,15 +13,16 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import vectors
-from cgjax.core.objective import conjugate
+from cgjax.core.objective import Evaluation, conjugate
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.implicit import regularity
+from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.transposable import linear_solve
+from cgjax.implicit.transposable import linear_solve, nan_unless
 from cgjax.linalg import refinement
 
 
@@ -31,60 +33,70 @@ class _Solution(NamedTuple):
     aux: PyTree
 
 
-class _Static(NamedTuple):
-    treedef: Any  # of the objective and the box
-    space: Space
-    symmetric: bool
-
-
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
-    leaves, treedef = jax.tree.flatten((problem.objective, problem.box))
-    static = _Static(treedef, problem.space, symmetric=not problem.settings.field)
+    unread: dict[str, Any] = dict.fromkeys(("x0", "limits", "callback", "parts"))
+    objective = problem.objective.warmed(outcome.aux)
+    leaves, treedef = jax.tree.flatten(dataclasses.replace(problem, objective=objective, **unread))
     status = outcome.status
     # Anywhere else g is not zero, and the theorem says nothing.
     stationary = status == Status.CONVERGED.value
     if problem.limits.tol is not None:  # a tolerance may ask for more than rounding allows
         stationary |= status == Status.PRECISION_LOSS.value
     solution = _Solution(outcome.x, outcome.value, outcome.g, outcome.aux)
-    return outcome._replace(**_identity(static, leaves, solution, stationary)._asdict())
+    return outcome._replace(**_identity(treedef, leaves, solution, stationary)._asdict())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(static: _Static, leaves: list[Any], solution: _Solution, stationary: Scalar) -> Any:
+def _identity(treedef: Any, leaves: list[Any], solution: _Solution, stationary: Scalar) -> Any:
     return solution
 
 
 @functools.partial(_identity.defjvp, symbolic_zeros=True)
-def _tangents(static: _Static, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
+def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
     leaves, _, stationary = primals
-    solution = _identity(static, *primals)  # differentiable in turn, for higher derivatives
-    space, x = static.space, solution.x
-    objective, box = static.treedef.unflatten(leaves)
-    frozen = jax.lax.stop_gradient((objective, box, x, solution.g))
-    found = regularity.examine(space, *frozen, static.symmetric, stationary)
+    solution = _identity(treedef, *primals)  # differentiable in turn, for higher derivatives
+    problem, x = treedef.unflatten(leaves), solution.x
+    space, symmetric = problem.space, not problem.settings.field
+    frozen, frozen_x, frozen_g = jax.lax.stop_gradient((problem, x, solution.g))
+    chart = Chart.at(frozen, frozen_x)
+    found = regularity.examine(
+        space,
+        *chart.local(frozen, frozen_x),
+        chart.gradient(frozen, frozen_x, frozen_g),
+        symmetric,
+        stationary,
+        chart.slopes_held(frozen, frozen_x),
+    )
     # Data that is not varied stays out, lest a kink or a callback in it spoil the derivative.
     varied = [i for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
+    is_varied = treedef.unflatten([i in varied for i in range(len(leaves))])
 
-    def along_theta(*theta: Any) -> tuple[Vector, Any]:
-        """x with its held unknowns following their bounds, and the evaluation there."""
+    def along_theta(*theta: Any) -> Evaluation:
+        """The evaluation at x, as that follows its manifolds and the bounds that hold it."""
         swaps = dict(zip(varied, theta, strict=True))
-        objective, box = static.treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
-        point = x if found.active is None else _follow(found.active.place(box, x), x)
-        return point, objective.evaluate(point)
+        moved = treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
+        on_manifolds = x
+        if any(jax.tree.leaves(is_varied.manifolds)):
+            on_manifolds = _follow(moved.manifolds.only(is_varied.manifolds).project(x), x)
+        objective, box, u = chart.local(moved, on_manifolds)
+        if found.active is not None and box is not None:
+            u = _follow(found.active.place(box, u), u)
+        return objective.evaluate(u)
 
     theta, theta_dot = ([source[i] for i in varied] for source in (leaves, tangents[0]))
-    held_dot, direct = jax.jvp(along_theta, theta, theta_dot)[1]
-    jacobian = Jacobian.at(objective, x, static.symmetric)
+    direct = jax.jvp(along_theta, theta, theta_dot)[1]
+    objective, _, origin = chart.local(problem, x)
+    jacobian = Jacobian.at(objective, origin, symmetric)
     free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
-    free_dot = blockwise(_nan_unless, _determined(found), free_dot)
-    indirect = jax.jvp(lambda x: objective.evaluate(x)[1:], (x,), (free_dot,))[1]
-    g_dot, aux_dot = jax.tree.map(_add, (direct.g, direct.aux), indirect)
+    free_dot = blockwise(nan_unless, _determined(found), free_dot)
+    indirect = jax.jvp(lambda u: objective.evaluate(u).aux, (origin,), (free_dot,))[1]
+    x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect)
     # f is stationary in the free unknowns, so its derivative needs no linear solve.
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:
-        value_dot = _nan_unless(stationary, direct.value.astype(space.dtype))
-    return solution, _Solution(blockwise(jnp.add, free_dot, held_dot), value_dot, g_dot, aux_dot)
+        value_dot = nan_unless(stationary, direct.value.astype(space.dtype))
+    return solution, _Solution(x_dot, value_dot, g_dot, aux_dot)
 
 
 @jax.custom_jvp
@@ -132,13 +144,3 @@ def _solve(space: Space, jacobian: Jacobian, found: Regularity, b: Vector) -> Ve
 
 def _add(a: Any, b: Any) -> Any:
     return np.zeros(a.shape, a.dtype) if a.dtype == jax.dtypes.float0 else a + b
-
-
-def _nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
-    """NaN unless `valid`. In reverse zero stays zero, so that what is masked out does no harm."""
-    return linear_solve(
-        lambda t: t,
-        (tangent,),
-        lambda t: (jnp.where(valid, t[0], jnp.nan),),
-        lambda t: (jnp.where(valid | (t[0] == 0), t[0], jnp.nan),),
-    )[0]

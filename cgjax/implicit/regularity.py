@@ -55,13 +55,17 @@ def examine(
     g: Vector,
     symmetric: bool,
     stationary: Scalar,
+    slopes_held: Box | None = None,
 ) -> Regularity:
-    """Examine the solution x, at little cost unless it is `stationary`."""
+    """Examine the solution x, at little cost unless it is `stationary`.
+
+    `slopes_held` are the slopes that the box can hold, if not all.
+    """
     jacobian = Jacobian.at(objective, x, symmetric)
     if box is None or not symmetric:  # bounds only confine the search for a root
         newton = _newton(space, jacobian, None, g, stationary)
     else:
-        newton = _newton_in_box(space, jacobian, box, x, g, stationary)
+        newton = _newton_in_box(space, jacobian, box, x, g, stationary, slopes_held)
     found = newton.regularity
 
     def product_at(fraction: Scalar) -> Vector:
@@ -104,7 +108,13 @@ def _newton(
 
 
 def _newton_in_box(
-    space: Space, jacobian: Jacobian, box: Box, x: Vector, g: Vector, wanted: Scalar
+    space: Space,
+    jacobian: Jacobian,
+    box: Box,
+    x: Vector,
+    g: Vector,
+    wanted: Scalar,
+    slopes_held: Box | None,
 ) -> _Newton:
     """The same, with the active set revised until the step agrees with it."""
 
@@ -122,6 +132,8 @@ def _newton_in_box(
         changed = _any(space, blockwise(jnp.not_equal, revised.held, active.held))
         errors = _errors(space, jacobian.multiply, found.scaling, x, step)
         weak = _any(space, active.weakly_active(box, *solution, *errors))
+        if slopes_held is not None:
+            weak |= _any(space, active.overloaded(slopes_held, solution[1], errors[1]))
         found = found._replace(strict=wanted & ~changed & ~weak)
         count = jnp.where(wanted & changed, count + 1, MAX_REVISIONS)
         return newton._replace(regularity=found), revised, count

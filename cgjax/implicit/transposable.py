@@ -56,6 +56,16 @@ def linear_solve(
     )
 
 
+def nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
+    """NaN unless `valid`. In reverse zero stays zero, so that what is masked out does no harm."""
+    return linear_solve(
+        lambda t: t,
+        (tangent,),
+        lambda t: (jnp.where(valid, t[0], jnp.nan),),
+        lambda t: (jnp.where(valid | (t[0] == 0), t[0], jnp.nan),),
+    )[0]
+
+
 def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:
     """The first device's copy, along the axes on which `like` does not differ."""
     axes = tuple(sorted(manual_axes.varying(marked) - manual_axes.varying(like)))

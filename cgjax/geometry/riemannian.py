@@ -1,0 +1,86 @@
+"""The geometry of manifolds: steps follow a retraction, and projection transports vectors."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.objective import Evaluation
+from cgjax.core.vectors import Scalar, Vector
+from cgjax.geometry.manifolds import Manifold
+from cgjax.geometry.product import Product
+from cgjax.geometry.protocol import Face, Geometry
+
+
+@dataclasses.dataclass(frozen=True)
+class Riemannian:
+    """Leaves on no manifold move in `flat`, whose bounds and penalty spare the others."""
+
+    manifolds: Product
+    flat: Geometry
+    is_linear = False
+
+    def project(self, x: Vector) -> Vector:
+        return self.manifolds.project(self.flat.project(x))
+
+    def extent(self, x: Vector) -> Vector:
+        return self.manifolds.map(_extent, self.flat.extent(x), x)
+
+    def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
+        value, g, aux = self.flat.read(x, evaluation)
+        return Evaluation(value, self.manifolds.map(_gradient, g, x, g), aux)
+
+    def report(self, x: Vector, g: Vector) -> Vector:
+        return self.manifolds.embed(x, self.flat.report(x, g))
+
+    def residual(self, x: Vector, g: Vector) -> Vector:
+        return self.flat.residual(x, g)
+
+    def face(self, x: Vector, g: Vector) -> Face:
+        flat = self.flat.face(x, g)
+        tangent = functools.partial(self.manifolds.project_tangent, x)
+        return flat._replace(
+            restrict=lambda v: tangent(flat.restrict(v)),
+            feasible=lambda d: tangent(flat.feasible(d)),
+        )
+
+    def retract(self, x: Vector, step: Vector) -> Vector:
+        return self.manifolds.map(
+            lambda m, x, v: m.retract(x, v), self.flat.retract(x, step), x, step
+        )
+
+    def slope_terms(self, x: Vector, d: Vector, alpha: Scalar, to: Vector, g: Vector) -> Vector:
+        velocity = self.manifolds.map(_velocity, d, x, vectors.scale(alpha, d), d, to)
+        # Before the first direction α is 0, where a user's retraction need have no derivative.
+        return self.flat.slope_terms(x, vectors.choose(alpha > 0, velocity, d), alpha, to, g)
+
+    def first_kink(self, x: Vector, d: Vector) -> Scalar | None:
+        return self.flat.first_kink(x, d)
+
+    def displacement(self, x: Vector, step: Vector, to: Vector) -> Vector:
+        flat = self.flat.displacement(x, step, to)
+        return self.manifolds.map(lambda m, to, v: m.project_tangent(to, v), flat, to, step)
+
+    def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
+        return self.manifolds.project_tangent(to, v)
+
+
+def _gradient(manifold: Manifold, x: jax.Array, g: jax.Array) -> jax.Array:
+    """The Riemannian gradient in coordinates: the adjoint of `embed`, applied to g."""
+    transposed = jax.linear_transpose(functools.partial(manifold.embed, x), g)
+    return manifold.project_tangent(x, transposed(g.conj())[0].conj())
+
+
+def _velocity(
+    manifold: Manifold, x: jax.Array, step: jax.Array, d: jax.Array, to: jax.Array
+) -> jax.Array:
+    rate = jax.jvp(functools.partial(manifold.retract, x), (step,), (d,))[1]
+    return manifold.coordinates(to, rate)
+
+
+def _extent(manifold: Manifold, x: jax.Array) -> jax.Array:
+    """A retraction mixes the entries, so a small one is no more exact than a typical one."""
+    sizes = jnp.abs(manifold.coordinates(x, x))
+    return jnp.maximum(sizes, jnp.sqrt(jnp.mean(sizes**2))).astype(x.dtype)

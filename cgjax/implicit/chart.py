@@ -1,0 +1,138 @@
+"""Near a solution, a problem with manifolds or an L1 penalty as a smooth one within a box.
+
+A penalty is linear in the solution's orthant, whose walls are bounds. A leaf on a manifold is
+replaced by a step from the solution, in whose tangent part the Jacobian of the gradient is the
+Riemannian Hessian. The normal part moves nothing, and a spring keeps the system regular.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.box import Box
+from cgjax.core.objective import Evaluation, Objective
+from cgjax.core.problem import Problem
+from cgjax.core.vectors import Vector, blockwise
+from cgjax.geometry import geometry_of
+from cgjax.geometry.orthant import signs_ahead, tilted
+from cgjax.implicit.transposable import nan_unless
+from cgjax.linalg.probing import random_vector
+
+
+class Chart(NamedTuple):
+    """What is fixed at the solution, and not differentiated."""
+
+    signs: Vector | None  # of the orthant
+    stiffness: Vector | None  # of the spring, which is that of the Hessian on each leaf
+
+    @classmethod
+    def at(cls, problem: Problem, x: Vector) -> "Chart":
+        """The chart around the solution x."""
+        chart = cls(None if problem.l1 is None else _signs(problem, x), None)
+        if problem.manifolds is None:
+            return chart
+        objective, _, origin = chart.local(problem, x)
+        v = random_vector(problem.space, x, 0)
+        response = jax.jvp(lambda u: objective.evaluate(u).g, (origin,), (v,))[1]
+
+        def typical(_: object, block: jax.Array) -> jax.Array:
+            size = jnp.abs(block).max()
+            return jnp.full_like(block, jnp.where(size > 0, size, 1).astype(block.dtype))
+
+        ones = blockwise(jnp.ones_like, x)
+        return chart._replace(stiffness=problem.manifolds.map(typical, ones, response))
+
+    def local(self, problem: Problem, x: Vector) -> tuple[Objective, Box | None, Vector]:
+        """The smooth objective, its bounds, and the point that stands for x.
+
+        The objective's `aux` is the x, gradient and `aux` of a result.
+        """
+        manifolds, given = problem.manifolds, problem.objective
+        geometry = geometry_of(dataclasses.replace(problem, box=None))
+
+        def tangent(v: Vector) -> Vector:
+            return v if manifolds is None else manifolds.project_tangent(x, v)
+
+        def with_spring(v: Vector, u: Vector, power: int) -> Vector:
+            if self.stiffness is None:
+                return tangent(v)
+            normal = vectors.subtract(u, tangent(u))
+            return blockwise(lambda t, k, n: t + k**power * n, tangent(v), self.stiffness, normal)
+
+        def evaluate(u: Vector) -> Evaluation:
+            point = u
+            if manifolds is not None:
+                point = manifolds.map(lambda m, x, v: x + m.embed(x, v), u, x, tangent(u))
+            value, g, aux = geometry.read(point, given.evaluate(point))
+            smooth = g if self.signs is None else tilted(g, problem.l1, self.signs)  # type: ignore[arg-type]
+            shown = point, geometry.report(point, g), aux
+            return Evaluation(value, with_spring(smooth, u, 1), shown)
+
+        def precondition(u: Vector, v: Vector) -> Vector:
+            return with_spring(given.preconditioner_at(x)(tangent(v)), v, -1)  # type: ignore[misc]
+
+        origin = x if manifolds is None else manifolds.map(lambda _, v: jnp.zeros_like(v), x, x)
+        box = problem.box if self.signs is None else _orthant(problem, x, self.signs)
+        return Objective(None, evaluate, given.precondition and precondition), box, origin
+
+    def gradient(self, problem: Problem, x: Vector, reported: Vector) -> Vector:
+        """That of the smooth objective at the solution, whose own gradient is `reported`."""
+        if problem.l1 is None and problem.manifolds is None:
+            return reported
+        objective, _, origin = self.local(problem, x)
+        return objective.evaluate(origin).g
+
+    def slopes_held(self, problem: Problem, x: Vector) -> Box | None:
+        """The slopes that a wall can hold. A steeper one drives its unknown through zero."""
+        if self.signs is None or problem.l1 is None:
+            return None
+
+        def most(w: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            return jnp.where((w > 0) & (low.real < 0) & (high.real > 0), 2 * w, jnp.inf)
+
+        limit = blockwise(most, problem.l1, *_bounds(problem, x))
+        return Box(
+            blockwise(lambda s, v: jnp.where(s < 0, -v, -jnp.inf), self.signs, limit),
+            blockwise(lambda s, v: jnp.where(s > 0, v, jnp.inf), self.signs, limit),
+        )
+
+
+def _bounds(problem: Problem, x: Vector) -> Box:
+    ends = (tuple(jnp.full_like(block, end) for block in x) for end in (-jnp.inf, jnp.inf))
+    return problem.box or Box(*ends)
+
+
+def _signs(problem: Problem, x: Vector) -> Vector:
+    """A zero is given the side on which it is nearer to leaving, of those within its bounds."""
+
+    def side(sign: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        positive = (low.real >= 0) | ((high.real > 0) & (sign >= 0))
+        return jnp.where(positive, jnp.ones_like(sign), -1)
+
+    return blockwise(side, signs_ahead(x, problem.objective.evaluate(x).g), *_bounds(problem, x))
+
+
+def _orthant(problem: Problem, x: Vector, signs: Vector) -> Box:
+    assert problem.l1 is not None
+
+    def wall(side: int, bound: jax.Array, sign: jax.Array, w: jax.Array) -> jax.Array:
+        bound = _with_kink(bound, (bound == 0) & (w > 0))
+        return jnp.where((w > 0) & (sign == side) & (side * bound.real < 0), 0, bound)
+
+    lower, upper = _bounds(problem, x)
+    return Box(
+        blockwise(lambda *blocks: wall(1, *blocks), lower, signs, problem.l1),
+        blockwise(lambda *blocks: wall(-1, *blocks), upper, signs, problem.l1),
+    )
+
+
+@jax.custom_jvp
+def _with_kink(bound: jax.Array, kinked: jax.Array) -> jax.Array:
+    """A bound that meets the penalty's kink has no derivative."""
+    return bound
+
+
+_with_kink.defjvp(lambda given, dots: (_with_kink(*given), nan_unless(~given[1], dots[0])))
