@@ -87,3 +87,36 @@ def test_tune_hyperparameter(run):
     assert abs(figures["slope there"]) < 1e-3
     assert figures["tuned penalty"] == pytest.approx(0.0044, rel=0.05)
     assert figures["tuned validation loss"] <= figures["best of 41 on a grid"]
+
+
+def test_principal_subspace(run):
+    from sklearn.datasets import load_digits
+    from sklearn.decomposition import PCA
+
+    text, figures = run("principal_subspace", picture=True)
+    kept = PCA(2).fit(load_digits().data).explained_variance_ratio_.sum()
+    assert "Converged." in text
+    assert figures["variance kept"] == pytest.approx(kept, abs=2e-5)
+    assert figures["departure from orthonormal"] < 1e-6
+
+
+def test_lasso_path(run):
+    from sklearn.datasets import load_diabetes
+    from sklearn.linear_model import Lasso
+    from sklearn.preprocessing import scale
+
+    text, figures = run("lasso_path", picture=True)
+    assert "81 of 81: Converged." in text
+    for weight in (1, 0.1, 0.01, 0.001):
+        peer = Lasso(weight, tol=1e-10, max_iter=10**5).fit(
+            *map(scale, load_diabetes(return_X_y=True))
+        )
+        assert figures[f"nonzeros at {weight}"] == np.count_nonzero(peer.coef_)
+
+
+def test_inverse_problem(run):
+    text, figures = run("inverse_problem", picture=True)
+    assert text.count("Converged.") == 2
+    assert figures["misfit with carry"] == pytest.approx(figures["misfit without carry"], rel=1e-3)
+    assert figures["Newton steps with carry"] < figures["Newton steps without carry"] / 2
+    assert figures["relative error"] < 0.05
