@@ -116,7 +116,7 @@ def test_multistart_and_solver():
 )
 def test_own_gradient(fun, jac):
     result = cgjax.minimize(fun, 0.0, 2.0, jac=jac, carry=0, tol=1e-9)
-    assert abs(result.x - 2) < 1e-3 and result.carry == result.nit + 1
+    assert abs(result.x - 2) < 1e-3 and int(result.carry) == result.nit + 1
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,9 @@ def _solve(space: Space, jacobian: Jacobian, found: Regularity, b: Vector) -> Ve
 
     def checked(system: refinement.System, b: Vector) -> Vector:
         # Without a derivative there is nothing to solve for, but a NaN in b must pass through.
-        wanted = space.scalar(found.invertible & found.strict)
-        x, error = refinement.solve(space, system, vectors.scale(wanted, b), goal)
+        wanted = found.invertible & found.strict
+        b = blockwise(lambda block: jnp.where(wanted | ~jnp.isfinite(block), block, 0), b)
+        x, error = refinement.solve(space, system, b, goal)
         accurate = (error == 0) | (found.condition * error <= accuracy)
         return blockwise(lambda block: jnp.where(accurate, block, jnp.nan), x)
 

@@ -154,7 +154,7 @@ def _errors(
     own = vectors.add_scaled(
         vectors.scale(4 * space.eps, magnitudes(x)), NEWTON_ERROR, magnitudes(step)
     )
-    g_error = row_sizes(space, multiply, own)
+    g_error = row_sizes(space, multiply, blockwise(lambda e, v: e.astype(v.dtype), own, x))
     return weigh(scaling.rows, weigh(scaling.columns, g_error)), g_error
 
 
