@@ -139,7 +139,8 @@ def _newton_in_box(
         return newton._replace(regularity=found), revised, count
 
     guess, no = ActiveSet.guess(box, x, g), jnp.asarray(False)
-    blank = _Newton(Regularity(guess, Scaling(x, x), space.scalar(1), no, no), x, x)
+    unscaled = Scaling(magnitudes(x), magnitudes(x))
+    blank = _Newton(Regularity(guess, unscaled, space.scalar(1), no, no), x, x)
     return jax.lax.while_loop(
         lambda carry: carry[2] < MAX_REVISIONS,
         revise,
