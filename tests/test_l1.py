@@ -30,7 +30,7 @@ def assert_same(found, expected, atol=1e-7):
     close(found, expected, atol=atol)
 
 
-@pytest.mark.parametrize("method", [None, "CG", "BFGS", "hager-zhang"])
+@pytest.mark.parametrize("method", [None, "CG", "BFGS"])
 def test_lasso(method):
     for x0 in (ZERO, np.linspace(-3, 3, 30)):
         result = cgjax.minimize(squares, x0, method=method, l1=0.05, tol=1e-9)

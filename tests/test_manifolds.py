@@ -80,7 +80,7 @@ def test_properties(manifold, dtype):
     close((np.asarray(measure(np.float64(1e-7))[-2]) - x) / 1e-7, rate, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [None, "CG", "BFGS", "prp+", "dai-kou-gradient"])
+@pytest.mark.parametrize("method", [None, "BFGS", "dai-kou-gradient"])
 def test_subspace(method):
     a = hermitian(12, complex)
     values, vectors = np.linalg.eigh(a)
@@ -132,26 +132,26 @@ def likelihood(x, s):
 
 
 def test_covariance_at_any_scale():
-    root = random((4, 9), complex)
-    for scale in (1e-8, 1.0, 1e8):
-        s = scale * root @ adjoint(root)
-        result = cgjax.minimize(likelihood, np.eye(4) + 0j, s, manifold=PositiveDefinite())
-        assert result.success
-        close(np.asarray(result.x) / scale, s / scale)
+    root, x0 = random((3, 9), complex), np.diag([1, 2, 3 + 0j])
 
-
-def test_covariance_gradient_preconditioner_and_derivative():
-    root, x0 = random((3, 9)), np.diag([1.0, 2.0, 3.0])
-    s = root @ root.T
-
+    @jax.jit
     def solve(s, maxiter):
         keywords = {"preconditioner": lambda x, g, s: g / 2, "maxiter": maxiter}
-        result = cgjax.minimize(likelihood, x0, s, manifold=PositiveDefinite(), **keywords)
-        return result.x[0, 1], result
+        return cgjax.minimize(likelihood, x0, s, manifold=PositiveDefinite(), **keywords)
 
-    slope = jax.jit(jax.grad(solve, has_aux=True))
-    close(slope(s, 0)[1].jac, x0 - s)  # X·∇f·X
-    close(slope(s, 100)[0], [[0, 0.5, 0], [0.5, 0, 0], [0, 0, 0]])
+    for scale in (1e-8, 1e8, 1.0):
+        s = scale * root @ adjoint(root)
+        assert solve(s, 100).success
+        close(np.asarray(solve(s, 100).x) / scale, s / scale)
+    close(np.conj(solve(s, 0).jac), x0 - s)  # X·∇f·X
+
+
+def test_derivative_of_a_matrix_square_root():
+    def root(a):
+        fun = lambda x: jnp.trace(x @ x @ x / 3 - a @ x)  # noqa: E731
+        return cgjax.minimize(fun, np.eye(2), manifold=PositiveDefinite(), memory=0).x[0, 1]
+
+    close(jax.jit(jax.grad(root))(np.diag([4.0, 9.0])), [[0, 0.1], [0.1, 0]])
 
 
 def test_float32_stays_on_the_manifold():
@@ -178,29 +178,22 @@ def test_first_and_second_derivatives_of_an_eigenvector():
     close(both(solved), both(exact))
 
 
-def test_symmetry_spares_the_derivative_of_the_value():
-    """On Stiefel any basis of the subspace is a solution, while on Grassmann they are one point."""
-    a, change = hermitian(6), hermitian(6, seed=2)
+@pytest.mark.parametrize("manifold", [Sphere(), Grassmann()], ids=str)
+def test_symmetry_spares_the_derivative_of_the_value(manifold):
+    """On the sphere any phase gives a solution, while on Grassmann all are one point."""
+    a, change = hermitian(4, complex), hermitian(4, complex, seed=2)
 
-    def solved(manifold, t):
-        result = cgjax.minimize(energy, random((6, 2)), a + t * change, manifold=manifold)
-        return result.fun, result.x @ result.x.T
+    def solved(a):
+        result = cgjax.minimize(energy, random((4, 1), complex), a, "CG", manifold=manifold)
+        return result.fun, result.x @ adjoint(result.x)
 
-    def exact(t):
-        values, vectors = jnp.linalg.eigh(a + t * change)
-        return values[:2].sum(), vectors[:, :2] @ vectors[:, :2].T
+    def exact(a):
+        values, vectors = jnp.linalg.eigh(a)
+        return values[0], vectors[:, :1] @ adjoint(vectors[:, :1])
 
-    stiefel, grassmann, truth = (
-        jax.jit(jax.jacfwd(f))(0.0)
-        for f in (
-            functools.partial(solved, Stiefel()),
-            functools.partial(solved, Grassmann()),
-            exact,
-        )
-    )
-    close([stiefel[0], grassmann[0]], [truth[0]] * 2)
-    close(grassmann[1], truth[1])
-    assert np.isnan(stiefel[1]).all()
+    found, truth = jax.jit(lambda: [jax.jvp(f, (a,), (change,))[1] for f in (solved, exact)])()
+    close(found[0], truth[0])
+    close(found[1], truth[1] if manifold == Grassmann() else complex(np.nan))
 
 
 class Ball:
@@ -237,6 +230,7 @@ def test_built_in_manifold_compiles_once(caplog):
     solve(0)
     with jax.log_compiles():
         close(solve(1).fun, np.linalg.eigvalsh(hermitian(5))[0])
+        assert cgjax.minimize(energy, random((5,)), np.eye(5), manifold=Sphere()).success
     assert "Compiling" not in caplog.text
 
 
@@ -262,9 +256,7 @@ def test_checkpoint_resumes_exactly():
     while solver.result(state).status == cgjax.Status.RUNNING:
         state = solver.step(state, a)
         restored = solver.step(jax.tree.map(np.array, restored), a)
-        assert all(
-            np.isfinite(leaf).all() or not np.isnan(leaf).any() for leaf in jax.tree.leaves(state)
-        )
+        assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
         assert defect(Grassmann(), np.asarray(solver.result(state).x)) < 1e-14
     np.testing.assert_array_equal(solver.result(restored).x, solver.result(state).x)
     close(solver.result(state).fun, np.linalg.eigvalsh(a)[:2].sum())

@@ -70,7 +70,9 @@ class Riemannian:
 def _gradient(manifold: Manifold, x: jax.Array, g: jax.Array) -> jax.Array:
     """The Riemannian gradient in coordinates: the adjoint of `embed`, applied to g."""
     transposed = jax.linear_transpose(functools.partial(manifold.embed, x), g)
-    return manifold.project_tangent(x, transposed(g.conj())[0].conj())
+    once = manifold.project_tangent(x, transposed(g.conj())[0].conj())
+    # Near a solution g is nearly normal, and what rounding leaves of that can swamp the rest.
+    return manifold.project_tangent(x, once)
 
 
 def _velocity(
