@@ -113,8 +113,8 @@ def main() -> None:
             counts = r["support"], r["fista"], r["cgjax"], f"{ratios[-1]:.2f}", r["other zeros"]
             rows.append([problem.name, fraction, *counts, f"{r['error']:.0e}"])
     rows.append(["Geometric mean", "", "", "", "", f"{gmean(ratios):.2f}", "", ""])
-    header = "Problem|λ/λmax|Nonzeros|FISTA's steps|cgjax's calls|Ratio|Zeros that differ|Largest difference"
-    print_table(header.split("|"), rows)
+    columns = ["Problem", "λ/λmax", "Nonzeros", "FISTA's steps", "cgjax's calls", "Ratio"]
+    print_table([*columns, "Zeros that differ", "Largest difference"], rows)
 
 
 if __name__ == "__main__":

@@ -48,15 +48,19 @@ def read_manifolds(manifold: Any, x0: PyTree, x: Vector, layout: Layout) -> Prod
 
 def check_start(manifolds: Product | None, x0: PyTree, stacked: bool = False) -> None:
     """Refuse a finite start that has no point of its manifold near it, unless it is traced."""
-    for index, leaf in enumerate(jax.tree.leaves(x0) if manifolds else ()):
-        factor = manifolds.factors[index]  # type: ignore[union-attr]
+    if manifolds is None:
+        return
+    factor: Any
+    for index, (factor, leaf) in enumerate(
+        zip(manifolds.factors, jax.tree.leaves(x0), strict=True)
+    ):
         if factor is None or is_traced(leaf):
             continue
         built_in = isinstance(factor, BUILT_IN)
         with jax.ensure_compile_time_eval():
             lost = (_is_lost_compiled if built_in else _is_lost)(factor, leaf, stacked)
         if not is_traced(lost) and lost:
-            where = f"{factor}: {factor._start}" if built_in else "its manifold: project gives NaN"  # type: ignore[attr-defined]
+            where = f"{factor}: {factor._start}" if built_in else "its manifold: project gives NaN"
             which = "A start in " * stacked + leaf_name(x0, index)
             raise ValueError(f"{which} cannot be moved onto {where}.")
 

@@ -36,7 +36,7 @@ def spread(
     """Broadcast numbers for the real, free leaves to a vector. None stands for `missing`."""
     try:
         kinds = zip(per_leaf(prefix, x0, is_numeric), layout.types, strict=True)
-        leaves = [kind and _fit(part, missing, *kind) for part, kind in kinds]
+        leaves: list[Any] = [kind and _fit(part, missing, *kind) for part, kind in kinds]
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The values of {name} must be None, a scalar, or a pytree prefix of x0 whose arrays "

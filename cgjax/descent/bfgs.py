@@ -39,8 +39,9 @@ class BFGS:
         pair = secant_pair(space, step)
         s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
-        state = state._replace(matrix=_transported(space, state.matrix, step))
-        first = FIRST * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
+        # On a manifold, long trials in new directions take 7 to 20 times the calls.
+        boldness = FIRST if step.transport(step.g) is step.g else 1.0
+        first = boldness * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
         matrix = jnp.where(pairs == 0, first, state.matrix)
         h_y = _times(matrix, y)
         y_h_y = _times(y, h_y)
@@ -56,14 +57,6 @@ class BFGS:
         d = step.face.feasible(_unravel(space, g, -h_g))
         direction = Direction.of(space, g, d, ~empty, steepest=empty)
         return InverseHessian(matrix, pairs), direction
-
-
-def _transported(space: Space, matrix: jax.Array, step: Step) -> jax.Array:
-    """T·H·Tᵀ, for the transport T of a geometry that has one."""
-    if step.transport(step.g) is step.g:
-        return matrix
-    rows = jax.vmap(lambda row: _ravel(space, step.transport(_unravel(space, step.g, row))))
-    return rows(rows(matrix).T)
 
 
 def _times(a: jax.Array, b: jax.Array) -> jax.Array:

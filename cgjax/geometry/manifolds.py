@@ -122,8 +122,6 @@ class Grassmann(_OrthonormalColumns):
     """
 
     def project_tangent(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        if x.shape[-2] == x.shape[-1]:  # the whole space is a single point
-            return 0 * v
         return v - _product(x, _product(_adjoint(x), v))
 
 

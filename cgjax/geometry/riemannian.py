@@ -71,8 +71,11 @@ def _gradient(manifold: Manifold, x: jax.Array, g: jax.Array) -> jax.Array:
     """The Riemannian gradient in coordinates: the adjoint of `embed`, applied to g."""
     transposed = jax.linear_transpose(functools.partial(manifold.embed, x), g)
     once = manifold.project_tangent(x, transposed(g.conj())[0].conj())
-    # Near a solution g is nearly normal, and what rounding leaves of that can swamp the rest.
-    return manifold.project_tangent(x, once)
+    # Near a solution g is nearly normal, and what rounding leaves of that can swamp the rest. What
+    # a second projection all but removes is rounding alone (Kahan's "twice is enough").
+    twice = manifold.project_tangent(x, once)
+    vanishes = jnp.abs(twice).max() < jnp.finfo(g.dtype).eps ** 0.5 * jnp.abs(once).max()
+    return twice - jax.lax.stop_gradient(jnp.where(vanishes, twice, 0))
 
 
 def _velocity(
