@@ -45,5 +45,8 @@ class Euclidean:
     def displacement(self, x: Vector, step: Vector, to: Vector) -> Vector:
         return vectors.subtract(to, x)
 
+    def chord(self, x: Vector, near: Vector) -> Vector:
+        return vectors.subtract(near, x)
+
     def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
         return v

@@ -60,5 +60,8 @@ class Geometry(Protocol):
     def displacement(self, x: Vector, step: Vector, to: Vector) -> Vector:
         """The move that `step` made from x, as a tangent vector at its end `to`."""
 
+    def chord(self, x: Vector, near: Vector) -> Vector:
+        """To first order, the step from x that lands on a point near it."""
+
     def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
         """A tangent vector at x as one at `to`. It is linear in v."""

@@ -63,6 +63,9 @@ class Riemannian:
         flat = self.flat.displacement(x, step, to)
         return self.manifolds.map(lambda m, to, v: m.project_tangent(to, v), flat, to, step)
 
+    def chord(self, x: Vector, near: Vector) -> Vector:
+        return self.manifolds.coordinates(x, vectors.subtract(near, x))
+
     def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
         return self.manifolds.project_tangent(to, v)
 

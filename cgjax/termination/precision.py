@@ -173,7 +173,7 @@ class WorkingPrecision(StoppingCriterion):
         """Compare the gradient with its change over the probe."""
         space, here, near = self.problem.space, progress.iterate, progress.trial
         face, sizes = self.geometry.face(here.x, here.g), self._sizes(state, here.x)
-        p = self.geometry.displacement(here.x, self.probe(state, here), near.x)
+        p = self.geometry.chord(here.x, near.x)
         g, extent = face.gradient(here.g), self.geometry.extent(here.x)
         change = face.restrict(
             vectors.subtract(self.geometry.transport(near.x, here.x, near.g), here.g)
