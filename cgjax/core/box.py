@@ -41,8 +41,8 @@ class Box(NamedTuple):
         """The step along d at which the first bound is met."""
 
         def rate(v: jax.Array, step: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
-            room = jnp.where(step > 0, high - v, v - low).real
-            return jnp.where(step == 0, 0, jnp.abs(step.real / room))
+            v, step, low, high = v.real, step.real, low.real, high.real
+            return jnp.where(step == 0, 0, jnp.abs(step / jnp.where(step > 0, high - v, v - low)))
 
         return 1 / space.max_norm(blockwise(rate, x, d, *self))
 
