@@ -18,6 +18,9 @@ class Euclidean:
     def project(self, x: Vector) -> Vector:
         return x
 
+    def extent(self, x: Vector) -> Vector:
+        return x
+
     def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
         return evaluation
 
@@ -41,6 +44,9 @@ class Euclidean:
 
     def displacement(self, x: Vector, step: Vector, to: Vector) -> Vector:
         return vectors.subtract(to, x)
+
+    def chord(self, x: Vector, near: Vector) -> Vector:
+        return vectors.subtract(near, x)
 
     def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
         return v

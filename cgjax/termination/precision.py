@@ -21,6 +21,7 @@ from cgjax.termination.protocol import Progress, StoppingCriterion, Verdict, sta
 TINY_STEP = 30.0  # times the resolution: a step this short makes the strict test worth a call
 # The idle passes that call for the test of noise, and for the lenient one, beside shares of all.
 PAUSE, LONG_PAUSE = 5, 30
+LAST_PROBES = 3  # of noise, before a solve that is stuck gives up: one sample can be small by chance
 # f must have been level for WAIT·√(condition·resolution) passes: none in float64 below 10⁷.
 WAIT, LONGEST_WAIT = 700.0, 150.0
 LEAST_CONDITION = 200.0  # assumed however round the steps were, as they may have missed a valley
@@ -61,6 +62,8 @@ class WorkingPrecision(StoppingCriterion):
 
         seed = probe.seed + probed.astype(jnp.int32)
         retry_at = jnp.where(finding.stationary, ripe_at, passes + 2 * seed)
+        in_series = jnp.where(probe.test == Test.NOISE.value, state.earliest, passes + LAST_PROBES)
+        retry_at = jnp.where(progress.stuck, in_series, retry_at)
         state = state._replace(earliest=jnp.where(probed, retry_at, state.earliest))
         again = finding.floor_factor < probe.floor_factor
         due, test = self._choose_test(state, progress)
@@ -105,7 +108,8 @@ class WorkingPrecision(StoppingCriterion):
 
     def _choose_test(self, state: PrecisionState, progress: Progress) -> tuple[Scalar, Scalar]:
         """Whether a probe is due, and for which test. In a pause the tests take turns."""
-        space, has_value, x = self.problem.space, self.problem.has_value, progress.iterate.x
+        space, has_value = self.problem.space, self.problem.has_value
+        x = self.prober.geometry.extent(progress.iterate.x)
         size = jnp.sqrt(space.dot(x, x)) + FLOOR * jnp.minimum(progress.x0_max, 1)
         tiny = progress.next_length <= TINY_STEP * resolution(space) * size
         idle, passes, last = progress.idle, progress.passes, state.probe.test
@@ -113,8 +117,8 @@ class WorkingPrecision(StoppingCriterion):
         long_paused = paused & (idle > LONG_PAUSE + ((passes - idle) >> 2))
         due = (tiny | paused | (state.value_noise > 0)) & progress.arrived
         due &= passes >= state.earliest
-        # A solve that is stuck gets the lenient test, and then that of noise.
-        last_chance = ~progress.probed | (last == Test.LENIENT.value)
+        # A solve that is stuck gets the lenient test, and then that of noise until `earliest`.
+        last_chance = ~progress.probed | (passes < state.earliest)
         fallen = (progress.iterate.norm < 1e-3 * progress.peak_norm) | has_value
         return jnp.where(progress.stuck, last_chance, due), first_of(
             (progress.stuck & progress.probed, Test.NOISE),

@@ -77,19 +77,21 @@ class Prober:
 
         def downhill(x: jax.Array, floor: jax.Array, slope: jax.Array) -> jax.Array:
             length = times(radius, (jnp.abs(x) + floor) * _scattered(floor, probe.seed))
-            return jnp.where(slope.real > 0, -length, length).astype(slope.dtype)
+            p = jnp.where(slope.real > 0, -length, length).astype(slope.dtype)
+            # A real step may be normal to the set, as to a circle at 1.
+            return p * (1 + 1j) if jnp.iscomplexobj(p) else p
 
-        floors = self._floors(probe)
-        return face.restrict(blockwise(downhill, iterate.x, floors, face.gradient(iterate.g)))
+        extent, floors = self.geometry.extent(iterate.x), self._floors(probe)
+        return face.restrict(blockwise(downhill, extent, floors, face.gradient(iterate.g)))
 
     def examine(self, probe: Probe, here: Iterate, near: Iterate) -> Finding:
         """Compare the gradient with its change over the probe."""
         space, terms, floors = self.problem.space, self._terms(probe), self._floors(probe)
-        face = self.geometry.face(here.x, here.g)
-        p, g = vectors.subtract(near.x, here.x), face.gradient(here.g)
+        face, extent = self.geometry.face(here.x, here.g), self.geometry.extent(here.x)
+        p, g = self.geometry.chord(here.x, near.x), face.gradient(here.g)
         near_g = self.geometry.transport(near.x, here.x, near.g)
         change = face.restrict(vectors.subtract(near_g, here.g))
-        effects = blockwise(lambda x, floor, v: (abs(x) + floor) * abs(v), here.x, floors, g)
+        effects = blockwise(lambda x, floor, v: (abs(x) + floor) * abs(v), extent, floors, g)
         flat = terms.flat * jnp.abs(here.value)
 
         def is_outlier(slope: jax.Array, response: jax.Array, effect: jax.Array) -> jax.Array:
@@ -98,7 +100,7 @@ class Prober:
 
         def work(zeros: bool) -> Vector:
             """|pᵢ·Δgᵢ| of the unknowns that are below their floors, or of the others."""
-            marks = blockwise(lambda x, floor: (jnp.abs(x) < floor) == zeros, here.x, floors)
+            marks = blockwise(lambda x, floor: (jnp.abs(x) < floor) == zeros, extent, floors)
             return blockwise(lambda m, v: jnp.where(m, abs(v), 0), marks, products(p, change))
 
         sums = [products(p, g), products(p, change), products(p, p), work(True), work(False)]
