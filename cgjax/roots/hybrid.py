@@ -19,7 +19,6 @@ from cgjax.roots.flat import flatten, length, multiply, unflatten
 from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
 
-REACH = 10.0  # the first radius, in sizes of the unknowns
 MEMORY = 3  # residuals, the worst of which a step must beat
 POOR, POOR_STEPS = (
     0.1,
@@ -33,6 +32,7 @@ GAIN = 0.9
 class Settings(NamedTuple):
     """What differs between the stages that use this method."""
 
+    reach: float = 10.0  # the first radius, in sizes of the unknowns
     patience: int = 6  # Jacobians without a fall by GAIN
     unchecked: int = 0  # steps that may be taken though they raise the residual, to leave a valley
     secant: bool = True  # if not, each step has a Jacobian of its own
@@ -87,7 +87,7 @@ def init(problem: Problem) -> State:
         differences.begin(space.eps, x, x, matrix),
         step=ones,
         nearly_newton=jnp.asarray(False),
-        radius=space.scalar(REACH * len(x) ** 0.5),
+        radius=inf,
         recent=jnp.full(MEMORY, inf),
         unchecked=count,
         poor_steps=count,
@@ -104,6 +104,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
     return state._replace(
         model=model,
         differences=differences.begin(space.eps, model.x, model.f, model.jacobian),
+        radius=space.scalar(settings.reach * len(model.x) ** 0.5),
         unchecked=jnp.int32(settings.unchecked),
         least=iterate.norm,
         progress=Progress.at(iterate.norm),

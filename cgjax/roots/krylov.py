@@ -102,8 +102,9 @@ def update(
     iterate = choose(report.accepted, call.point, iterate)
     length = problem.space.length(state.linear.d)
     solved = ~state.searching & _is_solved(problem, state.linear, iterate, settings)
-    size = jnp.maximum(_typical_length(problem, iterate), state.radius)
-    search = {"fraction": jnp.minimum(1, settings.reach * size / length), "cuts": jnp.int32(0)}
+    size = jnp.abs(state.spacing) / problem.space.eps**0.5  # of x, or more if F needs it
+    longest = jnp.maximum(settings.reach * size, state.radius)
+    search = {"fraction": jnp.minimum(1, longest / length), "cuts": jnp.int32(0)}
     state = choose(solved, state._replace(searching=solved, **search), state)
 
     no_step = solved & ~state.recycled & ~((length > 0) & jnp.isfinite(length))
@@ -171,7 +172,6 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
         seeded=state.seeded & again,
         spacing=spacing,
         cuts=state.cuts + again.astype(jnp.int32),
-        radius=jnp.maximum(state.radius, jnp.abs(spacing) / space.eps**0.5),
     )
 
 
@@ -200,7 +200,7 @@ def _take_step(
         spacing=_spacing(problem, point),
         searching=jnp.asarray(False),
         cuts=jnp.int32(0),
-        radius=jnp.where(as_predicted & held_back, 5 * fraction * space.length(linear.d), 0),
+        radius=jnp.where(as_predicted & held_back, 10 * fraction * space.length(linear.d), 0),
         crawl=jnp.where((ratio > 0.9) & ~unchecked & ~held_back, state.crawl + 1, 0),
         progress=choose(accepted & ~(held_back & (progress.idle > 0)), progress, state.progress),
     )

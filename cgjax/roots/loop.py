@@ -69,7 +69,7 @@ def advance(problem: Problem, state: State) -> State:
     """Make one call of F, and take it in."""
     old, call = state, _evaluate(problem, _propose(problem, state))
     new, first, checking = call.point, state.calls == 0, state.check.active
-    finite = jnp.isfinite(new.norm) & jnp.isfinite(problem.space.max_norm(new.x))
+    finite = jnp.isfinite(new.norm)
     norm = tolerance.norm(problem, new.f)
     within_tol = problem.limits.tol is not None and finite & (norm <= problem.limits.tol)
 
@@ -168,7 +168,9 @@ def _evaluate(problem: Problem, trial: Trial) -> Call:
         f, image, aux = jax.jvp(residual, (trial.x,), (trial.tangent,), has_aux=True)
     else:
         (f, aux), image = residual(trial.x), None
-    return Call(Point(trial.x, f, aux, problem.space.length(f)), trial.tangent, image)
+    space = problem.space
+    norm = jnp.where(jnp.isfinite(space.max_norm(trial.x)), space.length(f), jnp.nan)
+    return Call(Point(trial.x, f, aux, norm), trial.tangent, image)
 
 
 def _update_methods(problem: Problem, state: State, call: Call) -> tuple[tuple[Any, ...], Report]:
@@ -188,13 +190,13 @@ def _update_methods(problem: Problem, state: State, call: Call) -> tuple[tuple[A
 def _consider_check(
     problem: Problem, state: State, old: State, new: Point, report: Report
 ) -> State:
-    """Begin a check of the iterate if the last step calls for one, or of the best point at a stall."""
+    """Begin a check at an exact zero, at a stall, or if the last step calls for one."""
     exact = (new.norm == 0) & ~old.check.active
     # With no fall to show, a smooth residual on a fine mesh could pass for rounding.
-    stalled = report.stalled & (state.best.norm < 1e-3 * state.start.norm)
+    stalled = report.stalled & (state.iterate.norm < 1e-3 * state.start.norm)
     step = vectors.subtract(new.x, old.iterate.x)
-    step = choose(stalled, state.best.x, step)
-    point = choose(exact, new, choose(stalled, state.best, state.iterate))
+    step = choose(stalled, state.iterate.x, step)
+    point = choose(exact, new, state.iterate)
     negligible, short, vanishing = rounding.examine_step(problem, point.x, step)
     plan, due, stuck = schedule.update(problem, state.schedule, report, negligible, short)
     check = rounding.begin(problem, point, vanishing, stuck | stalled)
@@ -208,6 +210,9 @@ def _consider_check(
 def _consider_next_stage(problem: Problem, state: State) -> tuple[State, Scalar]:
     """Begin the next stage, once the last has ended and been checked. Also says if none is left."""
     table, turning = stages.choose_stages(problem), state.stage_ended & ~state.check.active
+    # A start from x0 that ends in underflow, like the one before it, will not be the last to do so.
+    again = (state.stage > 0) & ~stages.look_up([stage.resumes for stage in table], state.stage)
+    exhausted = again & plateau.underflows(problem, state.iterate.norm)
     index = state.stage + turning.astype(jnp.int32)
     resumes = stages.look_up([stage.resumes for stage in table], index)
     iterate = choose(turning, choose(resumes, state.best, state.start), state.iterate)
@@ -216,5 +221,4 @@ def _consider_next_stage(problem: Problem, state: State) -> tuple[State, Scalar]
         choose(turning & runs, method.begin(problem, own, iterate, settings), own)
         for method, own, settings, runs in _each_method(problem, state)
     )
-    exhausted = (index == len(table)) | plateau.underflows(problem, state.best.norm)
-    return state._replace(methods=methods), turning & exhausted
+    return state._replace(methods=methods), turning & (exhausted | (index == len(table)))

@@ -1,8 +1,8 @@
 """Whether rounding accounts for the residual at a point, equation by equation.
 
-F is called at x + p, x + 2p and x + 3p, for a small random p. The differences of each row give its
-slope, its curvature and its noise. So the test needs no scale for F, and no comparison with a
-start that may have been absurdly far off.
+F is called along a ray, at x + p, ..., x + 4p for a small random p. The differences of each row
+give its slope, its curvature and its noise. So the test needs no scale for F, and no comparison
+with a start that may have been absurdly far off.
 """
 
 import enum
@@ -19,6 +19,7 @@ from cgjax.linalg.probing import random_vector
 from cgjax.roots import plateau
 from cgjax.roots.protocol import Point
 
+RAY = 4  # calls
 SMOOTH = 0.03  # a difference, over the one of the order below, in a row that a polynomial fits
 NOISE = 4.0  # the residual that is put down to noise, over the third difference
 RAYS_IF_STUCK = 4  # that may explain nothing more, as any one can miss a row by chance
@@ -41,7 +42,7 @@ class Check(NamedTuple):
     stuck: Scalar  # Newton steps no longer gain, so noise is a fair excuse
     vanishing: Vector  # marks unknowns
     unexplained: Vector  # marks rows
-    count: Scalar  # of them, when this ray began
+    remaining: Scalar  # of them, when this ray began
     second: Vector  # differences, as far as they are summed
     third: Vector
     calls: Scalar  # along all rays
@@ -98,7 +99,7 @@ def begin(problem: Problem, point: Point, vanishing: Vector, stuck: Scalar) -> C
 def propose(problem: Problem, check: Check) -> Vector:
     """The next point of the test."""
     space, x = problem.space, check.point.x
-    ray, place = jnp.divmod(check.calls, 3)
+    ray, place = jnp.divmod(check.calls, RAY)
     # An unknown near zero is moved as far as the largest, on every other ray.
     floor = jnp.where(_has_floor(check), jnp.maximum(space.max_norm(x), _floor(problem)), 0)
     sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
@@ -139,15 +140,16 @@ def _take_zeros(problem: Problem, check: Check, new: Point) -> Check:
 
 def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar]:
     """Also says whether every row is now explained."""
-    space, place, floored = problem.space, check.calls % 3, _has_floor(check)
-    last, radius = place == 2, _radius(space)
+    space, place, floored = problem.space, check.calls % RAY, _has_floor(check)
+    last, radius = place == RAY - 1, _radius(space)
     change = vectors.subtract(new.f, check.point.f)
 
     def accumulate(total: Vector, weights: list[int]) -> Vector:
         total = choose(place == 0, vectors.zeros_like(total), total)
         return vectors.add_scaled(total, space.scalar(weights)[place], change)
 
-    second, third = accumulate(check.second, [-2, 1, 0]), accumulate(check.third, [3, -3, 1])
+    second = accumulate(check.second, [-2, 1, 0, 0])
+    third = accumulate(check.third, [-1, 3, -3, 1])  # without x, lest a kink there pass for noise
 
     def explains(f: jax.Array, first: jax.Array, second: jax.Array, third: jax.Array) -> jax.Array:
         first = vectors.times(1 / space.scalar(place + 1), first)
@@ -155,7 +157,7 @@ def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar
         # A change as large as the floor may be far too large for a tiny unknown that matters.
         by_slope = (f <= resolution(space) / radius * first) & (linear | ~(floored | check.stuck))
         by_noise = linear & (f <= NOISE * third)
-        parabola = last & ~floored & (third <= SMOOTH * second)
+        parabola = last & ~floored & (third <= SMOOTH * second) & (second <= first)
         by_curvature = parabola & (f <= 2 * space.eps / radius**2 * second)  # a multiple root
         by_polynomial = by_slope | (check.stuck & (by_noise | by_curvature))
         return (f == 0) | (by_polynomial & jnp.isfinite(first))
@@ -163,12 +165,12 @@ def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar
     explained = blockwise(explains, *map(magnitudes, (check.point.f, change, second, third)))
     unexplained = blockwise(lambda old, now: old & ~now, check.unexplained, explained)
     count = _count(space, unexplained)
-    misses = check.misses + (last & (count > check.count / 2)).astype(jnp.int32)
+    misses = check.misses + (last & (count > check.remaining / 2)).astype(jnp.int32)
     hopeless = misses >= jnp.where(check.stuck, RAYS_IF_STUCK, 1)
     return check._replace(
         phase=vectors.first_of((hopeless, Phase.IDLE), otherwise=Phase.RAY),
         unexplained=unexplained,
-        count=jnp.where(last, count, check.count),
+        remaining=jnp.where(last, count, check.remaining),
         second=second,
         third=third,
         calls=check.calls + 1,
@@ -188,12 +190,12 @@ def _floor(problem: Problem) -> Scalar:
 
 
 def _has_floor(check: Check) -> Scalar:
-    return check.stuck & (check.calls % 6 >= 3)
+    return check.stuck & (check.calls // RAY % 2 == 1)
 
 
 def _inwards(p: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    turned = jnp.clip(jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / 3, (upper - x) / 3)
-    return jnp.where((x + 3 * p < lower) | (x + 3 * p > upper), turned, p)
+    turned = jnp.clip(jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / RAY, (upper - x) / RAY)
+    return jnp.where((x + RAY * p < lower) | (x + RAY * p > upper), turned, p)
 
 
 def _below(block: jax.Array, limit: Scalar) -> jax.Array:

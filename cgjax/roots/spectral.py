@@ -56,7 +56,7 @@ def update(
     step = jnp.minimum(space.length(s) * (new.norm / change), longest)
     step = jnp.copysign(step, space.dot(vectors.scale(1 / jnp.abs(state.step), s), y))
     progress = state.progress.after(new.norm, GAIN)
-    sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change)
+    sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change + new.norm)
     halved = new.norm < state.progress.mark / 2
     report = Report(sound, halved, halved, ended=~sound, stalled=jnp.asarray(False))
     return State(step, state.typical, progress), report

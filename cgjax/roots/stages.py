@@ -25,13 +25,14 @@ class Stage(NamedTuple):
 
 DENSE = (
     Stage(hybrid, hybrid.Settings(unchecked=1), resumes=True),
-    Stage(hybrid, hybrid.Settings()),
-    Stage(hybrid, hybrid.Settings(patience=15, unchecked=2**30, secant=False)),  # plain Newton
-    Stage(hybrid, hybrid.Settings(patience=15, secant=False, scaled=False)),
+    Stage(hybrid, hybrid.Settings(reach=0.1)),
+    Stage(hybrid, hybrid.Settings(patience=50, unchecked=2**30, secant=False)),  # plain Newton
+    Stage(hybrid, hybrid.Settings(patience=30, secant=False, scaled=False)),
 )
 MATRIX_FREE = (
     Stage(krylov, krylov.Settings(), resumes=True),
     Stage(krylov, krylov.Settings(reach=100.0, crawl=0, max_products=200, relative=True)),
+    Stage(krylov, krylov.Settings(reach=0.1, crawl=2**30, max_products=200)),
 )
 
 
