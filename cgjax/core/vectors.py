@@ -95,14 +95,12 @@ def per_row(values: jax.Array, stack: jax.Array) -> jax.Array:
     return jnp.expand_dims(values, range(1, stack.ndim))
 
 
-def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar) -> Vector:
+def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar | bool = True) -> Vector:
     """Replace one of the stacked vectors, if `wanted`."""
-
-    def write(stack: jax.Array, new: jax.Array) -> jax.Array:
-        old = jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False)
-        return jax.lax.dynamic_update_index_in_dim(stack, jnp.where(wanted, new, old), slot, 0)
-
-    return blockwise(write, rows, row)
+    old = blockwise(lambda stack: jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False), rows)
+    row = choose(wanted, row, old)
+    write = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    return blockwise(lambda stack, new: write(stack, new, slot, 0), rows, row)
 
 
 def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:

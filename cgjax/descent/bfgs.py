@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from cgjax.core.space import Space
 from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
-from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.secant import secant_pair
 
 FIRST = 1e4
@@ -36,8 +36,8 @@ class BFGS:
     def update(
         self, space: Space, state: InverseHessian, step: Step
     ) -> tuple[InverseHessian, Direction]:
-        pair, factor = secant_pair(space, step)
-        s, y, s_y = _ravel(space, pair.s), factor * _ravel(space, pair.y), factor * pair.s_y
+        pair = secant_pair(space, step)
+        s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
         first = FIRST * s_y / _times(y, y) * jnp.eye(len(s), dtype=s.dtype)
         matrix = jnp.where(pairs == 0, first, state.matrix)
@@ -53,7 +53,7 @@ class BFGS:
         flat = _ravel(space, g)
         h_g = jnp.where(empty, steepest_scale(space, step) * flat, _times(matrix, flat))
         d = step.face.feasible(_unravel(space, g, -h_g))
-        direction = Direction(d, *measured(space, g, d, g), ~empty, empty, ~empty)
+        direction = Direction.of(space, g, d, ~empty, steepest=empty)
         return InverseHessian(matrix, pairs), direction
 
 

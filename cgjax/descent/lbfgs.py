@@ -18,9 +18,12 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
-from cgjax.descent import scaling
-from cgjax.descent.protocol import Direction, Step, measured, steepest_scale
+from cgjax.descent.protocol import Direction, Step, steepest_scale
+from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair, secant_pair
+
+LIFE = 20  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
+ASYMMETRY, LEAST_REMAINDER = 0.01, 1e-4  # when two pairs count as fitting one quadratic
 
 
 class Memory(NamedTuple):
@@ -29,10 +32,9 @@ class Memory(NamedTuple):
     w: Vector
     y: Vector
     s_y: jax.Array
+    latest: Pair
     pairs: Scalar  # taken in since the last restart
-    gamma: Scalar  # the factor on H₀
-    diagonal: Vector | None  # of H₀, unless the user gives a preconditioner
-    uneven: Scalar  # whether that diagonal is in use
+    scaling: Scaling  # H₀
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,60 +44,67 @@ class LBFGS:
     memory: int = 0  # in the table of methods, 0 leaves it to the size of the problem
 
     def stored_vectors(self, size: int) -> int:
-        return 2 * self.memory + 1
+        return 2 * self.memory + 3
 
     def init(self, space: Space, x: Vector, preconditioned: bool) -> Memory:
-        rows, s_y = vectors.stacked_zeros(self.memory, x), jnp.zeros(self.memory, space.dtype)
-        diagonal = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
-        return Memory(rows, rows, s_y, jnp.int32(0), space.scalar(1), diagonal, jnp.asarray(True))
+        rows, zero = vectors.stacked_zeros(self.memory, x), vectors.zeros_like(x)
+        s_y, latest = jnp.zeros(self.memory, space.dtype), Pair(zero, zero, space.scalar(1))
+        return Memory(
+            rows, rows, s_y, latest, jnp.int32(0), Scaling.first(space, x, preconditioned)
+        )
 
     def update(self, space: Space, memory: Memory, step: Step) -> tuple[Memory, Direction]:
-        brought = jax.vmap(step.transport)
-        memory = _remember(space, memory._replace(w=brought(memory.w), y=brought(memory.y)), step)
+        memory = _remember(space, _transported(memory, step.transport), step)
         g, empty = step.face.gradient(step.g), memory.pairs == 0
-        gamma = jnp.where(empty, steepest_scale(space, step), memory.gamma)
         u = space.dots(memory.w, g)
         q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
-        r = vectors.scale(gamma, _initial_matrix(memory.diagonal, memory.uneven, step)(q))
+        r = memory.scaling.apply(q, step.precondition)
+        r = vectors.scale(jnp.where(empty, steepest_scale(space, step), 1), r)
         v = space.dots(memory.y, r) - memory.s_y * u
         d = step.face.feasible(vectors.subtract(vectors.weighted_sum(v, memory.w), r))
         scaled = ~empty | (step.precondition is not None)
-        return memory, Direction(d, *measured(space, g, d, g), scaled, empty, ~empty)
+        return memory, Direction.of(space, g, d, scaled, steepest=empty)
+
+
+def _transported(memory: Memory, transport: Operator) -> Memory:
+    s, y, s_y = memory.latest
+    rows, latest = jax.vmap(transport), Pair(transport(s), transport(y), s_y)
+    return memory._replace(w=rows(memory.w), y=rows(memory.y), latest=latest)
 
 
 def _remember(space: Space, memory: Memory, step: Step) -> Memory:
-    pair, factor = secant_pair(space, step)
-    s, y, s_y = pair = Pair(pair.s, vectors.scale(factor, pair.y), factor * pair.s_y)
-    # Far more steps than unknowns mean a crawl along a valley, which a fresh start often ends.
-    forget = step.restart | (step.taken & (memory.pairs >= min(20 * space.size + 100, 2**30)))
-    pairs = jnp.where(forget, 0, memory.pairs)
-    kept = memory.diagonal and blockwise(lambda h: jnp.where(forget, 1, h), memory.diagonal)
-    diagonal, uneven = (None, memory.uneven) if kept is None else scaling.learn(space, kept, pair)
-    gamma = s_y / space.dot(y, _initial_matrix(diagonal, uneven, step)(y))
-    add = step.taken & ~forget & pair.shows_curvature() & (gamma > 0) & (gamma < jnp.inf)
+    """Add the step's pair, if it shows upward curvature."""
+    pair = secant_pair(space, step)
+    scaling = memory.scaling.learn(space, pair, step.precondition)
+    forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
+    add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
+    first = Scaling.first(space, pair.s, step.precondition is not None)
+    scaling = choose(add, scaling, choose(forget, first, memory.scaling))
+    latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
+    pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))
 
-    slot = jax.lax.rem(pairs, jnp.int32(len(memory.s_y)))
-    here = add & (jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot)
-    shares = jnp.where(here, 1, jnp.where(add, -space.dots(memory.w, y), 0))
+    # Without a new pair, the latest is written again where it is.
+    slot = jax.lax.rem(jnp.maximum(pairs - 1, 0), jnp.int32(len(memory.s_y)))
+    here = jnp.arange(len(memory.s_y), dtype=jnp.int32) == slot
+    shares = jnp.where(here, 1, -space.dots(memory.w, latest.y)) * jnp.where(add, 1 / latest.s_y, 0)
 
-    def conjugated(rows: jax.Array, step: jax.Array) -> jax.Array:
-        step = jnp.where(add, times(1 / s_y, step), 0)
-        staying = jnp.where(vectors.per_row(here | forget, rows), 0, rows)
-        return staying + times(vectors.per_row(shares, rows), step[None])
+    def updated(rows: jax.Array, s: jax.Array) -> jax.Array:
+        staying = jnp.where(vectors.per_row((here & add) | forget, rows), 0, rows)
+        return staying + times(vectors.per_row(shares, rows), s[None])
 
-    return Memory(
-        blockwise(conjugated, memory.w, s),
-        vectors.write_row(memory.y, slot, y, add),
-        jnp.where(here, s_y, memory.s_y),
-        pairs + add.astype(jnp.int32),
-        jnp.where(add, gamma, memory.gamma),
-        choose(add, diagonal, kept),
-        choose(add, uneven, memory.uneven),
-    )
+    w, y = blockwise(updated, memory.w, latest.s), vectors.write_row(memory.y, slot, latest.y)
+    return Memory(w, y, jnp.where(here, latest.s_y, memory.s_y), latest, pairs, scaling)
 
 
-def _initial_matrix(diagonal: Vector | None, uneven: Scalar, step: Step) -> Operator:
-    if diagonal is None:
-        assert step.precondition is not None
-        return step.precondition
-    return lambda v: blockwise(lambda h, block: times(jnp.where(uneven, h, 1), block), diagonal, v)
+def _conjugated(space: Space, pair: Pair, last: Pair, has_last: Scalar) -> Pair:
+    """The pair, made conjugate to the last one if the two fit one quadratic.
+
+    H then meets both secant equations, as it would after an exact line search (after Vlček and
+    Lukšan, 2013). On a quadratic, a = b.
+    """
+    a, b = space.dot(pair.s, last.y) / last.s_y, space.dot(last.s, pair.y) / last.s_y
+    remainder = pair.s_y - a * b * last.s_y
+    fits = has_last & (a * b > 0) & ((a - b) ** 2 * last.s_y < ASYMMETRY * pair.s_y)
+    fits &= remainder > LEAST_REMAINDER * pair.s_y
+    a, b, s_y = jnp.where(fits, a, 0), jnp.where(fits, b, 0), jnp.where(fits, remainder, pair.s_y)
+    return Pair(vectors.add_scaled(pair.s, -a, last.s), vectors.add_scaled(pair.y, -b, last.y), s_y)

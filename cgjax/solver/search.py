@@ -58,14 +58,8 @@ class SafeguardedSearch:
         """The state before the first direction."""
         space, d = self.problem.space, vectors.zeros_like(x)
         zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
-        line = Line(
-            *[zero] * 5,
-            x_max=space.max_norm(x),
-            iteration=zero,
-            eps=space.scalar(space.eps),
-            scaled=no,
-            interpolates=jnp.asarray(self.interpolate),
-        )
+        blank = Line._make(no if name == "scaled" else zero for name in Line._fields)
+        line = self._with_constants(blank._replace(x_max=space.max_norm(x)))
         kink = None if self.geometry.first_kink(x, d) is None else zero
         machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
         return Search(d, line, kink, no, zero, count, no, machine, last, no)
@@ -79,7 +73,7 @@ class SafeguardedSearch:
     ) -> tuple[Search, Scalar | int]:
         """Set up the search of a new line. Also returns the number of value-only calls made."""
         problem, space, d = self.problem, self.problem.space, direction.d
-        line = before.line._replace(
+        line = self._with_constants(before.line)._replace(
             value=iterate.value,
             slope=direction.slope,
             d_d=direction.d_d,
@@ -100,7 +94,7 @@ class SafeguardedSearch:
             def call(own: Scalar) -> Scalar:
                 x = self.point(iterate.x, d, alpha)
                 alone = Evaluation(space.scalar(problem.objective.value_at(x)), iterate.g, [])
-                value = self.geometry.read(x, alone).value
+                value = space.scalar(self.geometry.read(x, alone).value)
                 return jnp.where(own, jnp.where(jnp.isfinite(value), value, jnp.inf), unknown)
 
             go = may_call & descends & wanted & (alpha < (jnp.inf if longest is None else longest))
@@ -125,7 +119,8 @@ class SafeguardedSearch:
         self, search: Search, trial: Trial, searching: Scalar, from_estimate: Scalar, calls: Scalar
     ) -> tuple[Search, Acceptance]:
         """If `searching`, show the trial to the search, and overrule it where safeguards must."""
-        line, longest, trials = search.line, self._longest(search.line), search.trials + 1
+        line, trials = self._with_constants(search.line), search.trials + 1
+        longest = self._longest(line)
         machine, decision = self.search.step(search.machine, line, trial)
         accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
         fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
@@ -167,6 +162,13 @@ class SafeguardedSearch:
             confined=search.confined | ~finite,
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def _with_constants(self, line: Line) -> Line:
+        """The line with the fields that XLA can fold, which it cannot once a loop carries them."""
+        space = self.problem.space
+        return line._replace(
+            eps=space.scalar(space.eps), interpolates=jnp.asarray(self.interpolate)
+        )
 
     def _longest(self, line: Line) -> Scalar | None:
         max_step = self.problem.limits.max_step
