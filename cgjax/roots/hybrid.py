@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import lanes
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, choose
 from cgjax.roots import differences, dogleg
+from cgjax.roots.branching import update_if
 from cgjax.roots.differences import Differences
 from cgjax.roots.flat import flatten, length, multiply, unflatten
 from cgjax.roots.progress import Progress
@@ -116,7 +116,8 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
     x, columns = state.model.x, state.differences
     varied = x if problem.objective.forward else differences.propose(columns, x, _box(problem))
     x = jnp.where(columns.complete, x + state.step, varied)
-    return Trial(unflatten(x, iterate.x), unflatten(columns.axis.astype(x.dtype), iterate.x))
+    tangent = unflatten(columns.axis.astype(x.dtype), iterate.x)
+    return Trial(unflatten(x, iterate.x), tangent if problem.objective.forward else None)
 
 
 def update(
@@ -129,11 +130,10 @@ def update(
     report = Report(*(stepping & flag for flag in report))
     state = choose(stepping, stepped, _take_column(problem, state, x, f, call))
 
-    def planned(_: Scalar) -> State:
-        measured = ~stepping & state.differences.complete
-        return _with_step(problem, choose(measured, _adopt(problem, state, settings), state))
+    def planned(state: State, stepping: Scalar, settings: Settings) -> State:
+        return _with_step(problem, choose(stepping, state, _adopt(problem, state, settings)))
 
-    return lanes.when(state.differences.complete, planned, state), report
+    return update_if(state.differences.complete, planned, state, stepping, settings), report
 
 
 def _box(problem: Problem) -> tuple[jax.Array, ...] | None:

@@ -4,6 +4,7 @@ While F changes as the linear model says, the Krylov space is kept for the next 
 (He, Tang, Zhao, Saad and Xi, 2024). A new space starts from the last step.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
 from cgjax.roots import tolerance
+from cgjax.roots.branching import update_if
 from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
 
@@ -80,24 +82,21 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
         )
         offset = vectors.scale(space.scalar(jnp.where(ahead < 0.99 * behind, -1, 1)), offset)
     offset = choose(state.searching, vectors.scale(state.fraction, state.linear.d), offset)
-    return Trial(vectors.add(x, offset), v)
+    return Trial(vectors.add(x, offset), v if problem.objective.forward else None)
 
 
 def update(
     problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
     """Take in a product or a step, and start the search once the linear solve is done."""
-    multiplied = _take_product(problem, state, iterate, call)
-    rows = {"p": multiplied.linear.p, "q": multiplied.linear.q}  # written in place
-    state = state._replace(linear=state.linear._replace(**rows))
     searching, no = state.searching, jnp.asarray(False)
-    searched, report = lanes.when(
+    state = update_if(~searching, functools.partial(_take_product, problem), state, iterate, call)
+    state, report = update_if(
         searching,
-        lambda _: _without_rows(*_take_step(problem, state, iterate, call.point, settings)),
-        _without_rows(multiplied, Report(no, no, no, no, no)),
+        lambda carry, *operands: _take_step(problem, carry[0], *operands),
+        (state, Report(no, no, no, no, no)),
+        *(iterate, call.point, settings),
     )
-    searched = searched._replace(linear=searched.linear._replace(**rows))
-    state, report = choose(searching, (searched, report), (multiplied, Report(no, no, no, no, no)))
 
     iterate = choose(report.accepted, call.point, iterate)
     length = problem.space.length(state.linear.d)
@@ -111,11 +110,6 @@ def update(
     stalled = no_step | (state.progress.idle >= PATIENCE) | (state.cuts > MAX_CUTS)
     ended = stalled | (state.calls >= settings.max_calls)
     return state._replace(calls=state.calls + 1), report._replace(ended=ended, stalled=stalled)
-
-
-def _without_rows(state: State, report: Report) -> tuple[State, Report]:
-    """XLA would copy the Krylov space out of a conditional."""
-    return state._replace(linear=state.linear._replace(p=(), q=())), report
 
 
 def _typical_length(problem: Problem, iterate: Point) -> Scalar:
@@ -155,7 +149,7 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
     """Extend the linear solve, unless the difference needs another spacing."""
     space, new, spacing = problem.space, call.point, state.spacing
     v, image, again = call.tangent, call.image, jnp.asarray(False)
-    if image is None:
+    if v is None or image is None:
         v, image = vectors.subtract(new.x, iterate.x), vectors.subtract(new.f, iterate.f)
         first = (state.linear.products == 0) & ~state.seeded
         unresolved = first & (space.length(image) < 100 * space.eps * iterate.norm)
@@ -163,7 +157,7 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
         again = unresolved | outside
         wider = jnp.maximum(100 * jnp.abs(spacing), (space.eps * space.size) ** 0.5)
         spacing = jnp.where(unresolved, wider, jnp.where(outside, -spacing, spacing))
-    extended = gcr.extend(space, state.linear._replace(v=v), image, ~state.searching & ~again)
+    extended = gcr.extend(space, state.linear._replace(v=v), image, ~again)
     # The last step may be of no use, and then the residual still is.
     linear = choose(state.seeded, gcr.resume(extended), extended)
     linear = choose(again, state.linear._replace(p=extended.p, q=extended.q), linear)

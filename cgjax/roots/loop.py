@@ -4,17 +4,19 @@ A stage runs until it ends, and then the next begins. Whenever the steps suggest
 is left of the residual, the stage waits while that is checked.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import lanes, manual_axes, observers, vectors
+from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, choose
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.roots import plateau, rounding, schedule, stages, tolerance
+from cgjax.roots.branching import update_if
 from cgjax.roots.protocol import Call, Method, Point, Report, Trial
 from cgjax.roots.rounding import Check
 from cgjax.roots.schedule import Schedule
@@ -35,6 +37,14 @@ class State(NamedTuple):
     nit: Scalar
     calls: Scalar
     history: History | None
+
+
+class Response(NamedTuple):
+    """What F gives for a trial."""
+
+    f: Vector
+    image: Vector | None  # of the tangent
+    aux: PyTree
 
 
 def init(problem: Problem) -> State:
@@ -65,21 +75,36 @@ def is_running(state: State) -> Scalar:
     return state.status == Status.RUNNING.value
 
 
-def advance(problem: Problem, state: State) -> State:
-    """Make one call of F, and take it in."""
-    old, call = state, _evaluate(problem, _propose(problem, state))
+def propose(problem: Problem, state: State) -> Trial:
+    """Where to call F next."""
+    check, iterate = state.check, state.iterate
+    x = update_if(check.active, lambda _, check: rounding.propose(problem, check), iterate.x, check)
+    trial = Trial(x, vectors.zeros_like(x) if problem.objective.forward else None)
+    for method, own, settings, runs in _each_method(problem, state):
+        trial = choose(runs, method.propose(problem, own, iterate, settings), trial)
+    if problem.box is None:
+        return trial
+    x = vectors.blockwise(lambda v, old: jnp.where(jnp.isnan(v), old, v), trial.x, iterate.x)
+    return trial._replace(x=problem.box.clip(x))
+
+
+def advance(problem: Problem, state: State, trial: Trial, response: Response) -> State:
+    """Take in the call at `trial`."""
+    space, old, (f, image, aux) = problem.space, state, response
+    norm = jnp.where(jnp.isfinite(space.max_norm(trial.x)), space.length(f), jnp.nan)
+    call = Call(Point(trial.x, f, aux, norm), trial.tangent, image)
     new, first, checking = call.point, state.calls == 0, state.check.active
     finite = jnp.isfinite(new.norm)
     norm = tolerance.norm(problem, new.f)
     within_tol = problem.limits.tol is not None and finite & (norm <= problem.limits.tol)
 
     methods, report = _update_methods(problem, state, call)
-    check, passed = lanes.when(
+    check, passed = update_if(
         checking,
-        lambda own: choose(
-            own, rounding.update(problem, old.check, new, old.start), (old.check, own)
-        ),
-        (old.check, checking),
+        lambda carry, *points: rounding.update(problem, carry[0], *points),
+        (state.check, checking),
+        new,
+        state.start,
     )
     # An exact zero may be underflow, so it is not the best point until it has been checked.
     better = finite & (new.norm > 0) & (new.norm < state.best.norm)
@@ -127,17 +152,23 @@ def outcome(problem: Problem, state: State) -> Outcome:
     return _as_outcome(state.best, state)._replace(history=history)
 
 
+class _InUse(NamedTuple):
+    method: Method
+    state: Any
+    settings: Any
+    runs: Scalar
+
+
 def _as_outcome(point: Point, state: State) -> Outcome:
     value, counts = jnp.full_like(point.norm, jnp.nan), (jnp.zeros_like(state.calls), state.calls)
     return Outcome(point.x, value, point.f, point.aux, state.status, state.nit, *counts)
 
 
-def _each_method(problem: Problem, state: State) -> list[tuple[Method, Any, Any, Scalar]]:
-    """Each method with its state, its settings, and whether it is the one that runs."""
+def _each_method(problem: Problem, state: State) -> list[_InUse]:
     table, index = stages.choose_stages(problem), state.stage
     running = (index >= 0) & ~state.check.active
     return [
-        (
+        _InUse(
             m,
             own,
             stages.settings_at(problem, table, index, m),
@@ -147,44 +178,17 @@ def _each_method(problem: Problem, state: State) -> list[tuple[Method, Any, Any,
     ]
 
 
-def _propose(problem: Problem, state: State) -> Trial:
-    x = state.start.x
-    x = lanes.when(
-        state.check.active, lambda own: choose(own, rounding.propose(problem, state.check), x), x
-    )
-    trial = Trial(x, vectors.zeros_like(x))
-    for method, own, settings, runs in _each_method(problem, state):
-        trial = choose(runs, method.propose(problem, own, state.iterate, settings), trial)
-    # NaN would pass through the bounds.
-    x = vectors.blockwise(lambda v, old: jnp.where(jnp.isnan(v), old, v), trial.x, state.iterate.x)
-    return trial._replace(x=problem.inside(x))
-
-
-def _evaluate(problem: Problem, trial: Trial) -> Call:
-    def residual(x: vectors.Vector) -> tuple[vectors.Vector, Any]:
-        return problem.objective.evaluate(x)[1:]
-
-    if problem.objective.forward:
-        f, image, aux = jax.jvp(residual, (trial.x,), (trial.tangent,), has_aux=True)
-    else:
-        (f, aux), image = residual(trial.x), None
-    space = problem.space
-    norm = jnp.where(jnp.isfinite(space.max_norm(trial.x)), space.length(f), jnp.nan)
-    return Call(Point(trial.x, f, aux, norm), trial.tangent, image)
-
-
 def _update_methods(problem: Problem, state: State, call: Call) -> tuple[tuple[Any, ...], Report]:
     states, report = [], Report(*[jnp.asarray(False)] * len(Report._fields))
     for method, own, settings, runs in _each_method(problem, state):
-
-        def update(runs: Scalar, given: Any = (method, own, settings, report)) -> Any:
-            method, own, settings, report = given
-            updated = method.update(problem, own, state.iterate, call, settings)
-            return choose(runs, updated, (own, report))
-
-        own, report = lanes.when(runs, update, (own, report))
+        update = functools.partial(_update_method, problem, method)
+        own, report = update_if(runs, update, (own, report), state.iterate, call, settings)
         states.append(own)
     return tuple(states), report
+
+
+def _update_method(problem: Problem, method: Method, carry: Any, *operands: Any) -> Any:
+    return method.update(problem, carry[0], *operands)
 
 
 def _consider_check(
@@ -194,17 +198,25 @@ def _consider_check(
     exact = (new.norm == 0) & ~old.check.active
     # With no fall to show, a smooth residual on a fine mesh could pass for rounding.
     stalled = report.stalled & (state.iterate.norm < 1e-3 * state.start.norm)
-    step = vectors.subtract(new.x, old.iterate.x)
-    step = choose(stalled, state.iterate.x, step)
-    point = choose(exact, new, state.iterate)
-    negligible, short, vanishing = rounding.examine_step(problem, point.x, step)
-    plan, due, stuck = schedule.update(problem, state.schedule, report, negligible, short)
-    check = rounding.begin(problem, point, vanishing, stuck | stalled)
-    return state._replace(
-        check=choose(exact | stalled | due, check, state.check),
-        schedule=plan,
-        stage_ended=state.stage_ended | exact,
+
+    def consider(carry: Any, iterate: Point, new: Point, last: Vector, *flags: Any) -> Any:
+        (check, plan), (report, exact, stalled) = carry, flags
+        point = choose(exact, new, iterate)
+        step = choose(stalled, iterate.x, vectors.subtract(new.x, last))
+        negligible, short, vanishing = rounding.examine_step(problem, point.x, step)
+        plan, due, stuck = schedule.update(problem, plan, report, negligible, short)
+        started = rounding.begin(problem, point, vanishing, stuck | stalled)
+        return started._replace(
+            phase=jnp.where(exact | stalled | due, started.phase, check.phase)
+        ), plan
+
+    check, plan = update_if(
+        exact | report.ended | report.newton | report.gained,
+        consider,
+        (state.check, state.schedule),
+        *(state.iterate, new, old.iterate.x, report, exact, stalled),
     )
+    return state._replace(check=check, schedule=plan, stage_ended=state.stage_ended | exact)
 
 
 def _consider_next_stage(problem: Problem, state: State) -> tuple[State, Scalar]:
@@ -215,10 +227,23 @@ def _consider_next_stage(problem: Problem, state: State) -> tuple[State, Scalar]
     exhausted = again & plateau.underflows(problem, state.iterate.norm)
     index = state.stage + turning.astype(jnp.int32)
     resumes = stages.look_up([stage.resumes for stage in table], index)
-    iterate = choose(turning, choose(resumes, state.best, state.start), state.iterate)
-    state = state._replace(stage=index, stage_ended=state.stage_ended & ~turning, iterate=iterate)
-    methods = tuple(
-        choose(turning & runs, method.begin(problem, own, iterate, settings), own)
-        for method, own, settings, runs in _each_method(problem, state)
+    state = state._replace(stage=index, stage_ended=state.stage_ended & ~turning)
+    each = _each_method(problem, state)
+
+    def begin(carry: Any, best: Point, start: Point, resumes: Scalar, settings: Any) -> Any:
+        iterate = choose(resumes, best, start)
+        parts = zip(each, carry[1], settings, strict=True)
+        return iterate, tuple(m.method.begin(problem, own, iterate, s) for m, own, s in parts)
+
+    iterate, methods = update_if(
+        turning,
+        begin,
+        (state.iterate, state.methods),
+        state.best,
+        state.start,
+        resumes,
+        [m.settings for m in each],
     )
-    return state._replace(methods=methods), turning & (exhausted | (index == len(table)))
+    return state._replace(iterate=iterate, methods=methods), turning & (
+        exhausted | (index == len(table))
+    )

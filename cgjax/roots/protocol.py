@@ -22,14 +22,14 @@ class Trial(NamedTuple):
     """Where to call F. With exact products, the call also multiplies `tangent` by the Jacobian."""
 
     x: Vector
-    tangent: Vector
+    tangent: Vector | None
 
 
 class Call(NamedTuple):
     """An evaluated trial. `image` is J·`tangent`, or None if F is not to be differentiated."""
 
     point: Point
-    tangent: Vector
+    tangent: Vector | None
     image: Vector | None
 
 

@@ -194,7 +194,9 @@ def _has_floor(check: Check) -> Scalar:
 
 
 def _inwards(p: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    turned = jnp.clip(jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / RAY, (upper - x) / RAY)
+    turned = jnp.clip(
+        jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / RAY, (upper - x) / RAY
+    )
     return jnp.where((x + RAY * p < lower) | (x + RAY * p > upper), turned, p)
 
 

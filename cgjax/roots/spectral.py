@@ -42,7 +42,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -
 def propose(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -> Trial:
     """The next step."""
     x = vectors.add_scaled(iterate.x, -state.step / iterate.norm, iterate.f)
-    return Trial(x, vectors.zeros_like(x))
+    return Trial(x, vectors.zeros_like(x) if problem.objective.forward else None)
 
 
 def update(
