@@ -7,13 +7,13 @@ While F changes as the linear model says, the Krylov space is kept for the next 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cgjax.core import lanes, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
+from cgjax.linalg.equilibration import reciprocal, weigh
 from cgjax.roots import tolerance
 from cgjax.roots.branching import update_if
 from cgjax.roots.progress import Progress
@@ -32,7 +32,7 @@ class Settings(NamedTuple):
     crawl: int = 3  # after so many steps that gain under 10%, one is taken whatever it leads to
     max_products: int = 2**30  # for one step
     max_calls: int = 2**30
-    relative: bool = False  # each unknown is measured in units of its start
+    relative: bool = False  # each unknown is measured in units of its own size
 
 
 class State(NamedTuple):
@@ -63,7 +63,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
     linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.f), iterate.norm)
     return init(problem)._replace(
         linear=linear,
-        spacing=_spacing(problem, iterate),
+        spacing=_spacing(problem, iterate, settings),
         radius=problem.space.scalar(0),
         progress=Progress.at(iterate.norm),
     )
@@ -72,8 +72,13 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
 def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
     """A point along the Newton step, or one for the next product."""
     space, x = problem.space, iterate.x
-    v = _preconditioned(problem, state, iterate, settings)
-    v = vectors.scale(1 / space.length(v), v)
+    units = _units(problem, iterate, settings)
+    v, wanted = state.linear.v, ~state.searching & ~state.seeded
+    if (precondition := problem.objective.precondition) is None:
+        v = choose(wanted, weigh(units, v), v)
+    else:
+        v = lanes.when(wanted, lambda own: choose(own, precondition(x, v), v), v)
+    v = vectors.scale(1 / space.length(weigh(reciprocal(units), v)), v)
     offset = vectors.scale(0.0 if problem.objective.forward else state.spacing, v)
     if problem.box is not None:  # the side with more room; GCR can use whatever is left of v
         ahead, behind = (
@@ -112,29 +117,19 @@ def update(
     return state._replace(calls=state.calls + 1), report._replace(ended=ended, stalled=stalled)
 
 
-def _typical_length(problem: Problem, iterate: Point) -> Scalar:
-    """‖x‖ or, as that tends to zero, the lesser of the start's and that of a vector of ones."""
+def _spacing(problem: Problem, iterate: Point, settings: Settings) -> Scalar:
+    """√eps·‖x‖. As x tends to zero, the start or a vector of ones stands in for it."""
     space = problem.space
-    start, ones = space.length(problem.x0), space.size**0.5
-    return jnp.maximum(space.length(iterate.x), jnp.where(start > 0, start, ones).clip(max=ones))
+    own, start, ones = space.length(iterate.x), space.length(problem.x0), space.size**0.5
+    least = jnp.where(start > 0, jnp.minimum(start, ones), ones)
+    return space.eps**0.5 * jnp.where(settings.relative & (own > 0), own, jnp.maximum(own, least))
 
 
-def _spacing(problem: Problem, iterate: Point) -> Scalar:
-    return problem.space.eps**0.5 * _typical_length(problem, iterate)
-
-
-def _preconditioned(problem: Problem, state: State, iterate: Point, settings: Settings) -> Vector:
-    v, precondition = state.linear.v, problem.objective.precondition
-    wanted = ~state.searching & ~state.seeded
-    if precondition is not None:
-        return lanes.when(wanted, lambda own: choose(own, precondition(iterate.x, v), v), v)
-    largest = problem.space.max_norm(problem.x0)
-
-    def in_units(block: jax.Array, start: jax.Array) -> jax.Array:
-        units = jnp.where(start == 0, 1, jnp.abs(vectors.times(1 / largest, start)))
-        return jnp.where(wanted & settings.relative, units.astype(block.dtype) * block, block)
-
-    return blockwise(in_units, v, problem.x0)
+def _units(problem: Problem, iterate: Point, settings: Settings) -> Vector:
+    """Ones or, if `relative`, the size of each unknown over that of them all."""
+    typical = problem.space.length(iterate.x) / problem.space.size**0.5
+    sizes = vectors.scale(1 / typical, vectors.magnitudes(iterate.x))
+    return blockwise(lambda size: jnp.where(settings.relative & (size > 0), size, 1), sizes)
 
 
 def _is_solved(problem: Problem, linear: gcr.Solve, iterate: Point, settings: Settings) -> Scalar:
@@ -191,7 +186,7 @@ def _take_step(
         linear=choose(recycled, kept, choose(accepted, fresh._replace(v=linear.d), fresh)),
         recycled=recycled,
         seeded=accepted & ~recycled,
-        spacing=_spacing(problem, point),
+        spacing=_spacing(problem, point, settings),
         searching=jnp.asarray(False),
         cuts=jnp.int32(0),
         radius=jnp.where(as_predicted & held_back, 10 * fraction * space.length(linear.d), 0),

@@ -207,7 +207,7 @@ def _consider_check(
         plan, due, stuck = schedule.update(problem, plan, report, negligible, short)
         started = rounding.begin(problem, point, vanishing, stuck | stalled)
         return started._replace(
-            phase=jnp.where(exact | stalled | due, started.phase, check.phase)
+            phase=jnp.where(exact | stalled | due, started.phase, rounding.Phase.IDLE.value)
         ), plan
 
     check, plan = update_if(

@@ -17,7 +17,8 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots.protocol import Point
 
-BEYOND = -0.1  # the first place looked at, on the line from x at 0 to the start at 1
+# The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
+BEYOND, START, BESIDE = -0.1, 1.0, 1e-4
 
 
 class Search(NamedTuple):
@@ -72,11 +73,12 @@ def update(
     )
     full_height = jnp.where(at_start, height, search.full_height)
     raised = ~opening & (height != 0)
+    faint = height < 100 * space.eps * full_height
     # The distance to the edge has at least halved, so a continuous row would have fallen.
-    last_digit = (height > 0.9 * search.height) & (height < 100 * space.eps * full_height)
-    drops = raised & (underflows(problem, height) | last_digit)
+    drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
+    at_edge = (search.calls == 2) & raised & ~faint
     bisections = round(-2 / 3 * math.log2(space.eps))
-    ended = drops | (count == 0) | (at_start & ~raised) | (search.calls > bisections)
+    ended = drops | at_edge | (count == 0) | (at_start & ~raised) | (search.calls > bisections)
     search = Search(
         search.calls + 1,
         rows,
@@ -89,5 +91,7 @@ def update(
 
 
 def _place(search: Search) -> Scalar:
-    middle = (search.flat + search.raised) / 2
-    return jnp.where(search.calls == 0, BEYOND, jnp.where(search.calls == 1, 1, middle))
+    place = (search.flat + search.raised) / 2
+    for calls, first in enumerate((BEYOND, START, BESIDE)):
+        place = jnp.where(search.calls == calls, first, place)
+    return place

@@ -154,8 +154,9 @@ def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar
     def explains(f: jax.Array, first: jax.Array, second: jax.Array, third: jax.Array) -> jax.Array:
         first = vectors.times(1 / space.scalar(place + 1), first)
         linear = last & (jnp.maximum(second, third) <= SMOOTH * first)
+        tame = ~check.stuck | (last & (jnp.maximum(second, third) <= first / 2))
         # A change as large as the floor may be far too large for a tiny unknown that matters.
-        by_slope = (f <= resolution(space) / radius * first) & (linear | ~(floored | check.stuck))
+        by_slope = (f <= resolution(space) / radius * first) & jnp.where(floored, linear, tame)
         by_noise = linear & (f <= NOISE * third)
         parabola = last & ~floored & (third <= SMOOTH * second) & (second <= first)
         by_curvature = parabola & (f <= 2 * space.eps / radius**2 * second)  # a multiple root

@@ -1,5 +1,6 @@
 """The methods that the root finder tries in turn, cheapest first, for each size of system."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from cgjax.core.vectors import Scalar
 from cgjax.roots import hybrid, krylov, spectral
 from cgjax.roots.protocol import Method
 
-DENSE_FIRST_UP_TO = 10  # unknowns, whose Jacobian costs no more than a few steps without one
+DENSE_FIRST_UP_TO = 30  # unknowns, whose Jacobian costs no more calls than a solve without one
 DENSE_UP_TO = 200  # unknowns, whose Jacobian takes no more room than their Krylov space
 
 
@@ -31,7 +32,7 @@ DENSE = (
 )
 MATRIX_FREE = (
     Stage(krylov, krylov.Settings(), resumes=True),
-    Stage(krylov, krylov.Settings(reach=100.0, crawl=0, max_products=200, relative=True)),
+    Stage(krylov, krylov.Settings(max_products=200, relative=True), resumes=True),
     Stage(krylov, krylov.Settings(reach=0.1, crawl=2**30, max_products=200)),
 )
 
@@ -68,5 +69,9 @@ def settings_at(problem: Problem, stages: tuple[Stage, ...], index: Scalar, meth
 def look_up(column: Any, index: Scalar, real: Any = None) -> Scalar:
     """One of a list of Python numbers."""
     dtype = {bool: np.bool_, int: np.int32, float: real}[type(column[0])]
-    table = jnp.asarray(np.array(column, dtype))
-    return jax.lax.dynamic_index_in_dim(table, index, keepdims=False)
+    entry = jnp.asarray(column[0], dtype)
+    for place, (before, value) in enumerate(itertools.pairwise(column), 1):
+        entry = (
+            entry if value == before else jnp.where(index >= place, np.array(value, dtype), entry)
+        )
+    return entry
