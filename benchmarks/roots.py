@@ -12,7 +12,7 @@ from benchmarks.ledger import Ledger, print_table
 from benchmarks.problems import cutest_systems
 from benchmarks.problems.systems import System, large_systems
 from benchmarks.profiles import plot_profiles
-from benchmarks.root_contenders import CONTENDERS, SCIPY
+from benchmarks.root_contenders import CONTENDERS, SCIPY, Record
 
 BEST = "The best of SciPy's on each"
 
@@ -23,6 +23,11 @@ def collection(name: str) -> list[System]:
         return large_systems()
     systems = cutest_systems.square_systems()
     return systems if name == "cutest" else [cutest_systems.moved(system) for system in systems]
+
+
+def cost(record: Record) -> float:
+    """The calls, less SciPy's repeats of the first, or inf for a failure."""
+    return record["calls"] - record.get("repeats", 0) if record["solved"] else math.inf
 
 
 def calls_ratio(ours: Sequence[float], theirs: Sequence[float]) -> str:
@@ -71,7 +76,7 @@ def main() -> None:
                 ledger[system.name, solver] = CONTENDERS[solver](system)
 
     rows = {solver: [ledger[name, solver] for name in names] for solver in solvers}
-    costs = {s: [r["calls"] if r["solved"] else math.inf for r in rows[s]] for s in solvers}
+    costs = {solver: list(map(cost, rows[solver])) for solver in solvers}
     if set(SCIPY) <= set(solvers):
         costs[BEST] = list(map(min, *(costs[solver] for solver in SCIPY)))
     report(names, costs)

@@ -1,7 +1,7 @@
 """A dense Jacobian, one column a call.
 
-The spacing of a difference is √eps·|xⱼ|, which suits unknowns of any size. But a tiny xⱼ may only be
-near zero, so where F does not show the change, the entries in doubt are measured again further out.
+The spacing of a difference is √eps·|xⱼ|, which suits unknowns of any size. But a tiny xⱼ may only
+be near zero, so where F hides the change, the entries in doubt are measured again further out.
 """
 
 from typing import NamedTuple

@@ -1,5 +1,6 @@
 """Runs the root finder."""
 
+import dataclasses
 import functools
 
 import jax
@@ -26,7 +27,7 @@ def _evaluate(problem: Problem, trial: Trial) -> loop.Response:
 
 def solve(problem: Problem) -> Outcome:
     """Solve to the end. Derivatives bypass the loop."""
-    frozen = jax.lax.stop_gradient(problem)
+    frozen = jax.lax.stop_gradient(dataclasses.replace(problem, x0=problem.inside(problem.x0)))
     bar = Bar("steps") if problem.settings.progress else None
 
     def one_pass(state: loop.State) -> loop.State:

@@ -94,12 +94,12 @@ def update(
     problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
     """Take in a product or a step, and start the search once the linear solve is done."""
-    searching, no = state.searching, jnp.asarray(False)
+    searching = state.searching
     state = update_if(~searching, functools.partial(_take_product, problem), state, iterate, call)
     state, report = update_if(
         searching,
         lambda carry, *operands: _take_step(problem, carry[0], *operands),
-        (state, Report(no, no, no, no, no)),
+        (state, Report.of()),
         *(iterate, call.point, settings),
     )
 
@@ -199,8 +199,6 @@ def _take_step(
     factor = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.1)
     cut = state._replace(fraction=factor * fraction, cuts=state.cuts + 1)
     newton = (fraction >= NEARLY_NEWTON) & (linear_ratio <= 0.5)
-    no = jnp.asarray(False)
+    report = Report.of(accepted=accepted, newton=newton, gained=ratio < 0.9)
     # A step from an old space is not cut: the solve is made again from nothing.
-    return choose(accepted | state.recycled, onward, cut), Report(
-        accepted, newton, ratio < 0.9, no, no
-    )
+    return choose(accepted | state.recycled, onward, cut), report

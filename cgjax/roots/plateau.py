@@ -51,7 +51,7 @@ def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
 
 def propose(problem: Problem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
-    back = vectors.subtract(problem.inside(problem.x0), x)
+    back = vectors.subtract(problem.x0, x)
     back = choose(problem.space.max_norm(back) > 0, back, vectors.scale(-1.0, x))
     return vectors.add_scaled(x, _place(search), back)
 
@@ -59,7 +59,7 @@ def propose(problem: Problem, search: Search, x: Vector) -> Vector:
 def update(
     problem: Problem, search: Search, point: Point, new: Point, start: Point
 ) -> tuple[Search, Scalar, Scalar]:
-    """Take in a call. Also says whether the search has ended, and whether `point` is then a root."""
+    """Take in a call. Also says if the search has ended, and if `point` is then a root."""
     space, place = problem.space, _place(search)
 
     def is_flat(f: jax.Array, beyond: jax.Array, first: jax.Array) -> jax.Array:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
+
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import PyTree, Scalar, Vector
 
@@ -41,6 +43,11 @@ class Report(NamedTuple):
     gained: Scalar  # it cut the residual by a tenth or more
     ended: Scalar  # the method gives way to the next
     stalled: Scalar  # and does so because Newton steps no longer gain
+
+    @classmethod
+    def of(cls, **flags: Scalar) -> "Report":
+        """A report in which all else is false."""
+        return cls(*(flags.get(name, jnp.asarray(False)) for name in cls._fields))
 
 
 class Method(Protocol):

@@ -60,6 +60,13 @@ def resolution(space: Space) -> float:
     return max(4 * space.eps, 1e-12)
 
 
+def typical_size(problem: Problem, x: Vector) -> Scalar:
+    """‖x‖∞ or, where all of x is near zero, a tenth of the start's, up to 0.1."""
+    start = problem.space.max_norm(problem.x0)
+    least = 0.1 * jnp.where(start > 0, jnp.minimum(start, 1), 1)
+    return jnp.maximum(problem.space.max_norm(x), least)
+
+
 def idle(problem: Problem, point: Point) -> Check:
     """No test."""
     space, zero, count = problem.space, vectors.zeros_like(point.f), jnp.int32(0)
@@ -70,25 +77,12 @@ def idle(problem: Problem, point: Point) -> Check:
     )
 
 
-def examine_step(problem: Problem, x: Vector, s: Vector) -> tuple[Scalar, Scalar, Vector]:
-    """Whether the step s is negligible in every unknown, and whether it is short as a whole.
-
-    Also marks the unknowns that tend to zero, against which no step is negligible.
-    """
-    space = problem.space
-    size = jnp.maximum(space.max_norm(x), space.max_norm(problem.x0))
-    moving = blockwise(lambda v, step: ~(abs(step) <= 30 * resolution(space) * abs(v)), x, s)
-    vanishing = blockwise(lambda v, m: m & (v != 0) & _below(v, space.eps**0.25 * size), x, moving)
-    unsettled = blockwise(lambda v, m, gone: m & (v != 0) & ~gone, x, moving, vanishing)
-    short = space.max_norm(s) <= 10 * space.eps**0.5 * jnp.maximum(
-        space.max_norm(x), _floor(problem)
-    )
-    return _count(space, unsettled) == 0, short, vanishing
-
-
-def begin(problem: Problem, point: Point, vanishing: Vector, stuck: Scalar) -> Check:
-    """Start a test."""
+def begin(
+    problem: Problem, point: Point, vanishing: Vector, stuck: Scalar, wanted: Scalar
+) -> Check:
+    """Start a test, if `wanted`."""
     phase = vectors.first_of(
+        (~wanted, Phase.IDLE),
         (point.norm == 0, Phase.PLATEAU),
         (_count(problem.space, vanishing) > 0, Phase.ZEROS),
         otherwise=Phase.RAY,
@@ -101,7 +95,7 @@ def propose(problem: Problem, check: Check) -> Vector:
     space, x = problem.space, check.point.x
     ray, place = jnp.divmod(check.calls, RAY)
     # An unknown near zero is moved as far as the largest, on every other ray.
-    floor = jnp.where(_has_floor(check), jnp.maximum(space.max_norm(x), _floor(problem)), 0)
+    floor = jnp.where(_has_floor(check), typical_size(problem, x), 0)
     sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
     p = vectors.scale(_radius(space), blockwise(jnp.multiply, sizes, random_vector(space, x, ray)))
     if problem.box is not None:
@@ -184,12 +178,6 @@ def _radius(space: Space) -> float:
     return space.eps ** (1 / 3)
 
 
-def _floor(problem: Problem) -> Scalar:
-    """A size for x, where all of it is near zero."""
-    start = problem.space.max_norm(problem.x0)
-    return 0.1 * jnp.where(start > 0, jnp.minimum(start, 1), 1)
-
-
 def _has_floor(check: Check) -> Scalar:
     return check.stuck & (check.calls // RAY % 2 == 1)
 
@@ -199,10 +187,6 @@ def _inwards(p: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> 
         jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / RAY, (upper - x) / RAY
     )
     return jnp.where((x + RAY * p < lower) | (x + RAY * p > upper), turned, p)
-
-
-def _below(block: jax.Array, limit: Scalar) -> jax.Array:
-    return abs(block) <= limit.astype(abs(block).dtype)
 
 
 def _count(space: Space, marks: Vector) -> Scalar:

@@ -57,6 +57,7 @@ def update(
     step = jnp.copysign(step, space.dot(vectors.scale(1 / jnp.abs(state.step), s), y))
     progress = state.progress.after(new.norm, GAIN)
     sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change + new.norm)
+    # A step that halves the residual is about as long as the way that is left.
     halved = new.norm < state.progress.mark / 2
-    report = Report(sound, halved, halved, ended=~sound, stalled=jnp.asarray(False))
+    report = Report.of(accepted=sound, newton=halved, gained=halved, ended=~sound)
     return State(step, state.typical, progress), report

@@ -1,14 +1,10 @@
 """The methods that the root finder tries in turn, cheapest first, for each size of system."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from cgjax.core.problem import Problem
-from cgjax.core.vectors import Scalar
 from cgjax.roots import hybrid, krylov, spectral
 from cgjax.roots.protocol import Method
 
@@ -33,7 +29,7 @@ DENSE = (
 MATRIX_FREE = (
     Stage(krylov, krylov.Settings(), resumes=True),
     Stage(krylov, krylov.Settings(max_products=200, relative=True), resumes=True),
-    Stage(krylov, krylov.Settings(reach=0.1, crawl=2**30, max_products=200)),
+    Stage(krylov, krylov.Settings(max_products=200, reach=0.1, crawl=2**30)),
 )
 
 
@@ -46,32 +42,7 @@ def choose_stages(problem: Problem) -> tuple[Stage, ...]:
         return *first, *MATRIX_FREE
     if space.size <= DENSE_FIRST_UP_TO and not preconditioned:
         return DENSE
-    return *first, Stage(krylov, krylov.Settings(max_calls=2 * space.size), resumes=True), *DENSE
-
-
-def methods_of(stages: tuple[Stage, ...]) -> list[Method]:
-    """Each method once, as the stages that share one share its state and its compiled code."""
-    return list(dict.fromkeys(stage.method for stage in stages))
-
-
-def uses(stages: tuple[Stage, ...], index: Scalar, method: Method) -> Scalar:
-    """Whether stage `index` runs this method."""
-    return look_up([stage.method is method for stage in stages], index)
-
-
-def settings_at(problem: Problem, stages: tuple[Stage, ...], index: Scalar, method: Method) -> Any:
-    """The settings of stage `index`, if it runs this method."""
-    own = next(stage.settings for stage in stages if stage.method is method)
-    rows = [stage.settings if stage.method is method else own for stage in stages]
-    return jax.tree.map(lambda *column: look_up(column, index, problem.space.dtype), *rows)
-
-
-def look_up(column: Any, index: Scalar, real: Any = None) -> Scalar:
-    """One of a list of Python numbers."""
-    dtype = {bool: np.bool_, int: np.int32, float: real}[type(column[0])]
-    entry = jnp.asarray(column[0], dtype)
-    for place, (before, value) in enumerate(itertools.pairwise(column), 1):
-        entry = (
-            entry if value == before else jnp.where(index >= place, np.array(value, dtype), entry)
-        )
-    return entry
+    # The last two dense stages would take n calls for every step.
+    budget = krylov.Settings(max_calls=2 * space.size)
+    dense = DENSE if space.size <= DENSE_FIRST_UP_TO else DENSE[:2]
+    return *first, Stage(krylov, budget, resumes=True), *dense
