@@ -159,7 +159,7 @@ def _pairing(seed: jax.Array) -> Callable[[Any], jax.Array]:
     XLA would turn work on a broadcast back into work on scalars, and would hoist out of a loop a
     mask that did not depend on `seed`.
     """
-    always = (lax.iota(np.int32, 2) | (seed != 0).astype(np.int32) | 2) != 0
+    always = (lax.iota(np.int32, 2) | seed.astype(bool).astype(np.int32) | 2) != 0
     zeros = functools.cache(lambda dtype: lax.full((2,), 0, dtype))
     return lambda v: lax.select(always, _as_pair(v), zeros(jax.typeof(v).dtype))
 

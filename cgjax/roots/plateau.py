@@ -19,12 +19,14 @@ from cgjax.roots.protocol import Point
 
 # The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
 BEYOND, START, BESIDE = -0.1, 1.0, 1e-4
+FALLS = 10  # that show a row to be continuous; underflow takes up a few percent of the way
 
 
 class Search(NamedTuple):
     """The edge lies between two places on that line. Heights are the largest of the `rows`."""
 
     calls: Scalar
+    falls: Scalar  # calls that found the rows raised, each nearer the edge
     rows: Vector  # marks those that are zero at x and beyond it
     flat: Scalar
     raised: Scalar
@@ -35,7 +37,7 @@ class Search(NamedTuple):
 def begin(space: Space, like: Vector) -> Search:
     """The search before its first call."""
     rows, zero = blockwise(lambda block: jnp.ones_like(block, bool), like), space.scalar(0)
-    return Search(jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
+    return Search(jnp.int32(0), jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
 
 
 def underflows(problem: Problem, height: Scalar) -> Scalar:
@@ -59,7 +61,7 @@ def propose(problem: Problem, search: Search, x: Vector) -> Vector:
 def update(
     problem: Problem, search: Search, point: Point, new: Point, start: Point
 ) -> tuple[Search, Scalar, Scalar]:
-    """Take in a call. Also says if the search has ended, and if `point` is then a root."""
+    """Take in a call. Also says if the search has ended, and if it shows a root."""
     space, place = problem.space, _place(search)
 
     def is_flat(f: jax.Array, beyond: jax.Array, first: jax.Array) -> jax.Array:
@@ -77,17 +79,19 @@ def update(
     # The distance to the edge has at least halved, so a continuous row would have fallen.
     drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
     at_edge = (search.calls == 2) & raised & ~faint
-    bisections = round(-2 / 3 * math.log2(space.eps))
-    ended = drops | at_edge | (count == 0) | (at_start & ~raised) | (search.calls > bisections)
+    falls = search.falls + raised.astype(jnp.int32)
+    genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
+    ended = genuine | drops | (search.calls > -2 * math.log2(space.eps))
     search = Search(
         search.calls + 1,
+        falls,
         rows,
         jnp.where(raised | opening, search.flat, place),
         jnp.where(raised, place, search.raised),
         jnp.where(raised, height, search.height),
         full_height,
     )
-    return search, ended, ~drops
+    return search, ended, genuine
 
 
 def _place(search: Search) -> Scalar:

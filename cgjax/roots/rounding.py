@@ -119,7 +119,7 @@ def update(problem: Problem, check: Check, new: Point, start: Point) -> tuple[Ch
     probed = probed._replace(phase=jnp.where(explained, after_rays, probed.phase))
     on_ray, on_line = check.phase == Phase.RAY.value, check.phase == Phase.PLATEAU.value
     check = choose(on_ray, probed, choose(on_line, searched, _take_zeros(problem, check, new)))
-    return check, (on_ray & explained & ~zeros) | (on_line & ended & genuine)
+    return check, (on_ray & explained & ~zeros) | (on_line & genuine)
 
 
 def _take_zeros(problem: Problem, check: Check, new: Point) -> Check:

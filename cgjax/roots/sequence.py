@@ -68,7 +68,7 @@ def move_on(
     resumes = [stage.resumes for stage in choose_stages(problem)]
     # Underflow gets one more start from x0, unless it is there already.
     restarted = (state.number > 0) & ~_look_up(problem, resumes, state.number)
-    hopeless = plateau.underflows(problem, state.iterate.norm) & (restarted | (start.norm == 0))
+    hopeless = (restarted & plateau.underflows(problem, state.iterate.norm)) | (start.norm == 0)
 
     def begin(state: State, start: Point, best: Point) -> State:
         number = state.number + 1
