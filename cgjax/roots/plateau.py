@@ -81,7 +81,7 @@ def update(
     at_edge = (search.calls == 2) & raised & ~faint
     falls = search.falls + raised.astype(jnp.int32)
     genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
-    ended = genuine | drops | (search.calls > -2 * math.log2(space.eps))
+    ended = genuine | drops | (search.calls > round(-2 * math.log2(space.eps)))
     search = Search(
         search.calls + 1,
         falls,
