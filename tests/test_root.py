@@ -198,7 +198,7 @@ def test_no_call_is_made_outside_the_bounds(size, dtype):
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 def test_exact_products_need_no_call_beside_the_iterates(size):
-    weights, seen = np.linspace(1, 100, size), []
+    weights, seen = np.resize([2, -3, 5, -7], size) * 1.0, []
 
     def residual(x):
         jax.debug.callback(lambda x: seen.append(np.asarray(x).tobytes()), x)

@@ -53,9 +53,8 @@ def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
 
 def propose(problem: Problem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
-    back = vectors.subtract(problem.x0, x)
-    back = choose(problem.space.max_norm(back) > 0, back, vectors.scale(-1.0, x))
-    return vectors.add_scaled(x, _place(search), back)
+    moved, place = problem.space.max_norm(vectors.subtract(problem.x0, x)) > 0, _place(search)
+    return vectors.add_scaled(vectors.scale(1 - place, x), jnp.where(moved, place, 0), problem.x0)
 
 
 def update(

@@ -12,7 +12,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 MESH = jax.make_mesh((4,), ("d",), (AxisType.Auto,))
 ROWS = NamedSharding(MESH, P("d"))
-DATA = np.random.default_rng(0).uniform(1, 3, (16, 6))
+DATA = np.random.default_rng(0).uniform(1, 3, (16, 14))  # too many for a dense Jacobian
 
 
 def loss(x, data):
@@ -82,9 +82,9 @@ def derivatives_in_shard_map():
 
     def replicated(data):  # x is on every device, and the data is divided
         found = cgjax.minimize(
-            lambda x: summed(jnp.sum(data * jnp.exp(x) - x)), jnp.zeros(6), bounds=(-9, 9)
+            lambda x: summed(jnp.sum(data * jnp.exp(x) - x)), jnp.zeros(14), bounds=(-9, 9)
         )
-        zero = cgjax.root(lambda x: summed(jnp.sum(data * jnp.exp(x) - 1, 0)), jnp.zeros(6))
+        zero = cgjax.root(lambda x: summed(jnp.sum(data * jnp.exp(x) - 1, 0)), jnp.zeros(14))
         return jnp.sum(found.x + 2 * zero.x) + found.fun
 
     def divided(data):
