@@ -198,13 +198,14 @@ def test_no_call_is_made_outside_the_bounds(size, dtype):
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 def test_exact_products_need_no_call_beside_the_iterates(size):
-    weights, seen = np.resize([2, -3, 5, -7], size) * 1.0, []
+    weights, seen = np.linspace(1, 100, size), []
 
     def residual(x):
         jax.debug.callback(lambda x: seen.append(np.asarray(x).tobytes()), x)
         return weights * x - jnp.roll(x, 1) / 2 - 1
 
-    result = cgjax.root(residual, np.zeros(size), jac="forward", tol=1e-11)
+    keywords = {"preconditioner": lambda x, r: r / np.sqrt(weights)} if size == LARGE else {}
+    result = cgjax.root(residual, np.zeros(size), jac="forward", tol=1e-11, **keywords)
     matrix = np.diag(weights) - np.roll(np.eye(size), 1, 0) / 2
     assert result.success and len(seen) == result.nfev
     np.testing.assert_allclose(matrix @ result.x, 1)

@@ -78,7 +78,7 @@ def update(
     # The distance to the edge has at least halved, so a continuous row would have fallen.
     drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
     at_edge = (search.calls == 2) & raised & ~faint
-    falls = search.falls + raised.astype(jnp.int32)
+    falls = search.falls + (raised & (place < search.raised)).astype(jnp.int32)
     genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
     ended = genuine | drops | (search.calls > round(-2 * math.log2(space.eps)))
     search = Search(
