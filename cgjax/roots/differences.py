@@ -73,9 +73,9 @@ def take_difference(
     faint = ~resolved.any() & (explore | (response > 0))
     outside = (~finite & ~resolved).any() & (jnp.sum(s) != 0)
     wider = spacing * eps**0.5 / jnp.maximum(response, eps)
-    wider = jnp.where(
-        faint & (response > 0), wider, jnp.maximum(jnp.where(faint, wider, 0), eps**0.5)
-    )
+    # With no response to scale by, the least that is worth trying is the spacing for an xⱼ of 1.
+    blind = jnp.maximum(jnp.where(faint, wider, 0), eps**0.5)
+    wider = jnp.where(faint & (response > 0), wider, blind)
     again = state._replace(
         matrix=matrix,
         spacing=jnp.where(outside, -state.spacing / 4, jnp.copysign(wider, -state.spacing)),

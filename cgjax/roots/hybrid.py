@@ -1,8 +1,8 @@
 """Powell's hybrid method: a dense Jacobian, Broyden's updates of it, and a trust region.
 
-It differs from MINPACK's in three ways, each of which saves calls or solves more systems. The rows
-are scaled as well as the unknowns. A step need only beat the worst of the last few residuals. A
-step that lands on a plateau is taken back.
+It differs from MINPACK's in three ways. The rows are scaled as well as the unknowns. A step need
+only beat the worst of the last few residuals (Grippo, Lampariello and Lucidi, 1986). A step that
+lands on a plateau is taken back.
 """
 
 from typing import NamedTuple
@@ -20,10 +20,8 @@ from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
 
 MEMORY = 3  # residuals, the worst of which a step must beat
-POOR, POOR_STEPS = (
-    0.1,
-    2,
-)  # a new Jacobian follows so many steps that gain this share of the forecast
+POOR = 0.1  # a step that gains less than this share of the forecast, as in MINPACK
+POOR_STEPS = 2  # in a row, after which the Jacobian is measured again
 BLOWUP = 10.0  # a step that raises the residual by more says nothing of the Jacobian here
 MAX_TRIALS = 30  # with one Jacobian, beside one for each unknown
 GAIN = 0.9
@@ -211,6 +209,7 @@ def _take_step(
     unchecked &= jnp.where(settings.secant, sane, jnp.isfinite(after))
     accepted = better | unchecked
 
+    # Tenfold growth reaches a root that is many orders of magnitude away in as many steps.
     growth = jnp.where(jnp.abs(share - 1) < 0.01, 10, jnp.where(poor & ~unchecked, 0, 2))
     radius = jnp.where(
         accepted,
@@ -219,6 +218,7 @@ def _take_step(
     )
     poor_steps = jnp.where(poor, state.poor_steps + 1, 0)
 
+    # Broyden's update, in the units of the unknowns.
     direction = s / model.sizes / distance / model.sizes / distance
     broyden = model.jacobian + (f - forecast)[:, None] * direction[None]
     informative = settings.secant & (accepted | sane) & jnp.isfinite(broyden).all()

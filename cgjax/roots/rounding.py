@@ -72,9 +72,8 @@ def idle(problem: Problem, point: Point) -> Check:
     space, zero, count = problem.space, vectors.zeros_like(point.f), jnp.int32(0)
     marks = blockwise(lambda block: jnp.ones_like(block, bool), point.f)
     search, size = plateau.begin(space, zero), space.scalar(space.size)
-    return Check(
-        count, point, jnp.asarray(False), marks, marks, size, zero, zero, count, count, search
-    )
+    phase, stuck = jnp.int32(Phase.IDLE), jnp.asarray(False)
+    return Check(phase, point, stuck, marks, marks, size, zero, zero, count, count, search)
 
 
 def begin(
@@ -183,10 +182,9 @@ def _has_floor(check: Check) -> Scalar:
 
 
 def _inwards(p: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    turned = jnp.clip(
-        jnp.copysign(p, (upper - x) - (x - lower)), (lower - x) / RAY, (upper - x) / RAY
-    )
-    return jnp.where((x + RAY * p < lower) | (x + RAY * p > upper), turned, p)
+    below, above = (lower - x) / RAY, (upper - x) / RAY
+    turned = jnp.clip(jnp.copysign(p, above + below), below, above)
+    return jnp.where((p < below) | (p > above), turned, p)
 
 
 def _count(space: Space, marks: Vector) -> Scalar:
