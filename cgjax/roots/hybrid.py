@@ -1,8 +1,8 @@
 """Powell's hybrid method: a dense Jacobian, Broyden's updates of it, and a trust region.
 
-It differs from MINPACK's in three ways, each of which saves calls or solves more systems. The rows
-are scaled as well as the unknowns. A step need only beat the worst of the last few residuals. A
-step that lands on a plateau is taken back.
+It differs from MINPACK's in three ways. The rows are scaled as well as the unknowns. A step need
+only beat the worst of the last few residuals (Grippo, Lampariello and Lucidi, 1986). A step that
+lands on a plateau is taken back.
 """
 
 from typing import NamedTuple
@@ -10,21 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import lanes
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, choose
 from cgjax.roots import differences, dogleg
+from cgjax.roots.branching import update_if
 from cgjax.roots.differences import Differences
 from cgjax.roots.flat import flatten, length, multiply, unflatten
 from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
 
-REACH = 10.0  # the first radius, in sizes of the unknowns
 MEMORY = 3  # residuals, the worst of which a step must beat
-POOR, POOR_STEPS = (
-    0.1,
-    2,
-)  # a new Jacobian follows so many steps that gain this share of the forecast
+POOR = 0.1  # a step that gains less than this share of the forecast, as in MINPACK
+POOR_STEPS = 2  # in a row, after which the Jacobian is measured again
 BLOWUP = 10.0  # a step that raises the residual by more says nothing of the Jacobian here
 MAX_TRIALS = 30  # with one Jacobian, beside one for each unknown
 GAIN = 0.9
@@ -33,6 +30,7 @@ GAIN = 0.9
 class Settings(NamedTuple):
     """What differs between the stages that use this method."""
 
+    reach: float = 10.0  # the first radius, in sizes of the unknowns
     patience: int = 6  # Jacobians without a fall by GAIN
     unchecked: int = 0  # steps that may be taken though they raise the residual, to leave a valley
     secant: bool = True  # if not, each step has a Jacobian of its own
@@ -87,7 +85,7 @@ def init(problem: Problem) -> State:
         differences.begin(space.eps, x, x, matrix),
         step=ones,
         nearly_newton=jnp.asarray(False),
-        radius=space.scalar(REACH * len(x) ** 0.5),
+        radius=inf,
         recent=jnp.full(MEMORY, inf),
         unchecked=count,
         poor_steps=count,
@@ -104,6 +102,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
     return state._replace(
         model=model,
         differences=differences.begin(space.eps, model.x, model.f, model.jacobian),
+        radius=space.scalar(settings.reach * len(model.x) ** 0.5),
         unchecked=jnp.int32(settings.unchecked),
         least=iterate.norm,
         progress=Progress.at(iterate.norm),
@@ -115,7 +114,8 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
     x, columns = state.model.x, state.differences
     varied = x if problem.objective.forward else differences.propose(columns, x, _box(problem))
     x = jnp.where(columns.complete, x + state.step, varied)
-    return Trial(unflatten(x, iterate.x), unflatten(columns.axis.astype(x.dtype), iterate.x))
+    tangent = unflatten(columns.axis.astype(x.dtype), iterate.x)
+    return Trial(unflatten(x, iterate.x), tangent if problem.objective.forward else None)
 
 
 def update(
@@ -128,11 +128,10 @@ def update(
     report = Report(*(stepping & flag for flag in report))
     state = choose(stepping, stepped, _take_column(problem, state, x, f, call))
 
-    def planned(_: Scalar) -> State:
-        measured = ~stepping & state.differences.complete
-        return _with_step(problem, choose(measured, _adopt(problem, state, settings), state))
+    def planned(state: State, stepping: Scalar, settings: Settings) -> State:
+        return _with_step(problem, choose(stepping, state, _adopt(problem, state, settings)))
 
-    return lanes.when(state.differences.complete, planned, state), report
+    return update_if(state.differences.complete, planned, state, stepping, settings), report
 
 
 def _box(problem: Problem) -> tuple[jax.Array, ...] | None:
@@ -210,6 +209,7 @@ def _take_step(
     unchecked &= jnp.where(settings.secant, sane, jnp.isfinite(after))
     accepted = better | unchecked
 
+    # Tenfold growth reaches a root that is many orders of magnitude away in as many steps.
     growth = jnp.where(jnp.abs(share - 1) < 0.01, 10, jnp.where(poor & ~unchecked, 0, 2))
     radius = jnp.where(
         accepted,
@@ -218,6 +218,7 @@ def _take_step(
     )
     poor_steps = jnp.where(poor, state.poor_steps + 1, 0)
 
+    # Broyden's update, in the units of the unknowns.
     direction = s / model.sizes / distance / model.sizes / distance
     broyden = model.jacobian + (f - forecast)[:, None] * direction[None]
     informative = settings.secant & (accepted | sane) & jnp.isfinite(broyden).all()

@@ -4,16 +4,18 @@ While F changes as the linear model says, the Krylov space is kept for the next 
 (He, Tang, Zhao, Saad and Xi, 2024). A new space starts from the last step.
 """
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cgjax.core import lanes, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
+from cgjax.linalg.equilibration import reciprocal, weigh
 from cgjax.roots import tolerance
+from cgjax.roots.branching import update_if
 from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
 
@@ -30,7 +32,7 @@ class Settings(NamedTuple):
     crawl: int = 3  # after so many steps that gain under 10%, one is taken whatever it leads to
     max_products: int = 2**30  # for one step
     max_calls: int = 2**30
-    relative: bool = False  # each unknown is measured in units of its start
+    relative: bool = False  # each unknown is measured in units of its own size
 
 
 class State(NamedTuple):
@@ -61,7 +63,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
     linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.f), iterate.norm)
     return init(problem)._replace(
         linear=linear,
-        spacing=_spacing(problem, iterate),
+        spacing=_spacing(problem, iterate, settings),
         radius=problem.space.scalar(0),
         progress=Progress.at(iterate.norm),
     )
@@ -70,8 +72,13 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
 def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
     """A point along the Newton step, or one for the next product."""
     space, x = problem.space, iterate.x
-    v = _preconditioned(problem, state, iterate, settings)
-    v = vectors.scale(1 / space.length(v), v)
+    units = _units(problem, iterate, settings)
+    v, wanted = state.linear.v, ~state.searching & ~state.seeded
+    if (precondition := problem.objective.precondition) is None:
+        v = choose(wanted, weigh(units, v), v)
+    else:
+        v = lanes.when(wanted, lambda own: choose(own, precondition(x, v), v), v)
+    v = vectors.scale(1 / space.length(weigh(reciprocal(units), v)), v)
     offset = vectors.scale(0.0 if problem.objective.forward else state.spacing, v)
     if problem.box is not None:  # the side with more room; GCR can use whatever is left of v
         ahead, behind = (
@@ -80,30 +87,28 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
         )
         offset = vectors.scale(space.scalar(jnp.where(ahead < 0.99 * behind, -1, 1)), offset)
     offset = choose(state.searching, vectors.scale(state.fraction, state.linear.d), offset)
-    return Trial(vectors.add(x, offset), v)
+    return Trial(vectors.add(x, offset), v if problem.objective.forward else None)
 
 
 def update(
     problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
     """Take in a product or a step, and start the search once the linear solve is done."""
-    multiplied = _take_product(problem, state, iterate, call)
-    rows = {"p": multiplied.linear.p, "q": multiplied.linear.q}  # written in place
-    state = state._replace(linear=state.linear._replace(**rows))
-    searching, no = state.searching, jnp.asarray(False)
-    searched, report = lanes.when(
+    searching = state.searching
+    state = update_if(~searching, functools.partial(_take_product, problem), state, iterate, call)
+    state, report = update_if(
         searching,
-        lambda _: _without_rows(*_take_step(problem, state, iterate, call.point, settings)),
-        _without_rows(multiplied, Report(no, no, no, no, no)),
+        lambda carry, *operands: _take_step(problem, carry[0], *operands),
+        (state, Report.of()),
+        *(iterate, call.point, settings),
     )
-    searched = searched._replace(linear=searched.linear._replace(**rows))
-    state, report = choose(searching, (searched, report), (multiplied, Report(no, no, no, no, no)))
 
     iterate = choose(report.accepted, call.point, iterate)
     length = problem.space.length(state.linear.d)
     solved = ~state.searching & _is_solved(problem, state.linear, iterate, settings)
-    size = jnp.maximum(_typical_length(problem, iterate), state.radius)
-    search = {"fraction": jnp.minimum(1, settings.reach * size / length), "cuts": jnp.int32(0)}
+    size = jnp.abs(state.spacing) / problem.space.eps**0.5  # of x, or more if F needs it
+    longest = jnp.maximum(settings.reach * size, state.radius)
+    search = {"fraction": jnp.minimum(1, longest / length), "cuts": jnp.int32(0)}
     state = choose(solved, state._replace(searching=solved, **search), state)
 
     no_step = solved & ~state.recycled & ~((length > 0) & jnp.isfinite(length))
@@ -112,34 +117,19 @@ def update(
     return state._replace(calls=state.calls + 1), report._replace(ended=ended, stalled=stalled)
 
 
-def _without_rows(state: State, report: Report) -> tuple[State, Report]:
-    """XLA would copy the Krylov space out of a conditional."""
-    return state._replace(linear=state.linear._replace(p=(), q=())), report
-
-
-def _typical_length(problem: Problem, iterate: Point) -> Scalar:
-    """‖x‖ or, as that tends to zero, the lesser of the start's and that of a vector of ones."""
+def _spacing(problem: Problem, iterate: Point, settings: Settings) -> Scalar:
+    """√eps·‖x‖. As x tends to zero, the start or a vector of ones stands in for it."""
     space = problem.space
-    start, ones = space.length(problem.x0), space.size**0.5
-    return jnp.maximum(space.length(iterate.x), jnp.where(start > 0, start, ones).clip(max=ones))
+    own, start, ones = space.length(iterate.x), space.length(problem.x0), space.size**0.5
+    least = jnp.where(start > 0, jnp.minimum(start, ones), ones)
+    return space.eps**0.5 * jnp.where(settings.relative & (own > 0), own, jnp.maximum(own, least))
 
 
-def _spacing(problem: Problem, iterate: Point) -> Scalar:
-    return problem.space.eps**0.5 * _typical_length(problem, iterate)
-
-
-def _preconditioned(problem: Problem, state: State, iterate: Point, settings: Settings) -> Vector:
-    v, precondition = state.linear.v, problem.objective.precondition
-    wanted = ~state.searching & ~state.seeded
-    if precondition is not None:
-        return lanes.when(wanted, lambda own: choose(own, precondition(iterate.x, v), v), v)
-    largest = problem.space.max_norm(problem.x0)
-
-    def in_units(block: jax.Array, start: jax.Array) -> jax.Array:
-        units = jnp.where(start == 0, 1, jnp.abs(vectors.times(1 / largest, start)))
-        return jnp.where(wanted & settings.relative, units.astype(block.dtype) * block, block)
-
-    return blockwise(in_units, v, problem.x0)
+def _units(problem: Problem, iterate: Point, settings: Settings) -> Vector:
+    """Ones or, if `relative`, the size of each unknown over that of them all."""
+    typical = problem.space.length(iterate.x) / problem.space.size**0.5
+    sizes = vectors.scale(1 / typical, vectors.magnitudes(iterate.x))
+    return blockwise(lambda size: jnp.where(settings.relative & (size > 0), size, 1), sizes)
 
 
 def _is_solved(problem: Problem, linear: gcr.Solve, iterate: Point, settings: Settings) -> Scalar:
@@ -154,7 +144,7 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
     """Extend the linear solve, unless the difference needs another spacing."""
     space, new, spacing = problem.space, call.point, state.spacing
     v, image, again = call.tangent, call.image, jnp.asarray(False)
-    if image is None:
+    if v is None or image is None:
         v, image = vectors.subtract(new.x, iterate.x), vectors.subtract(new.f, iterate.f)
         first = (state.linear.products == 0) & ~state.seeded
         unresolved = first & (space.length(image) < 100 * space.eps * iterate.norm)
@@ -162,7 +152,7 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
         again = unresolved | outside
         wider = jnp.maximum(100 * jnp.abs(spacing), (space.eps * space.size) ** 0.5)
         spacing = jnp.where(unresolved, wider, jnp.where(outside, -spacing, spacing))
-    extended = gcr.extend(space, state.linear._replace(v=v), image, ~state.searching & ~again)
+    extended = gcr.extend(space, state.linear._replace(v=v), image, ~again)
     # The last step may be of no use, and then the residual still is.
     linear = choose(state.seeded, gcr.resume(extended), extended)
     linear = choose(again, state.linear._replace(p=extended.p, q=extended.q), linear)
@@ -171,7 +161,6 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
         seeded=state.seeded & again,
         spacing=spacing,
         cuts=state.cuts + again.astype(jnp.int32),
-        radius=jnp.maximum(state.radius, jnp.abs(spacing) / space.eps**0.5),
     )
 
 
@@ -197,10 +186,10 @@ def _take_step(
         linear=choose(recycled, kept, choose(accepted, fresh._replace(v=linear.d), fresh)),
         recycled=recycled,
         seeded=accepted & ~recycled,
-        spacing=_spacing(problem, point),
+        spacing=_spacing(problem, point, settings),
         searching=jnp.asarray(False),
         cuts=jnp.int32(0),
-        radius=jnp.where(as_predicted & held_back, 5 * fraction * space.length(linear.d), 0),
+        radius=jnp.where(as_predicted & held_back, 10 * fraction * space.length(linear.d), 0),
         crawl=jnp.where((ratio > 0.9) & ~unchecked & ~held_back, state.crawl + 1, 0),
         progress=choose(accepted & ~(held_back & (progress.idle > 0)), progress, state.progress),
     )
@@ -210,8 +199,6 @@ def _take_step(
     factor = jnp.where(jnp.isfinite(parabola), jnp.clip(parabola, 0.1, 0.5), 0.1)
     cut = state._replace(fraction=factor * fraction, cuts=state.cuts + 1)
     newton = (fraction >= NEARLY_NEWTON) & (linear_ratio <= 0.5)
-    no = jnp.asarray(False)
+    report = Report.of(accepted=accepted, newton=newton, gained=ratio < 0.9)
     # A step from an old space is not cut: the solve is made again from nothing.
-    return choose(accepted | state.recycled, onward, cut), Report(
-        accepted, newton, ratio < 0.9, no, no
-    )
+    return choose(accepted | state.recycled, onward, cut), report

@@ -17,13 +17,16 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots.protocol import Point
 
-BEYOND = -0.1  # the first place looked at, on the line from x at 0 to the start at 1
+# The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
+BEYOND, START, BESIDE = -0.1, 1.0, 1e-4
+FALLS = 10  # that show a row to be continuous; underflow takes up a few percent of the way
 
 
 class Search(NamedTuple):
     """The edge lies between two places on that line. Heights are the largest of the `rows`."""
 
     calls: Scalar
+    falls: Scalar  # calls that found the rows raised, each nearer the edge
     rows: Vector  # marks those that are zero at x and beyond it
     flat: Scalar
     raised: Scalar
@@ -34,7 +37,7 @@ class Search(NamedTuple):
 def begin(space: Space, like: Vector) -> Search:
     """The search before its first call."""
     rows, zero = blockwise(lambda block: jnp.ones_like(block, bool), like), space.scalar(0)
-    return Search(jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
+    return Search(jnp.int32(0), jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
 
 
 def underflows(problem: Problem, height: Scalar) -> Scalar:
@@ -50,15 +53,14 @@ def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
 
 def propose(problem: Problem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
-    back = vectors.subtract(problem.inside(problem.x0), x)
-    back = choose(problem.space.max_norm(back) > 0, back, vectors.scale(-1.0, x))
-    return vectors.add_scaled(x, _place(search), back)
+    moved, place = problem.space.max_norm(vectors.subtract(problem.x0, x)) > 0, _place(search)
+    return vectors.add_scaled(vectors.scale(1 - place, x), jnp.where(moved, place, 0), problem.x0)
 
 
 def update(
     problem: Problem, search: Search, point: Point, new: Point, start: Point
 ) -> tuple[Search, Scalar, Scalar]:
-    """Take in a call. Also says whether the search has ended, and whether `point` is then a root."""
+    """Take in a call. Also says if the search has ended, and if it shows a root."""
     space, place = problem.space, _place(search)
 
     def is_flat(f: jax.Array, beyond: jax.Array, first: jax.Array) -> jax.Array:
@@ -72,22 +74,27 @@ def update(
     )
     full_height = jnp.where(at_start, height, search.full_height)
     raised = ~opening & (height != 0)
+    faint = height < 100 * space.eps * full_height
     # The distance to the edge has at least halved, so a continuous row would have fallen.
-    last_digit = (height > 0.9 * search.height) & (height < 100 * space.eps * full_height)
-    drops = raised & (underflows(problem, height) | last_digit)
-    bisections = round(-2 / 3 * math.log2(space.eps))
-    ended = drops | (count == 0) | (at_start & ~raised) | (search.calls > bisections)
+    drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
+    at_edge = (search.calls == 2) & raised & ~faint
+    falls = search.falls + (raised & (place < search.raised)).astype(jnp.int32)
+    genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
+    ended = genuine | drops | (search.calls > round(-2 * math.log2(space.eps)))
     search = Search(
         search.calls + 1,
+        falls,
         rows,
         jnp.where(raised | opening, search.flat, place),
         jnp.where(raised, place, search.raised),
         jnp.where(raised, height, search.height),
         full_height,
     )
-    return search, ended, ~drops
+    return search, ended, genuine
 
 
 def _place(search: Search) -> Scalar:
-    middle = (search.flat + search.raised) / 2
-    return jnp.where(search.calls == 0, BEYOND, jnp.where(search.calls == 1, 1, middle))
+    place = (search.flat + search.raised) / 2
+    for calls, first in enumerate((BEYOND, START, BESIDE)):
+        place = jnp.where(search.calls == calls, first, place)
+    return place

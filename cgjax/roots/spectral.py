@@ -42,7 +42,7 @@ def begin(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -
 def propose(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -> Trial:
     """The next step."""
     x = vectors.add_scaled(iterate.x, -state.step / iterate.norm, iterate.f)
-    return Trial(x, vectors.zeros_like(x))
+    return Trial(x, vectors.zeros_like(x) if problem.objective.forward else None)
 
 
 def update(
@@ -56,7 +56,8 @@ def update(
     step = jnp.minimum(space.length(s) * (new.norm / change), longest)
     step = jnp.copysign(step, space.dot(vectors.scale(1 / jnp.abs(state.step), s), y))
     progress = state.progress.after(new.norm, GAIN)
-    sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change)
+    sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change + new.norm)
+    # A step that halves the residual is about as long as the way that is left.
     halved = new.norm < state.progress.mark / 2
-    report = Report(sound, halved, halved, ended=~sound, stalled=jnp.asarray(False))
+    report = Report.of(accepted=sound, newton=halved, gained=halved, ended=~sound)
     return State(step, state.typical, progress), report
