@@ -24,6 +24,7 @@ class Run(NamedTuple):
     x: Any
     gradients: int
     values_only: int
+    success: bool = False  # whether cgjax said so
 
 
 class _BudgetSpent(Exception):
@@ -73,7 +74,7 @@ def ours(problem: Problem, memory: int | None) -> Run:
         maxiter=BUDGET,
         maxfev=2 * BUDGET if memory == 0 else BUDGET,
     )
-    return Run(result.x, int(result.njev), int(result.nfev - result.njev))
+    return Run(result.x, int(result.njev), int(result.nfev - result.njev), bool(result.success))
 
 
 def cg_descent(problem: Problem, **options: Any) -> Run:

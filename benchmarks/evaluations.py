@@ -33,7 +33,14 @@ def assess(problem: cutest.Problem, run: Run) -> dict[str, Any]:
         norm = np.abs(g).max()
     solved = bool(norm <= TOLERANCE and run.gradients <= BUDGET)
     work = run.gradients + run.values_only / 3
-    return {"solved": solved, "work": work, "f": float(value), "norm": float(norm)}
+    false_success = bool(run.success and not norm <= TOLERANCE)
+    return {
+        "solved": solved,
+        "false_success": false_success,
+        "work": work,
+        "f": float(value),
+        "norm": float(norm),
+    }
 
 
 def perturbed(problem: cutest.Problem, size: float) -> cutest.Problem:
@@ -89,6 +96,11 @@ def main() -> None:
             for s in solvers
         ],
     )
+    for solver in solvers:
+        if solver.startswith("cgjax"):
+            failed = (row["problem"] for row in rows[solver] if not row["solved"])
+            false = sum(row["false_success"] for row in rows[solver])
+            print(f"{solver}: {false} false successes; unsolved: {', '.join(failed)}")
     if given.plot:
         from matplotlib import pyplot
 

@@ -7,6 +7,7 @@ from cgjax.api.multistart import multistart
 from cgjax.api.optax_direction import scale_by_conjugate_gradient
 from cgjax.api.optax_solver import nonlinear_cg
 from cgjax.api.plotting import plot_convergence
+from cgjax.api.restoring import restore_state
 from cgjax.api.root import root
 from cgjax.api.stepping import solver
 from cgjax.core.result import Result
@@ -27,6 +28,7 @@ __all__ = [
     "nonlinear_cg",
     "on_host",
     "plot_convergence",
+    "restore_state",
     "root",
     "scale_by_conjugate_gradient",
     "solver",

@@ -1,70 +1,141 @@
 """States stored by earlier releases still resume. Never regenerate the files in `states/`."""
 
+import functools
 import pathlib
+import pickle
+import shutil
 
+import chex
+import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint
 import pytest
 
 import cgjax
 from tests.problems import ROSENBROCK_START, rosenbrock
+from tests.stored import CASES, STEPS, Stepped
 
 FOLDER = pathlib.Path(__file__).with_name("states")
-VERSIONS = range(1, cgjax.api.storage.FORMAT_VERSION + 1)
-SOLVERS = {
-    "solver": cgjax.solver(rosenbrock),
-    "solver-plain": cgjax.solver(
-        rosenbrock, method="nazareth", tol=1e-6, bounds=(-5, 5), history=True, maxiter=200
-    ),
-}
-TRANSFORMATIONS = {
-    "nonlinear_cg": cgjax.nonlinear_cg(),
-    "scale_by_conjugate_gradient": optax.chain(
-        cgjax.scale_by_conjugate_gradient(), optax.scale(-1e-4)
-    ),
-}
 
 
-def named(tree):
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+@functools.cache
+def fresh(name):
+    return CASES[name].init()
 
 
-def load(name, version, like):
-    with np.load(FOLDER / f"{name}-{version}.npz") as stored:
-        assert set(stored) == set(named(like))
-        return jax.tree.unflatten(jax.tree.structure(like), [stored[key] for key in named(like)])
+def restored(name):
+    with np.load(FOLDER / "1" / f"{name}.npz") as saved:
+        return cgjax.restore_state(saved, fresh(name))
 
 
-def optax_step(opt):
-    @jax.jit
-    def step(x, state):
-        value, grad = jax.value_and_grad(rosenbrock)(x)
-        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=rosenbrock)
-        return x + updates, state
-
-    return step
+def assert_steps_as_the_release_did(name, state):
+    """The direction is formed again from the stored pairs, so this fails if any of them is lost."""
+    reached = CASES[name].point(CASES[name].step(state))
+    with np.load(FOLDER / "1" / f"{name}-next.npz") as expected:
+        chex.assert_trees_all_close(reached, dict(expected), atol=1e-12, rtol=0)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", SOLVERS)
-def test_solver_state_of_five_steps(name, version):
-    solver = SOLVERS[name]
-    fresh = solver.init(ROSENBROCK_START)
-    stored = load(name, version, fresh)
-    assert solver.result(stored).nit == 5
-    for _ in range(200):
-        stored = solver.step(stored)
-    assert solver.result(stored).success
-    np.testing.assert_allclose(solver.result(stored).x, 1, atol=1e-5)
+# In an optax update, the direction takes in one more pair before the search, by today's formulas.
+SAME_NEXT_STEP = [name for name in CASES if name != "optax-default"]
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", TRANSFORMATIONS)
-def test_optax_state_of_five_steps(name, version):
-    opt, x0 = TRANSFORMATIONS[name], jnp.asarray(ROSENBROCK_START)
-    x, state = load(name, version, (x0, opt.init(x0)))
-    after, state = optax_step(opt)(x, state)
-    assert optax.tree.get(state, "count") == 6
-    assert rosenbrock(after) < rosenbrock(x)
+@pytest.mark.parametrize("name", SAME_NEXT_STEP)
+def test_next_step_is_that_of_the_release(name):
+    assert_steps_as_the_release_did(name, restored(name))
+
+
+def test_the_stored_pairs_give_the_stored_direction():
+    for name, prefix in (("default", "loop"), ("four-pairs", "loop"), ("optax-default", "cg")):
+        state = restored(name)
+        arrays = state.arrays if prefix == "loop" else state["opt"][1].arrays
+
+        def joined(key, arrays=arrays, prefix=prefix):
+            return np.concatenate([arrays[f"{prefix}-{key}-{block}"] for block in (0, 1)], -1)
+
+        w, y, s_y = joined("descent-w"), joined("descent-y"), arrays[f"{prefix}-descent-s_y"]
+        shear = np.eye(7) - y.T @ w
+        inverse = (
+            shear.T @ np.diag(joined("descent-scaling-diagonal")) @ shear + w.T @ np.diag(s_y) @ w
+        )
+        free = joined("search-d") != 0
+        direction = -inverse @ np.where(free, joined("iterate-g"), 0)
+        np.testing.assert_allclose(direction[free], joined("search-d")[free], rtol=1e-9)
+        np.testing.assert_allclose(
+            inverse @ joined("descent-latest-y"), joined("descent-latest-s"), atol=1e-14
+        )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_container_gives_the_same_state(name, tmp_path):
+    expected, like = restored(name), fresh(name)
+    shutil.unpack_archive(FOLDER / "1" / f"{name}-orbax.zip", tmp_path)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        from_orbax = checkpointer.restore(tmp_path / "state")
+    unpickled = pickle.loads((FOLDER / "1" / f"{name}.pickle").read_bytes())
+    leaves = jax.tree.leaves(unpickled)
+    np.savez(tmp_path / "numbered.npz", *leaves)
+    with np.load(tmp_path / "numbered.npz") as numbered:
+        for saved in (from_orbax, unpickled, leaves, numbered):
+            chex.assert_trees_all_equal(cgjax.restore_state(saved, like), expected)
+    for today in (expected, jax.tree.leaves(expected), flax.serialization.to_state_dict(expected)):
+        chex.assert_trees_all_equal(cgjax.restore_state(today, like), expected)
+
+
+@pytest.mark.parametrize("name", ["default", "optax-prp", "optax-direction"])
+def test_an_unpickled_state_needs_no_restoring(name):
+    state = pickle.loads((FOLDER / "1" / f"{name}.pickle").read_bytes())
+    if isinstance(CASES[name], Stepped):
+        result = CASES[name].solver.result(state)
+        assert result.nit == STEPS
+        np.testing.assert_array_equal(result.aux["head"], result.x["head"])
+    assert_steps_as_the_release_did(name, state)
+
+
+@pytest.mark.parametrize("name", ["default", "four-pairs", "preconditioned"])
+def test_a_restored_solve_goes_on_to_the_minimum(name):
+    case, state = CASES[name], restored(name)
+    while (result := case.solver.result(state)).status == cgjax.Status.RUNNING:
+        state = case.step(state)
+    assert result.success and result.method == ("CG" if name == "preconditioned" else "L-BFGS")
+
+
+def test_a_restored_optax_loop_goes_on_to_the_minimum():
+    state = restored("optax-default")
+    assert optax.tree.get(state["opt"], "count") == STEPS
+    for _ in range(70):
+        state = CASES["optax-default"].step(state)
+    assert np.abs(optax.tree.get(state["opt"], "grad")["tail"]).max() < 1e-8
+
+
+def test_states_of_two_unknowns():
+    plain = {"method": "nazareth", "tol": 1e-6, "bounds": (-5, 5), "history": True, "maxiter": 200}
+    x0 = jnp.asarray(ROSENBROCK_START)
+    for name, keywords in (("solver", {}), ("solver-plain", plain)):
+        solver = cgjax.solver(rosenbrock, **keywords)
+        state = cgjax.restore_state(np.load(FOLDER / f"{name}-1.npz"), solver.init(x0))
+        assert solver.result(state).nit == 5
+        for _ in range(200):
+            state = solver.step(state)
+        np.testing.assert_allclose(solver.result(state).x, 1, atol=1e-5)
+    direction = optax.chain(cgjax.scale_by_conjugate_gradient(), optax.scale(-1e-4))
+    for name, opt in (
+        ("nonlinear_cg", cgjax.nonlinear_cg()),
+        ("scale_by_conjugate_gradient", direction),
+    ):
+        _, state = cgjax.restore_state(np.load(FOLDER / f"{name}-1.npz"), (x0, opt.init(x0)))
+        assert optax.tree.get(state, "count") == 5
+
+
+def test_a_state_of_other_settings_is_refused():
+    leaves = jax.tree.leaves(fresh("default"))
+    with pytest.raises(ValueError, match="other settings"):
+        cgjax.restore_state(fresh("preconditioned"), fresh("default"))
+    with pytest.raises(ValueError, match="more leaves"):
+        cgjax.restore_state([*leaves, 0], fresh("default"))
+    with pytest.raises(ValueError, match="shape"):
+        cgjax.restore_state([np.stack([leaf] * 2) for leaf in leaves], fresh("default"))
+    with pytest.raises(ValueError, match="Upgrade cgjax"):
+        cgjax.restore_state([leaves[0] + 1, *leaves[1:]], fresh("default"))

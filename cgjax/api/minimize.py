@@ -38,7 +38,7 @@ def minimize(
     progress: bool = False,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Find a local minimum of `fun(x, *args)` by nonlinear conjugate gradients.
+    """Find a local minimum of `fun(x, *args)` by L-BFGS or nonlinear conjugate gradients.
 
     Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds`, `l1`
     and closed-over values. Numerical failure is reported in `status`, never raised.
@@ -48,7 +48,8 @@ def minimize(
         x0: The start: any pytree, real or complex. Leaves that are not numbers stay as they are,
             as do Python numbers beside the arrays of a model or dataclass.
         args: Further arguments of `fun`, `jac` and `preconditioner`.
-        method: A name such as "CG", "prp+" or "hager-zhang", or a `Method`.
+        method: A name such as "CG", "L-BFGS", "BFGS" or "prp+", or a `Method`. None is L-BFGS
+            up to 100,000 unknowns, and CG beyond.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
             True if `fun` returns `(value, gradient)`.
         has_aux: Whether `fun` returns `(value, aux)` in place of the value.
@@ -57,7 +58,7 @@ def minimize(
         maxiter: The most steps to take; by default 200 per unknown, within 10,000 to 100,000.
         maxfev: The most calls to make.
         max_step: The greatest Euclidean length of a step.
-        memory: Curvature pairs for the default method to keep. 0 is plain CG; None goes by size.
+        memory: Curvature pairs for L-BFGS to keep; None goes by size. 0 makes the default CG.
         preconditioner: `preconditioner(x, g, *args)` returns M⁻¹g, for a positive definite M.
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
             SciPy's forms. `fun` is never called outside them.

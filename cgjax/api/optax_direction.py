@@ -83,7 +83,8 @@ def scale_by_conjugate_gradient(
             raise TypeError(
                 "scale_by_conjugate_gradient needs params: opt.update(grad, state, params)."
             )
-        storage.check_version(state.version)
+        version, arrays = storage.current(state.version, state.arrays)
+        state = state._replace(version=version, arrays=arrays)
         params, layout = read_params(params)
         x, g = layout.pack(params), layout.pack_checked(updates, "updates")
         template = jax.eval_shape(blank, x)

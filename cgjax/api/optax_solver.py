@@ -129,7 +129,8 @@ def nonlinear_cg(
             )
         if value_fn is None:
             choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
-        storage.check_version(state.version)
+        version, arrays = storage.current(state.version, state.arrays)
+        state = state._replace(version=version, arrays=arrays)
         params, layout = read_params(params)
         x, transformed = layout.pack(params), layout.pack_checked(updates, "updates")
         g = transformed if grad is None else layout.pack_checked(grad, "grad")

@@ -14,9 +14,10 @@ from cgjax.core.problem import Limits, Settings
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
 
-MINIMIZE_KEYS = ("gtol", "maxiter", "maxfev", "norm", "disp", "relative", "ftol", "c1", "c2")
+SCIPY_KEYS = ("gtol", "maxiter", "maxfun", "norm", "disp", "c1", "c2", "maxcor")
+MINIMIZE_KEYS = (*SCIPY_KEYS, "maxfev", "relative", "ftol")
 ROOT_KEYS = ("fatol", "maxiter", "maxfev", "norm", "disp")
-ARGUMENT_OF_KEY = {"gtol": "tol", "fatol": "tol", "maxiter": "maxiter", "maxfev": "maxfev"}
+ARGUMENT_OF_KEY = {"gtol": "tol", "fatol": "tol", "maxfun": "maxfev"}
 LARGEST_COUNT = 2**30  # counters are int32
 LONGEST_HISTORY = 10**7
 
@@ -30,6 +31,7 @@ class Options:
     maxfev: Any
     max_step: Any
     ftol: Any
+    memory: Any
     history: bool
     settings: Settings
     wolfe_constants: dict[str, float]
@@ -120,4 +122,5 @@ def read_options(
     constants = {
         name: given[key] for key, name in (("c1", "delta"), ("c2", "sigma")) if key in given
     }
-    return Options(tol, maxiter, maxfev, max_step, ftol, bool(history), settings, constants)
+    memory = given.get("maxcor")
+    return Options(tol, maxiter, maxfev, max_step, ftol, memory, bool(history), settings, constants)

@@ -20,7 +20,9 @@ from cgjax.core.layout import Layout
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
+from cgjax.descent.bfgs import BFGS
 from cgjax.roots import driver as roots
+from cgjax.roots import stages
 from cgjax.solver import driver
 
 
@@ -74,9 +76,11 @@ def prepare(
 
     parts = None
     if not (field and method is None):
+        memory = memory if asked.memory is None else asked.memory
         parts = choices.choose_parts(
             method, memory, size, cheap_values=not form.joint, wolfe_constants=asked.wolfe_constants
         )
+        form = form._replace(method=parts.name)
         if field:
             choices.require_gradient_only(method, "root has only the residual")
         elif fun is None:
@@ -95,6 +99,11 @@ def prepare(
                     f"method={method!r} cannot honour {name}, as its projection is "
                     "Euclidean. Choose another method."
                 )
+        if preconditioner is not None and isinstance(parts.descent, BFGS):
+            raise ValueError(
+                'method="BFGS" cannot honour a preconditioner, as it keeps a matrix of its own. '
+                'Pass method="L-BFGS".'
+            )
     settings = dataclasses.replace(
         asked.settings,
         history_length=asked.history_length(size),
@@ -123,8 +132,11 @@ def prepare(
         weights,
         manifolds,
     )
+    if parts is not None and isinstance(parts.descent, BFGS) and any(trace.space.split_axes):
+        raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
     chosen = choices.read_method(method)
-    return Prepared(problem, chosen, trace.presenter, given.rest, trace.errors)
+    presenter = dataclasses.replace(trace.presenter, method=form.method or stages.name(problem))
+    return Prepared(problem, chosen, presenter, given.rest, trace.errors)
 
 
 def check_keywords(caller: str, keywords: Mapping[str, Any]) -> None:

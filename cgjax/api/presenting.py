@@ -22,6 +22,13 @@ class Presenter:
     layout: Layout
     aux: Skeleton  # of the pair (aux, carry)
     field: bool
+    method: str = ""
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if "method" not in fields:  # a pickle of format 1, whose skeleton is that of aux alone
+            pair = jax.tree_util.treedef_tuple([fields["aux"].treedef, jax.tree.structure(None)])
+            fields = fields | {"aux": dataclasses.replace(fields["aux"], treedef=pair)}
+        self.__dict__.update(fields)
 
     def of_arrays(self) -> "Presenter":
         """One with the same `arrays`, that holds nothing of the user's trees."""
@@ -73,4 +80,5 @@ class Presenter:
             aux=aux,
             history=history,
             carry=carry,
+            method=self.method,
         )

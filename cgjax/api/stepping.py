@@ -70,13 +70,15 @@ class Solver:
     @checking.suspended
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """Take one step, with the `args` given to `init`. An ended solve stays as it is."""
-        storage.check_version(state.version)
-        version, *start = map(jnp.asarray, (state.version, *state.start))
-        state = dataclasses.replace(state, version=version, start=start)
+        version, arrays = storage.current(state.version, state.arrays)
+        version, *start = map(jnp.asarray, (version, *state.start))
+        state = dataclasses.replace(state, version=version, start=start, arrays=arrays)
         inputs = self._inputs(state, args)
         known = _recall(state, inputs)
         prepared = known or self._prepare(state.skeleton.fill(start), state.presenter.layout, args)
-        state = dataclasses.replace(state, arrays=prepared.run(_take_steps, (), state.arrays, 1))
+        presenter = dataclasses.replace(state.presenter, method=prepared.presenter.method)
+        arrays = prepared.run(_take_steps, (), arrays, 1)
+        state = dataclasses.replace(state, arrays=arrays, presenter=presenter)
         _check(prepared, state)
         if known is None:
             _remember(state, inputs, prepared)

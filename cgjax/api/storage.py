@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from cgjax.api import migration
 from cgjax.core.checks import is_traced
 from cgjax.core.vectors import PyTree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _name(path: Any) -> str:
@@ -53,3 +54,11 @@ def check_version(version: Any) -> None:
             f"state has format {int(version.max())}, but this cgjax reads formats up to "
             f"{FORMAT_VERSION}. Upgrade cgjax."
         )
+
+
+def current(version: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The version and the arrays of a state of any released format, in the present one."""
+    check_version(version)
+    if not migration.is_format_1(arrays):
+        return version, arrays
+    return jnp.full_like(version, FORMAT_VERSION), migration.upgraded(arrays)

@@ -43,6 +43,7 @@ class Form(NamedTuple):
     joint: bool  # the gradient comes with the value
     forward: bool
     has_aux: bool
+    method: str = ""  # for `Result.method`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +154,7 @@ def trace(
     space = Space.of(x, None if loss_type is None else loss_type.dtype, lanes)
     traced_precondition = None if functions.preconditioner is None else staged(precondition, x, x)
     objective = Objective(traced_value, traced_joint, traced_precondition, form.forward, first)
-    presenter = Presenter(layout, aux_skeleton, form.field)
+    presenter = Presenter(layout, aux_skeleton, form.field, form.method)
     errors, callback = callbacks.Errors(), None
     if functions.callback is not None:
         real, count = jax.ShapeDtypeStruct((), space.dtype), jax.ShapeDtypeStruct((), np.int32)

@@ -37,6 +37,8 @@ class Result:
         njev: Calls that gave a gradient.
         history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
         carry: The warm start that `fun` returned at `x`, if `carry` was given.
+        method: The algorithm that ran: "L-BFGS", "CG", "BFGS", another name from the table of
+            methods, "custom", or the stages of `root`'s default.
     """
 
     x: PyTree
@@ -50,6 +52,7 @@ class Result:
     njev: jax.Array
     history: History | None
     carry: PyTree = None
+    method: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def message(self) -> str:

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector
 from cgjax.geometry.protocol import Face

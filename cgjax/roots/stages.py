@@ -46,3 +46,9 @@ def choose_stages(problem: Problem) -> tuple[Stage, ...]:
     budget = krylov.Settings(max_calls=2 * space.size)
     dense = DENSE if space.size <= DENSE_FIRST_UP_TO else DENSE[:2]
     return *first, Stage(krylov, budget, resumes=True), *dense
+
+
+def name(problem: Problem) -> str:
+    """The problem's methods in order, as in "spectral+krylov"."""
+    modules: list[Any] = [stage.method for stage in choose_stages(problem)]
+    return "+".join(dict.fromkeys(module.__name__.rpartition(".")[2] for module in modules))

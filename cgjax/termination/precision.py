@@ -21,7 +21,7 @@ from cgjax.termination.protocol import Progress, StoppingCriterion, Verdict, sta
 TINY_STEP = 30.0  # times the resolution: a step this short makes the strict test worth a call
 # The idle passes that call for the test of noise, and for the lenient one, beside shares of all.
 PAUSE, LONG_PAUSE = 5, 30
-LAST_PROBES = 3  # of noise, before a solve that is stuck gives up: one sample can be small by chance
+LAST_PROBES = 3  # of noise, before giving up: one sample can be small by chance
 # f must have been level for WAIT·√(condition·resolution) passes: none in float64 below 10⁷.
 WAIT, LONGEST_WAIT = 700.0, 150.0
 LEAST_CONDITION = 200.0  # assumed however round the steps were, as they may have missed a valley
