@@ -128,7 +128,7 @@ def _complete_memory(state: Arrays) -> None:
             h = jnp.where(per_lane(overruled, h), 1, per_lane(factor, h) * h)
             state[f"descent-scaling-diagonal{block}"] = h
     state["descent-pairs"], state["descent-scaling-gamma"] = pairs, gamma
-    state["descent-scaling-learned"] = learned
+    state["descent-scaling-pairs"] = pairs
 
 
 def _complete_termination(state: Arrays) -> None:

@@ -21,9 +21,6 @@ from cgjax.core.vectors import (
     scale,
 )
 
-# Below this size XLA takes three kernels for each reduction, but one for several made at once.
-REDUCE_JOINTLY_BELOW = 4096
-
 
 class _Reduction(NamedTuple):
     pair: Callable[..., jax.Array]
@@ -81,7 +78,7 @@ class Space:
     ) -> list[Scalar]:
         """The total of each vector in `sums`, then the top of each non-negative one in `maxima`.
 
-        `lean` gives up some speed on long vectors so as not to store them.
+        `lean` makes them in one sweep that stores no terms, outside `kernels.with_few_kernels` too.
         """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []

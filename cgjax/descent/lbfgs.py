@@ -55,7 +55,7 @@ class LBFGS:
 
     def update(self, space: Space, memory: Memory, step: Step) -> tuple[Memory, Direction]:
         memory = _remember(space, _transported(memory, step.transport), step)
-        g, steepest = step.face.gradient(step.g), ~memory.scaling.learned
+        g, steepest = step.face.gradient(step.g), memory.scaling.pairs == 0
         u = space.dots(memory.w, g)
         q = vectors.subtract(g, vectors.weighted_sum(u, memory.y))
         r = memory.scaling.apply(q, step.precondition)

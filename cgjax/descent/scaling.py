@@ -23,6 +23,7 @@ SMALL_SIZE = 100
 LEAST_SPREAD = 1.2  # the ratio of arithmetic to harmonic mean from which a diagonal is uneven
 SETTLING_STEPS = 10  # the run of quadratic lines that halves the rate of learning
 PULL, SEPARABLE_PULL = 0.05, 0.5  # at small sizes; and as far as all sᵢyᵢ are positive
+EARLY_PAIRS = 400  # a separable f is solved by then; later, such steps come by chance
 NEGLIGIBLE_SHARE = 0.2  # of the mean share; sᵢ/yᵢ means little below it
 
 
@@ -32,13 +33,13 @@ class Scaling(NamedTuple):
     diagonal: Vector | None
     uneven: Scalar
     gamma: Scalar
-    learned: Scalar  # whether it has taken in any pair
+    pairs: Scalar  # that it has learned from
 
     @classmethod
     def first(cls, space: Space, x: Vector, preconditioned: bool) -> "Scaling":
         """The matrix before any pair."""
         ones = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
-        return cls(ones, jnp.asarray(not preconditioned), space.scalar(1), jnp.asarray(False))
+        return cls(ones, jnp.asarray(not preconditioned), space.scalar(1), jnp.int32(0))
 
     def is_sound(self) -> Scalar:
         """Whether the pair that it has just learned from could be used."""
@@ -59,13 +60,14 @@ class Scaling(NamedTuple):
         if self.diagonal is None:
             assert step.precondition is not None
             return self._replace(
-                gamma=s_y / space.dot(y, step.precondition(y)), learned=jnp.asarray(True)
+                gamma=s_y / space.dot(y, step.precondition(y)), pairs=self.pairs + 1
             )
         y_terms = blockwise(lambda h, v: real_product(times(h, v), v), self.diagonal, y)
         s_terms = blockwise(lambda h, v: real_product(times(1 / h, v), v), self.diagonal, s)
         gross_terms = vectors.magnitudes(vectors.products(s, y))
         y_total, s_total, gross = space.reduce([y_terms, s_terms, gross_terms])
-        pull = SEPARABLE_PULL * (s_y / gross) ** 32 + (PULL if space.size <= SMALL_SIZE else 0)
+        pull = jnp.where(self.pairs < EARLY_PAIRS, SEPARABLE_PULL * (s_y / gross) ** 32, 0)
+        pull += PULL if space.size <= SMALL_SIZE else 0
         rate = 1 / (1 + (step.quadratic_steps.astype(space.dtype) / SETTLING_STEPS) ** 4)
 
         def update(h: jax.Array, y_term: jax.Array, s_term: jax.Array) -> jax.Array:
@@ -82,4 +84,4 @@ class Scaling(NamedTuple):
             gamma = s_y / space.dot(y, y)
         in_range = jnp.isfinite(y_total + s_total + 1 / y_total + 1 / s_total)
         diagonal = blockwise(update, self.diagonal, y_terms, s_terms)
-        return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan), jnp.asarray(True))
+        return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan), self.pairs + 1)

@@ -1,6 +1,7 @@
 """Steps for a caller who moves x, as optax loops do. To the loop, each such move is a landing."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
 from cgjax.core.iterate import Iterate
+from cgjax.core.kernels import with_few_kernels
 from cgjax.core.objective import Evaluation
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
@@ -85,7 +87,7 @@ def take_step(
         state = carry[0]
         at_start = (state.njev == 0) | Phase.RESTART.of(state)
         seen = jax.lax.cond(at_start, lambda _: here, evaluate, state.point)
-        return loop.advance(parts, state, seen), seen
+        return with_few_kernels(functools.partial(loop.advance, parts), state, seen), seen
 
     def going(carry: tuple[State, Evaluation]) -> Scalar:
         state = carry[0]
