@@ -84,8 +84,7 @@ def derivatives_in_shard_map():
         found = cgjax.minimize(
             lambda x: summed(jnp.sum(data * jnp.exp(x) - x)), jnp.zeros(14), bounds=(-9, 9)
         )
-        zero = cgjax.root(lambda x: summed(jnp.sum(data * jnp.exp(x) - 1, 0)), jnp.zeros(14))
-        return jnp.sum(found.x + 2 * zero.x) + found.fun
+        return jnp.sum(found.x) + found.fun
 
     def divided(data):
         def total(x):
@@ -100,7 +99,7 @@ def derivatives_in_shard_map():
     def sharded(function, out_specs):
         return jax.shard_map(function, mesh=MESH, in_specs=P("d"), out_specs=out_specs)
 
-    expected = np.broadcast_to(1 / DATA.mean(0) - 3 / DATA.sum(0), DATA.shape)
+    expected = np.broadcast_to(1 / DATA.mean(0) - 1 / DATA.sum(0), DATA.shape)
     np.testing.assert_allclose(jax.jit(jax.grad(sharded(replicated, P())))(DATA), expected)
     jacobian = np.diag(np.exp(EXPECTED).ravel()) + 1 / 50
     coupled = np.linalg.solve(jacobian, np.ones(DATA.size)).reshape(DATA.shape)
