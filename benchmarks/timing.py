@@ -20,6 +20,7 @@ from benchmarks.problems import workloads
 from benchmarks.problems.workloads import Workload
 
 TOLERANCE, MAXITER = 1e-6, 2000
+FLOOR = "The gradients alone"
 SLOW_SECONDS = 4.0  # a run this long is not repeated
 
 
@@ -30,8 +31,28 @@ def seconds(action: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def floor(workload: Workload) -> Callable[[Any, Any], Any]:
+    """As many gradients as cgjax takes for a start on average, with no solver around them."""
+
+    def calls(x0: Any) -> jax.Array:
+        return cgjax.minimize(workload.fun, x0, (workload.data,), tol=TOLERANCE).njev
+
+    count = round(float(np.mean((jax.vmap(calls) if workload.batched else calls)(workload.x0))))
+
+    def evaluate(x0: Any, data: Any) -> Any:
+        def step(_: int, x: Any) -> Any:
+            value, g = jax.value_and_grad(workload.fun)(x, data)
+            return jax.tree.map(lambda v, slope: v - 1e-20 * value * slope, x, g)
+
+        return jax.lax.fori_loop(0, count, step, x0)
+
+    return jax.vmap(evaluate, (0, None)) if workload.batched else evaluate
+
+
 def program(workload: Workload, solver: str) -> Callable[[Any, Any], Any]:
     """The whole workload as a function of the start and the data."""
+    if solver == FLOOR:
+        return floor(workload)
     if solver == "cgjax.multistart":
         keywords = {"tol": TOLERANCE, "maxiter": MAXITER}
         return lambda x0, data: cgjax.multistart(workload.fun, x0, (data,), **keywords).all.x
@@ -100,7 +121,7 @@ def main() -> None:
         workload = makers[name]()
         solvers = ["cgjax", "optax.lbfgs"] if given.quick else list(SOLVERS)
         solvers += ["cgjax.multistart"] if workload.batched else []
-        compare(name, workload, solvers, 1 if given.quick else 3)
+        compare(name, workload, [*solvers, FLOOR], 1 if given.quick else 3)
 
 
 if __name__ == "__main__":

@@ -57,3 +57,13 @@ def test_imports_run_one_way():
                     assert "_src" not in node.module, path
                     if top == "cgjax" and target != layer:
                         assert LAYERS[target] < LAYERS[layer], (path, target)
+                        assert (layer, target) != ("linesearch", "directions"), path
+
+
+def test_only_their_own_folders_know_of_bounds_and_of_memory():
+    package = pathlib.Path(cgjax.__file__).parent
+    strangers = {"box": ("solver", "termination", "descent"), "memory": ("solver", "termination")}
+    for word, folders in strangers.items():
+        for path in (path for folder in folders for path in (package / folder).glob("*.py")):
+            read = {getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text()))}
+            assert word not in read, path
