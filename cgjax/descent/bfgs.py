@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from cgjax.core.space import Space
 from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
 from cgjax.descent.protocol import Direction, Step, steepest_scale
+from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import secant_pair
 
 
@@ -22,7 +23,7 @@ class InverseHessian(NamedTuple):
     """H, over the real and imaginary parts of the unknowns."""
 
     matrix: jax.Array
-    pairs: Scalar  # taken in since the last restart; without any, H is not used
+    pairs: Scalar  # taken in since the last restart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,22 +42,23 @@ class BFGS:
         pair = secant_pair(space, step)
         s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
-        gamma = s_y / _times(y, y)
-        first = jnp.clip(1, gamma, gamma / space.eps**0.5) * jnp.eye(len(s), dtype=s.dtype)
-        matrix = jnp.where(pairs == 0, first, state.matrix)
+        first = Scaling.restarted(space, step).apply(
+            _unravel(space, step.g, jnp.ones_like(s)), None
+        )
+        matrix = jnp.where(step.restart, jnp.diag(_ravel(space, first)), state.matrix)
         h_y = _times(matrix, y)
         y_h_y = _times(y, h_y)
         add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
-        scale = jnp.maximum(s_y / y_h_y, 1)
-        v = ((1 + scale * y_h_y / s_y) / 2 * s - scale * h_y) / s_y
-        matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), state.matrix)
+        gamma = s_y / y_h_y
+        scale = jnp.clip(1, gamma, jnp.where(pairs == 0, gamma / space.eps**0.5, jnp.inf))
+        v = ((1 + scale / gamma) / 2 * s - scale * h_y) / s_y
+        matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), matrix)
         pairs += add.astype(jnp.int32)
 
         g, empty = step.face.gradient(step.g), pairs == 0
-        flat = _ravel(space, g)
-        h_g = jnp.where(empty, steepest_scale(space, step) * flat, _times(matrix, flat))
+        h_g = _times(matrix, jnp.where(empty, steepest_scale(space, step), 1) * _ravel(space, g))
         d = step.face.feasible(_unravel(space, g, -h_g))
-        direction = Direction.of(space, g, d, ~empty, steepest=empty)
+        direction = Direction.of(space, g, d, ~empty, empty, rescales(space, step))
         return InverseHessian(matrix, pairs), direction
 
 

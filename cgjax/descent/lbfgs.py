@@ -19,7 +19,7 @@ from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
 from cgjax.descent.protocol import Direction, Step, steepest_scale
-from cgjax.descent.scaling import Scaling
+from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import Pair, secant_pair
 
 LIFE = 20  # far more steps than unknowns mean a crawl along a valley, which a restart often ends
@@ -63,7 +63,7 @@ class LBFGS:
         v = space.dots(memory.y, r) - memory.s_y * u
         d = step.face.feasible(vectors.subtract(vectors.weighted_sum(v, memory.w), r))
         scaled = ~steepest | (step.precondition is not None)
-        return memory, Direction.of(space, g, d, scaled, steepest)
+        return memory, Direction.of(space, g, d, scaled, steepest, rescales(space, step))
 
 
 def _transported(memory: Memory, transport: Operator) -> Memory:
@@ -78,7 +78,7 @@ def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     scaling = memory.scaling.learn(space, pair, step)
     forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
     add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
-    first = Scaling.first(space, pair.s, step.precondition is not None)
+    first = Scaling.restarted(space, step)
     scaling = choose(add, scaling, choose(step.restart, first, memory.scaling))
     latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
     pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 
 from cgjax.core.space import Space
-from cgjax.core.vectors import Operator, Scalar, Vector
+from cgjax.core.vectors import Operator, Scalar, Vector, choose
 from cgjax.geometry.protocol import Face
 
 
@@ -26,6 +26,8 @@ class Step(NamedTuple):
     face: Face
     transport: Operator  # brings vectors from the iterate before
     precondition: Operator | None
+    rescale: Scalar | bool = False  # whether a restart is to measure each unknown by its size
+    extent: Vector | None = None  # those sizes
 
 
 class Direction(NamedTuple):
@@ -41,11 +43,17 @@ class Direction(NamedTuple):
 
     @classmethod
     def of(
-        cls, space: Space, g: Vector, d: Vector, scaled: Scalar, steepest: Scalar
+        cls,
+        space: Space,
+        g: Vector,
+        d: Vector,
+        scaled: Scalar,
+        fresh: Scalar,
+        rescaled: Scalar | bool,
     ) -> "Direction":
-        """A quasi-Newton direction, measured."""
+        """A quasi-Newton direction, measured. A `fresh` one comes from no pairs."""
         slope, d_d, g_g = space.dot(g, d), space.dot(d, d), space.dot(g, g)
-        return cls(d, slope, d_d, g_g, scaled, steepest, ~steepest)
+        return cls(d, slope, d_d, g_g, scaled, choose(rescaled, jnp.asarray(False), fresh), ~fresh)
 
 
 class Descent(Protocol):

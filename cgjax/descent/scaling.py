@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, real_product, times
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, real_product, times
 from cgjax.descent.protocol import Step
 from cgjax.descent.secant import Pair
 
@@ -40,6 +40,15 @@ class Scaling(NamedTuple):
         """The matrix before any pair."""
         ones = None if preconditioned else blockwise(lambda v: jnp.ones_like(v.real), x)
         return cls(ones, jnp.asarray(not preconditioned), space.scalar(1), jnp.int32(0))
+
+    @classmethod
+    def restarted(cls, space: Space, step: Step) -> "Scaling":
+        """The matrix to restart with."""
+        first = cls.first(space, step.g, step.precondition is not None)
+        if first.diagonal is None or step.extent is None:
+            return first
+        squares = blockwise(_squared_size, step.extent)
+        return first._replace(diagonal=choose(rescales(space, step), squares, first.diagonal))
 
     def is_sound(self) -> Scalar:
         """Whether the pair that it has just learned from could be used."""
@@ -85,3 +94,17 @@ class Scaling(NamedTuple):
         in_range = jnp.isfinite(y_total + s_total + 1 / y_total + 1 / s_total)
         diagonal = blockwise(update, self.diagonal, y_terms, s_terms)
         return Scaling(diagonal, uneven, jnp.where(in_range, gamma, jnp.nan), self.pairs + 1)
+
+
+def rescales(space: Space, step: Step) -> Scalar | bool:
+    """Whether to restart from the diagonal x² (after Dennis and Schnabel, 1983).
+
+    A large unknown is otherwise never moved by more than rounding beside a tiny, stiff one, so no
+    pair shows its curvature. A long diagonal would take too many steps to unlearn a bad guess.
+    """
+    return step.rescale if space.size <= SMALL_SIZE and step.precondition is None else False
+
+
+def _squared_size(x: jax.Array) -> jax.Array:
+    largest = float(jnp.finfo(x.dtype).max) ** 0.2
+    return jnp.where(x == 0, 1, jnp.clip(jnp.abs(x), 1 / largest, largest)) ** 2

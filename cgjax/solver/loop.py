@@ -201,6 +201,8 @@ def _step(
         face=geometry.face(new.x, new.g),
         transport=transport,
         precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
+        rescale=parts.recovery.rescales(state),
+        extent=geometry.extent(new.x),
     )
 
 

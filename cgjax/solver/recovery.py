@@ -28,6 +28,10 @@ class Recovery:
         """The state before the first evaluation."""
         return jnp.int32(0)
 
+    def rescales(self, state: State) -> Scalar:
+        """Whether this pass restarts with each unknown at its own scale, as every other one does."""
+        return Phase.RESTART.of(state) & (state.recovery & 1 == 1)
+
     def update(self, state: State, outside: Scalar) -> tuple[Scalar, Remedy]:
         """Judge a pass. `outside` says that f is not finite at what was to be the iterate."""
         failed, interpolated = state.search.failed, state.iterate.interpolated
