@@ -44,7 +44,8 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
     groups, varying = _schedule(jaxpr)
     reads, outputs = [_inputs(equations) for _, equations in groups], _variables(jaxpr.outvars)
     read = set().union(*reads)
-    values |= _gathered({v: values[v] for v in jaxpr.invars if v in read})
+    scalars, shared = _gathered({v: values[v] for v in jaxpr.invars if v in read})
+    values |= scalars
     for index, (kind, equations) in enumerate(groups):
         later = set(outputs).union(*reads[index + 1 :])
         wanted = [v for equation in equations for v in equation.outvars if v in later]
@@ -57,7 +58,7 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
             values |= _reduce_jointly(equations, values)
         else:
             moving = [v for v in reads[index] if v in varying]
-            paired = _pairing(values[moving[0]])
+            paired = _pairing(values[moving[0]], shared)
             given = values | {v: paired(values[v]) for v in moving}
             pairs = _run_on_pairs(equations, given, wanted, paired)
             values |= zip(wanted, _unpaired(list(map(_as_pair, pairs))), strict=True)
@@ -153,13 +154,14 @@ def _identity(reducer: Callable[..., Any], dtype: np.dtype) -> np.ndarray:
     return np.array(-np.inf if dtype.kind == "f" else np.iinfo(dtype).min, dtype)
 
 
-def _pairing(seed: jax.Array) -> Callable[[Any], jax.Array]:
+def _pairing(seed: jax.Array, shared: jax.Array | int) -> Callable[[Any], jax.Array]:
     """v ↦ (v, v), in a form that LLVM sees through but XLA does not.
 
     XLA would turn work on a broadcast back into work on scalars, and would hoist out of a loop a
-    mask that did not depend on `seed`.
+    mask that did not depend on `seed`. On a GPU, it merges the pieces of a kernel that it has split
+    only if they read one array, here `shared`.
     """
-    always = (lax.iota(np.int32, 2) | seed.astype(bool).astype(np.int32) | 2) != 0
+    always = (lax.iota(np.int32, 2) | seed.astype(bool).astype(np.int32) | shared | 2) != 0
     zeros = functools.cache(lambda dtype: lax.full((2,), 0, dtype))
     return lambda v: lax.select(always, _as_pair(v), zeros(jax.typeof(v).dtype))
 
@@ -198,8 +200,8 @@ def _unpaired(pairs: list[jax.Array]) -> list[jax.Array]:
     return [total.astype(v.dtype) for total, v in zip(totals, pairs, strict=True)]
 
 
-def _gathered(values: dict[Var, Any]) -> dict[Var, Any]:
-    """On an accelerator, the scalars by way of one array.
+def _gathered(values: dict[Var, Any]) -> tuple[dict[Var, Any], Any]:
+    """On an accelerator, the scalars by way of one array; and two words of that array.
 
     A loop would otherwise copy each one that it overwrites before its last use, at a launch a copy.
     """
@@ -208,23 +210,24 @@ def _gathered(values: dict[Var, Any]) -> dict[Var, Any]:
         if _is_scalar(name.aval) and name.aval.dtype.itemsize != 2:  # type: ignore[attr-defined]
             by_type[name.aval.dtype.name][name] = v  # type: ignore[attr-defined]
 
-    def through_words(groups: list[list[Any]]) -> list[list[Any]]:
+    def through_words(groups: list[list[Any]]) -> tuple[list[list[Any]], jax.Array]:
         stacks = [jnp.stack(group) for group in groups]
         words = [v.astype(np.uint32) if v.itemsize == 1 else v.view(np.uint32) for v in stacks]
         joined = lax.optimization_barrier(jnp.concatenate(words))
         pairs = zip(lax.split(joined, [len(w) for w in words]), stacks, strict=True)
         stacks = [w.astype(v.dtype) if v.itemsize == 1 else w.view(v.dtype) for w, v in pairs]
-        return [list(jnp.unstack(stack)) for stack in stacks]
+        shared = jnp.resize(joined[:2], 2).view(np.int32)
+        return [list(jnp.unstack(stack)) for stack in stacks], shared
 
-    def apart(groups: list[list[Any]]) -> list[list[Any]]:
-        return lax.optimization_barrier(jax.tree.map(_unfusable, groups))
+    def apart(groups: list[list[Any]]) -> tuple[list[list[Any]], jax.Array]:
+        return lax.optimization_barrier(jax.tree.map(_unfusable, groups)), jnp.zeros(2, np.int32)
 
     if not by_type:
-        return {}
+        return {}, 0
     groups = [list(group.values()) for group in by_type.values()]
-    groups = lax.platform_dependent(groups, cpu=apart, default=through_words)
+    groups, shared = lax.platform_dependent(groups, cpu=apart, default=through_words)
     names = (name for group in by_type.values() for name in group)
-    return dict(zip(names, jax.tree.leaves(groups), strict=True))
+    return dict(zip(names, jax.tree.leaves(groups), strict=True)), shared
 
 
 def _unfusable(v: Any) -> Any:
