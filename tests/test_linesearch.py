@@ -60,6 +60,7 @@ MORE_THUENTE = [rational, quintic, wiggly, yanai(1e-3, 1e-3), yanai(1e-2, 1e-3),
 FUNCTIONS = [*MORE_THUENTE, parabola, steep, barrier, concave_at_first]
 STARTS = [1e-3, 1e-1, 1e1, 1e3]
 D_D = 2.0
+ACROSS = 0.25  # the part of ‖g‖² that is normal to d, without which ‖g‖ is a multiple of |φ′|
 
 
 def line_of(phi, **changes):
@@ -84,7 +85,7 @@ def replay(search, phi, alpha):
     while len(tried) < getattr(search, "max_trials", 60):
         tried.append(alpha)
         value, slope = phi(alpha)
-        trial = ls.Trial(*np.array([alpha, value, slope, slope**2 / D_D]), np.False_)
+        trial = ls.Trial(*np.array([alpha, value, slope, slope**2 / D_D + ACROSS]), np.False_)
         state, decision = step(state, line, trial)
         if decision.accept:
             return alpha, tried
@@ -130,8 +131,8 @@ CONDITIONS = {
     ls.SlopeBracket(): lambda a, f, s, f0, s0: 0.9 * s0 <= s <= 1e-4 * s0,
     ls.ApproximateSlopeBracket(): lambda a, f, s, f0, s0: 0.9 * s0 <= s <= -0.8 * s0,
     ls.Dong(): lambda a, f, s, f0, s0: s <= 1e-4 * s0,
-    ls.Projection(): lambda a, f, s, f0, s0: -s >= 0.8 * a * abs(s) / D_D**0.5 * D_D,
-    ls.AdaptiveWolfe(): lambda a, f, s, f0, s0: f <= f0 + 1e-6 * abs(f0) and abs(s) <= -0.9 * s0,
+    ls.Projection(): lambda a, f, s, f0, s0: -s >= 0.8 * a * (s**2 / D_D + ACROSS) ** 0.5 * D_D,
+    ls.AdaptiveWolfe(): lambda a, f, s, f0, s0: falls(a, f, f0, s0, 1e-4) and abs(s) <= -0.9 * s0,
 }
 
 
@@ -154,6 +155,40 @@ def test_backs_away_from_trials_that_are_not_finite(search):
     assert 0 < alpha < 0.5
     assert all(0 < a < math.inf for a in tried)
     assert replay(search, lambda a: (math.inf, math.inf) if a else (0.0, -1.0), 1.0)[0] is None
+
+
+def accepts(search, fall, slope, g_g=1.0, trials=0, scaled=False, value=1.0):
+    """Whether the trial at α = 1 is taken on a line with φ′(0) = −1, after some too long."""
+    line = line_of(lambda a: (value, -1.0))._replace(scaled=np.bool_(scaled))
+    start, step = compiled(search)
+    state = start(line, None)
+    for alpha in range(trials + 1, 1, -1):
+        state = step(state, line, ls.Trial(*np.array([alpha, value + 9, 9, 81]), np.False_))[0]
+    trial = ls.Trial(*np.array([1, value - fall, slope, g_g]), np.False_)
+    return bool(step(state, line, trial)[1].accept)
+
+
+@pytest.mark.parametrize(
+    ("setting", "sigma"),
+    [({}, 0.3), ({"trials": 2}, 0.3), ({"trials": 3}, 0.9), ({"scaled": True}, 0.9)],
+)
+def test_adaptive_wolfe_is_strict_at_first_unless_the_step_is_newtons(setting, sigma):
+    for slope in (sigma, -sigma):
+        assert accepts(ls.AdaptiveWolfe(), 0.5, 0.99 * slope, **setting)
+        assert not accepts(ls.AdaptiveWolfe(), 0.5, 1.01 * slope, **setting)
+
+
+def test_adaptive_wolfe_waives_the_fall_only_within_the_noise():
+    assert accepts(ls.AdaptiveWolfe(), 1.1e-4, 0.0)
+    assert not accepts(ls.AdaptiveWolfe(), 0.9e-4, 0.0)
+    assert accepts(ls.AdaptiveWolfe(), -9.0, 0.0, value=1e7)
+    assert not accepts(ls.AdaptiveWolfe(), -11.0, 0.0, value=1e7)
+
+
+def test_projection_weighs_the_slope_against_the_whole_residual():
+    least = 0.8 * 0.5 * D_D
+    assert accepts(ls.Projection(), math.nan, -1.01 * least, g_g=0.25)
+    assert not accepts(ls.Projection(), math.nan, -0.99 * least, g_g=0.25)
 
 
 def test_strong_wolfe_is_quick_on_the_hard_functions():

@@ -36,8 +36,9 @@ def test_every_method_solves_a_quadratic_and_survives_flat_slopes(name):
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-6)
     result = solve([100, -50], False)  # y = 0 along the way, so most formulas meet 0/0
-    assert np.isfinite(result.x).all()
-    assert result.fun < 149
+    # Fletcher–Reeves and Dai–Yuan are known to jam in short steps.
+    assert result.status == (Status.MAX_ITERATIONS if name in ("fr", "dy") else Status.CONVERGED)
+    np.testing.assert_allclose(result.x, 0, atol=1e-2)
 
 
 def with_aux(x):

@@ -187,7 +187,8 @@ def test_kink_that_is_no_minimum_is_no_success():
         return 10 * jnp.abs(x[0] - x[1]) + 0.01 * jnp.sum((x - 5) ** 2)
 
     result = cgjax.minimize(fused, [1.0, -2.0])
-    assert not result.success or np.allclose(result.x, 5, atol=1e-6)
+    assert result.status == Status.LINE_SEARCH_FAILED
+    assert result.x[0] == pytest.approx(result.x[1])
 
 
 def test_badly_scaled_unknowns_in_float32():
@@ -258,5 +259,7 @@ def test_tiny_prefactor_is_not_taken_for_zero():
     def loss(b):
         return jnp.sum((b[0] * jnp.exp(b[1] / (t + b[2])) - data) ** 2)
 
-    result = cgjax.minimize(loss, [2, 4e5, 2.5e4])
-    assert not result.success or result.fun < 1e-6
+    assert cgjax.minimize(loss, [2, 4e5, 2.5e4], maxiter=5000).status == Status.MAX_ITERATIONS
+    result = cgjax.minimize(loss, [2, 4e5, 2.5e4], maxiter=50_000)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.0056, 6181, 345], rtol=1e-8)

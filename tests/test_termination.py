@@ -122,15 +122,16 @@ def test_strict_probe_bounds_the_error_of_each_unknown_at_any_scale(scale):
 
 
 def test_probe_tells_noise_from_a_kink():
-    def noisy(x):  # in f, and in g by far more than a change of x by rounding explains
-        return jnp.sum((x - X) ** 2 + 1e-7 * jnp.sin(1e14 * x) * jax.lax.stop_gradient(1e-14))
+    def noisy(x):  # in f and in g, by far more than a change of x by rounding explains
+        error = 1e-7 * jnp.sin(1e14 * jax.lax.stop_gradient(x) + 1)
+        return jnp.sum((x - X) ** 2 + error * x)
 
     def kinked(x):
         return jnp.sum(jnp.abs(x - X))
 
     assert not is_stationary(noisy, X, probe.Test.STRICT)
-    assert is_stationary(lambda x: 1 + noisy(x), X, probe.Test.NOISE)
-    assert not is_stationary(lambda x: 1 + noisy(x), X + 1e-4, probe.Test.NOISE)
+    assert is_stationary(noisy, X, probe.Test.NOISE)
+    assert not is_stationary(noisy, X + 1e-4, probe.Test.NOISE)
     assert not is_stationary(kinked, X * (1 + 1e-13), probe.Test.NOISE)
 
 
