@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradient solvers for JAX."""
+"""Nonlinear conjugate gradient and quasi-Newton solvers for JAX."""
 
 from cgjax import directions, linesearch, manifolds
 from cgjax.api.callbacks import on_host

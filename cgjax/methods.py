@@ -16,7 +16,11 @@ from cgjax.linesearch.protocol import InitialStep, LineSearch
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A method of minimisation. Any direction goes with any line search.
+    """A method of minimisation, assembled from parts.
+
+    Any direction goes with any line search, though not every pair converges. Three combinations
+    are refused: restart rules with L-BFGS or BFGS, `interpolate` with a search that reads slopes
+    only, and Xu and Kong's weights with a `GeneralizedWolfe` that breaks their condition.
 
     Attributes:
         direction: A function of `directions.InnerProducts` that returns β or the new direction;
@@ -24,7 +28,7 @@ class Method:
         line_search: A search from `cgjax.linesearch`, or your own.
         initial_step: The rule for the first trial of a line. None takes the one that the search
             was published with, or else `linesearch.AdaptiveStep()`.
-        restart: A restart rule or several; any of them may restart.
+        restart: A restart rule or several; any of them may restart. None never does.
         interpolate: Whether, on a line that is quadratic, to step to the minimiser and take its
             gradient from the two known ones, which saves a call.
 

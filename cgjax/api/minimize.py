@@ -45,23 +45,30 @@ def minimize(
 
     Args:
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
-        x0: The start: any pytree, real or complex. Leaves that are not numbers stay as they are,
-            as do Python numbers beside the arrays of a model or dataclass.
-        args: Further arguments of `fun`, `jac` and `preconditioner`.
-        method: A name such as "CG", "L-BFGS", "BFGS" or "prp+", or a `Method`. None is L-BFGS
-            up to 100,000 unknowns, and CG beyond.
+        x0: The start: any pytree, real or complex. Lists of numbers, Python scalars and integer
+            arrays become float arrays. Other leaves come back as given, as do the Python numbers
+            and integer arrays inside a model or dataclass, such as an Equinox module.
+        args: A tuple of further arguments for `fun`, `jac` and `preconditioner`; anything else is
+            taken as a single argument. Values arrive as given. Only a function that fails on them
+            is given JAX arrays in place of NumPy arrays, numbers and long lists of floats.
+        method: A name in any letter case, such as "CG", "L-BFGS", "L-BFGS-B", "BFGS" or "prp+",
+            or a `Method`. None is L-BFGS up to 100,000 unknowns, and CG beyond.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
-            True if `fun` returns `(value, gradient)`.
-        has_aux: Whether `fun` returns `(value, aux)` in place of the value.
-        tol: Succeed exactly when the gradient's largest entry is at most this. None solves to
-            working precision, whatever the scale of `fun`.
+            True if `fun` returns `(value, gradient)`. For complex x, gradients follow `jax.grad`.
+        has_aux: Whether `fun` returns `(value, aux)` in place of the value; with `jac=True`,
+            `((value, aux), gradient)`.
+        tol: Succeed exactly when the gradient's largest entry is at most this at the returned
+            point. None solves to working precision, whatever the scale of `fun`.
         maxiter: The most steps to take; by default 200 per unknown, within 10,000 to 100,000.
-        maxfev: The most calls to make.
+        maxfev: The most calls to make. It is never exceeded.
         max_step: The greatest Euclidean length of a step.
-        memory: Curvature pairs for L-BFGS to keep; None goes by size. 0 makes the default CG.
+        memory: Curvature pairs for L-BFGS to keep; None takes 12 to 40, by size. Without `method`,
+            0 selects CG and any other number L-BFGS, at every size.
         preconditioner: `preconditioner(x, g, *args)` returns M⁻¹g, for a positive definite M.
+            "BFGS" and the projection methods refuse one.
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
-            SciPy's forms. `fun` is never called outside them.
+            SciPy's forms. `fun` is never called outside them, and `tol` bounds the projected
+            gradient.
         manifold: One of `cgjax.manifolds`, or a pytree prefix of `x0` that holds them, with None
             for free leaves. `x0` is moved onto it, and `tol` bounds the Riemannian gradient.
         l1: Weights λ ≥ 0, a scalar or a pytree prefix of `x0`, to minimise `fun` + Σ λᵢ|xᵢ|. Zeros
@@ -69,12 +76,21 @@ def minimize(
         carry: The first value of a warm start. `fun(x, carry, *args)` then returns `(value, carry)`
             or `(value, carry, aux)`, and each call gets the carry of the current iterate. `jac`
             and `preconditioner` take it before `args` too. It is not differentiated.
-        callback: A traced `callback(x)` or `callback(intermediate_result)`, called after each
-            step. A true return stops the solve. For plain Python, pass `on_host(callback)`.
-        history: Whether to record the value, the gradient's norm and the size of each step.
-        progress: Whether to show a progress bar (needs tqdm).
-        options: `gtol`, `maxiter`, `maxfev`, `norm`, `disp`, `c1` and `c2` as in SciPy; `relative`
-            to multiply `tol` by max(1, 1 + f); `ftol` to stop on a small change in f.
+        callback: A traced `callback(x)` or, by that name, `callback(intermediate_result)`, which
+            gets a `Result`. It is called after each step, and a true return stops the solve. For
+            plain Python, pass `on_host(callback)`.
+        history: Whether to record the value, the gradient's norm and α at each step.
+        progress: Whether to show a tqdm bar (the `progress` extra), under `jit` and `vmap` too.
+            It costs a host call for each call of `fun`.
+        options: A dictionary, whose keys override the arguments.
+
+            - `gtol`, `maxiter`, `maxfev` or `maxfun`, `maxcor` and `disp` stand for `tol`,
+              `maxiter`, `maxfev`, `memory` and `progress`.
+            - `norm` is `inf` or 2, the norm that `tol` bounds.
+            - `c1` and `c2` are δ and σ of a Wolfe search.
+            - `relative`, if true, multiplies `tol` by max(1, 1 + f).
+            - `ftol` stops the solve, without success, once a step changes f by less than this
+              fraction; where |f| is at most `ftol`, by less than this amount.
 
     Returns:
         A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.

@@ -25,7 +25,12 @@ CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
 
 
 class MultistartResult(NamedTuple):
-    """`best` has the lowest finite value; `all` is batched along a first axis, like the starts."""
+    """What `multistart` returns.
+
+    Attributes:
+        best: The solve with the lowest finite value, whether or not it converged.
+        all: Every solve, batched along a first axis like the starts.
+    """
 
     best: Result
     all: Result
@@ -53,6 +58,9 @@ def multistart(
         chunk_size: The solves in progress on each device at one time, which bounds the working
             memory. None goes by the size of the problem.
         **minimize_keywords: Any keywords of `minimize`.
+
+    Returns:
+        A pair of `Result`s: `best`, and `all` with one entry for each start.
 
     Examples:
         >>> import cgjax, jax.numpy as jnp

@@ -42,7 +42,8 @@ def scale_by_conjugate_gradient(
     `optax.scale(-1)`. The step that was taken is read from how `params` changed.
 
     Args:
-        method: A direction rule, or a method whose direction and restart rules to use.
+        method: A direction rule, or a method whose direction and restart rules to use. None is
+            "CG". L-BFGS and BFGS are refused.
 
     Examples:
         >>> import cgjax, optax

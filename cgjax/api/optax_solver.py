@@ -47,7 +47,7 @@ def nonlinear_cg(
     preconditioner: Callable[..., PyTree] | None = None,
     max_step: ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Nonlinear CG with its line search, to stand wherever `optax.lbfgs()` does.
+    """L-BFGS or nonlinear CG with its line search, to stand wherever `optax.lbfgs()` does.
 
     `update(grad, state, params, value=..., grad=..., value_fn=...)` returns the step α·d. Further
     keywords go to the functions that name them. A gradient-only method may be given `grad_fn`
@@ -55,8 +55,9 @@ def nonlinear_cg(
     update leads to the best point seen, or is zero.
 
     Args:
-        method: As in `minimize`.
-        memory: As in `minimize`.
+        method: As in `minimize`, so None is L-BFGS up to 100,000 unknowns; pass "CG" for conjugate
+            gradients. The projection methods are refused.
+        memory: Curvature pairs for L-BFGS to keep, as in `minimize`.
         preconditioner: `preconditioner(params, grad)` returns M⁻¹·grad.
         max_step: The greatest Euclidean length of an update.
 

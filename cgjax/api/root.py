@@ -34,19 +34,31 @@ def root(
 ) -> Result:
     """Solve `fun(x, *args) = 0` from calls of `fun` alone.
 
-    `fun` is differentiated only if the result is, or `jac` asks for it. Arguments not listed
-    are as in `minimize`.
+    `fun` is differentiated only if the result is, or `jac` asks for it. Works under `jit` and
+    `vmap`. Numerical failure is reported in `status`, never raised.
 
     Args:
-        fun: Returns a residual shaped like x.
+        fun: Returns the residual F, shaped like x.
+        x0: The start: any pytree, read as in `minimize`.
+        args: Further arguments of `fun` and `preconditioner`, as in `minimize`.
         method: None assumes nothing of `fun`. A gradient-only method, such as "dai-kou-gradient"
-            or "yuan-hu-projection", needs it to be a gradient or monotone.
-        jac: "forward" takes exact products with the Jacobian in place of differences.
+            or "yuan-hu-projection", needs it to be a gradient or monotone, and refuses `jac`,
+            `preconditioner` and `bounds`.
+        jac: None takes differences. "forward" takes exact products with the Jacobian.
+        has_aux: Whether `fun` returns `(residual, aux)`.
         tol: Succeed exactly when the residual's largest entry is at most this. None asks for a
             residual at the level of rounding.
+        maxiter: The most steps to take; by default 200 per unknown, within 10,000 to 100,000.
+        maxfev: The most calls to make. It is never exceeded.
         preconditioner: `preconditioner(x, r, *args)` approximates J⁻¹r, for the Jacobian J at x.
-        bounds: `fun` is never called outside them. A root beyond them is a failure.
-        options: `fatol` (the same as `tol`), `maxiter`, `maxfev`, `norm` and `disp`.
+        bounds: In the forms of `minimize`. `fun` is never called outside them, so a root beyond
+            them is a failure.
+        callback: As in `minimize`.
+        history: Whether to record each step. `fun` and `grad_norm` then both hold the residual's
+            norm, and `step_size` the length of the step or, for a named method, α.
+        progress: Whether to show a tqdm bar, as in `minimize`.
+        options: A dictionary, whose keys override the arguments: `fatol` for `tol`, `maxiter`,
+            `maxfev` and `disp` for `progress`. `norm` is `inf` or 2, the norm that `tol` bounds.
 
     Returns:
         A `Result` whose `fun` is the residual at `x`, and whose `nfev` counts the calls of `fun`.

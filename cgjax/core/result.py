@@ -12,7 +12,16 @@ from cgjax.core.vectors import PyTree
 
 
 class History(NamedTuple):
-    """Entry k describes the point after k steps. Under `jit` and `vmap`, NaN follows the last."""
+    """Entry k describes the point after k steps, and entry `nit` is the result's `x`.
+
+    Under `jit` and `vmap` there are `maxiter + 1` entries, NaN after that one. Where a step was
+    interpolated, its entry holds estimates; the first and the last never do.
+
+    Attributes:
+        fun: The value; for `root`, the residual's norm.
+        grad_norm: The norm that `tol` bounds.
+        step_size: The α of the step that led there; for `root`'s default, its length.
+    """
 
     fun: jax.Array
     grad_norm: jax.Array
@@ -24,9 +33,14 @@ class History(NamedTuple):
 class Result:
     """The outcome of a solve, as a pytree.
 
+    A field reads as `result.x` or, as in SciPy, `result["x"]`.
+
     Attributes:
-        x: The solution or, on failure, the best point seen.
-        fun: The value at `x`; for `root`, the residual.
+        x: The solution or, on failure, the best point seen. When `maxiter` or `ftol` ends a
+            minimisation, trials that the line search passed over do not count. When a callback
+            stops a solve, it is the point that the callback was shown.
+        fun: The value at `x`, with the penalty of `l1`; NaN if there is no f. For `root`, the
+            residual.
         jac: The gradient at `x`: on a manifold the Riemannian one, and with `l1` the subgradient
             of least norm. None for `root`.
         aux: The function's auxiliary output at `x`, if `has_aux`.
@@ -34,11 +48,11 @@ class Result:
         status: A `Status` code.
         nit: Accepted steps.
         nfev: Calls that gave a value.
-        njev: Calls that gave a gradient.
+        njev: Calls that gave a gradient. A call that gave both counts in both.
         history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
         carry: The warm start that `fun` returned at `x`, if `carry` was given.
         method: The algorithm that ran: "L-BFGS", "CG", "BFGS", another name from the table of
-            methods, "custom", or the stages of `root`'s default.
+            methods, "custom", or the stages of `root`'s default, as in "spectral+krylov".
     """
 
     x: PyTree

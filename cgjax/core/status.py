@@ -4,7 +4,21 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `Result.status`. Those that SciPy's CG has keep its numbers."""
+    """The codes in `Result.status`. Those that SciPy's CG has keep its numbers.
+
+    Attributes:
+        RUNNING: −1. A stepped solve or an optax loop goes on.
+        CONVERGED: 0. The gradient or residual is small. This alone is `success`.
+        MAX_ITERATIONS: 1. `maxiter` steps were taken.
+        PRECISION_LOSS: 2. Rounding stopped progress short of the tolerance.
+        NON_FINITE: 3. The start, or the function or its gradient there, is NaN or Inf.
+        MAX_EVALUATIONS: 4. `maxfev` leaves no call for another trial.
+        LINE_SEARCH_FAILED: 5. No step was found, even after a restart.
+        UNBOUNDED: 6. The function kept falling as x grew.
+        STALLED: 7. Progress stopped away from a solution.
+        SMALL_CHANGE: 8. `ftol` was met, but not `tol`.
+        STOPPED: 99. The callback stopped the solve.
+    """
 
     RUNNING = -1
     CONVERGED = 0

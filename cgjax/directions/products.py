@@ -53,16 +53,20 @@ def _product(left: str, right: str, doc: str) -> property:
 class InnerProducts:
     """What a rule knows after a step. Only the products that it reads are computed.
 
-    With a preconditioner or bounds, the products are those of the scaled or reduced problem, so
-    a rule needs no change.
+    With a preconditioner, bounds, `l1` or a manifold, the products are those of the scaled,
+    reduced or tangent problem, so a rule needs no change.
+
+    `u @ v` gives any product of the vectors. The common ones have names: `g_g`, `g_y`, `g_d`,
+    `g_gprev`, `d_y`, `d_d`, `y_y`, `gprev_d` and `gprev_gprev`.
 
     Attributes:
         g: The new gradient.
         gprev: The gradient before the step.
         y: g − gprev.
         d: The direction of the step.
-        s: The step, αd.
-        yprev, dprev: y and d of the step before, once `steps` exceeds 1.
+        s: The step: αd, unless a bound, an orthant or a projection changed it.
+        yprev: y of the step before, once `steps` exceeds 1.
+        dprev: d of the step before, likewise.
         alpha: The step length α.
         steps: Steps since the last restart, this one included.
         quadratic_steps: Steps in a row, up to this one, along which f was quadratic.

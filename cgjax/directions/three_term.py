@@ -24,9 +24,9 @@ def nazareth(p: InnerProducts) -> Combination:
 
 @dataclasses.dataclass(frozen=True)
 class YuanHu:
-    """d₊ = −η₁g + (1 − η₁)(gᵀd·y* − gᵀy*·d)/δ, with y* = g − (‖g‖²/‖g₋‖²)g₋.
+    """d₊ = −η₁g + (1 − η₁)(gᵀd·y⋆ − gᵀy⋆·d)/δ, with y⋆ = g − (‖g‖²/‖g₋‖²)g₋.
 
-    δ = max(min(η₅|sᵀy*|, |dᵀy*|), η₂‖y*‖‖d‖, η₃‖g₋‖²) + η₄‖d‖². Then gᵀd₊ = −η₁‖g‖² and
+    δ = max(min(η₅|sᵀy⋆|, |dᵀy⋆|), η₂‖y⋆‖‖d‖, η₃‖g₋‖²) + η₄‖d‖². Then gᵀd₊ = −η₁‖g‖² and
     ‖d₊‖ ≤ (η₁ + 2(1 − η₁)/η₂)‖g‖.
     """
 

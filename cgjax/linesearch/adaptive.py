@@ -30,7 +30,7 @@ class AdaptiveWolfe(WolfeConstants):
 
     - Where the promised fall is within the noise in f, f need only stay within that noise.
       The noise is taken as 10⁻⁶ of recent |f|, or more if values are seen to contradict slopes.
-    - σ is 0.9 for the unit step along a Newton-like direction, and after three trials.
+    - σ is 0.9 for the first trial along a Newton-like direction, and after three trials.
     - A lower point that meets `tol` is taken at once.
     - If no step flattens the slope, as at a kink, the lowest one is taken.
     """

@@ -70,7 +70,7 @@ def capped_unit_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
 
 
 def secant_step(line: Line, last: LastStep, probe: Probe) -> Scalar:
-    """−α·gᵀd/yᵀd, the secant minimiser of the last line; 1/‖g₀‖ at first.
+    """−α·g₋ᵀd/yᵀd, the secant minimiser of the last line; 1/‖g₀‖ at first.
 
     Huang and Liu (2017) print this without the minus sign, which makes it negative.
     """

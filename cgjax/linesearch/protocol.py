@@ -10,32 +10,59 @@ from cgjax.core.vectors import Number, Scalar
 
 
 class Line(NamedTuple):
-    """The start of a line. `value` is NaN if there is only a gradient."""
+    """The start of a line.
 
-    value: Scalar  # φ(0)
-    slope: Scalar  # φ′(0), which is negative
-    d_d: Scalar  # ‖d‖²
-    g_g: Scalar  # ‖g‖²
-    g_max: Scalar  # ‖g‖∞
-    x_max: Scalar  # ‖x0‖∞
-    iteration: Scalar  # steps taken so far, as a float
-    eps: Scalar  # the working precision
-    scaled: Scalar  # whether d has the length of a Newton step, so that α = 1 is natural
-    interpolates: Scalar  # whether the solver takes a quadratic line's minimiser without a call
+    Attributes:
+        value: φ(0); NaN if there is only a gradient.
+        slope: φ′(0), which is negative.
+        d_d: ‖d‖².
+        g_g: ‖g‖².
+        g_max: The norm of g that `tol` bounds, by default ‖g‖∞.
+        x_max: ‖x0‖∞.
+        iteration: Steps taken so far, as a float.
+        eps: The working precision.
+        scaled: Whether d has the length of a Newton step, so that α = 1 is natural.
+        interpolates: Whether the solver takes a quadratic line's minimiser without a call.
+    """
+
+    value: Scalar
+    slope: Scalar
+    d_d: Scalar
+    g_g: Scalar
+    g_max: Scalar
+    x_max: Scalar
+    iteration: Scalar
+    eps: Scalar
+    scaled: Scalar
+    interpolates: Scalar
 
 
 class Trial(NamedTuple):
-    """A point on the line. If anything there is not finite, `value` and `slope` are +inf."""
+    """A point on the line. If anything there is not finite, `value` and `slope` are +inf.
+
+    Attributes:
+        alpha: The step length α.
+        value: φ(α).
+        slope: φ′(α).
+        g_g: The squared norm of the gradient there.
+        converged: Whether that gradient meets `tol`.
+    """
 
     alpha: Scalar
     value: Scalar
     slope: Scalar
-    g_g: Number = 0.0  # the squared norm of the gradient there
-    converged: Scalar | bool = False  # whether that gradient meets `tol`
+    g_g: Number = 0.0
+    converged: Scalar | bool = False
 
 
 class Decision(NamedTuple):
-    """Accept the trial, give up, or else try `alpha`."""
+    """A search's answer to a trial.
+
+    Attributes:
+        accept: Whether to take the trial as the step.
+        alpha: The next α to try, if not.
+        fail: Whether to give up on the line instead.
+    """
 
     accept: Scalar
     alpha: Scalar
@@ -58,12 +85,19 @@ class LineSearch(Protocol):
 
 
 class LastStep(NamedTuple):
-    """The step before this line. `alpha` is 0 if there is none to go by."""
+    """The step before this line.
+
+    Attributes:
+        alpha: Its α; 0 if there is none to go by.
+        slope: The slope at its start.
+        end_slope: The slope at its end.
+        quadratic_steps: Steps in a row, up to it, along which f was quadratic.
+    """
 
     alpha: Scalar
-    slope: Scalar  # at its start
+    slope: Scalar
     end_slope: Scalar
-    quadratic_steps: Scalar  # steps in a row, up to it, along which f was quadratic
+    quadratic_steps: Scalar
 
 
 class Probe(Protocol):
