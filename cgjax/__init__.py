@@ -14,7 +14,7 @@ from cgjax.core.result import Result
 from cgjax.core.status import Status
 from cgjax.methods import Method
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Method",
