@@ -1,16 +1,33 @@
-"""Every Python block of the manual runs. The blocks of a page share their names."""
+"""The manual against the code. Every Python block runs; the blocks of a page share their names."""
 
+import inspect
 import pathlib
+import pkgutil
 import re
 
 import jax
 import pytest
 
+import cgjax
+
 ROOT = pathlib.Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def public_names(module):
+    for name in module.__all__:
+        thing = getattr(module, name)
+        yield from public_names(thing) if inspect.ismodule(thing) else [(name, thing)]
+
+
+def resolve(path):
+    """The object at a dotted path, also within `cgjax.solver`, which a function's name hides."""
+    module, _, name = path.rpartition(".")
+    return pkgutil.resolve_name(f"{module}:{name}" if module.islower() else path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, default_promotion):
     text, names = page.read_text(), {"__name__": "manual"}
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
@@ -18,3 +35,33 @@ def test_page(page, default_promotion):
     with jax.enable_x64(False):  # as a reader has it
         for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
             exec(compile(block, page.name, "exec"), names)
+
+
+def test_every_public_name_is_in_the_reference():
+    text = "".join(page.read_text() for page in (DOCS / "reference").glob("*.md"))
+    entries = [resolve(path) for path in re.findall(r"^::: (\S+)", text, re.MULTILINE)]
+    assert [name for name, thing in public_names(cgjax) if thing not in entries] == []
+
+
+def test_every_named_method_is_on_the_page_of_methods():
+    names = re.findall(r'`"?([\w+-]+)"?`', (DOCS / "methods.md").read_text().lower())
+    assert set(cgjax.methods.NAMED) <= set(names)
+
+
+def test_entry_points_document_every_argument():
+    for name in cgjax.__all__:
+        if inspect.isfunction(function := getattr(cgjax, name)):
+            documented = re.findall(r"^    \**(\w+): ", inspect.getdoc(function), re.MULTILINE)
+            assert documented == list(inspect.signature(function).parameters), name
+
+
+def test_constants_of_the_algorithms_are_those_of_the_code():
+    text = (DOCS / "algorithms.md").read_text()
+    rows = re.findall(r"^\| `(\w+\.[\w.]+)` \| (\S+) \|", text, re.MULTILINE)
+    stated = {name: float(value.replace(",", "")) for name, value in rows}
+    assert len(stated) > 60
+    assert stated == {name: resolve(f"cgjax.{name}") for name in stated}
+
+
+def test_citation_has_the_version():
+    assert f"\nversion: {cgjax.__version__}\n" in (ROOT / "CITATION.cff").read_text()
