@@ -16,6 +16,7 @@ from mkdocs.structure.files import File, Files
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
 LINK_TARGET = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
+UNSEARCHED = "---\nsearch:\n  exclude: true\n---\n"
 LANGUAGES = {".py": "python", ".cff": "yaml", ".toml": "toml", ".yml": "yaml"}
 
 
@@ -58,7 +59,7 @@ def _page(path: pathlib.Path) -> tuple[str, set[pathlib.Path]]:
     text, linked = path.read_text(encoding="utf-8"), set[pathlib.Path]()
     if path.suffix != ".md":
         title, language = path.relative_to(ROOT).as_posix(), LANGUAGES.get(path.suffix, "text")
-        return f"# `{title}`\n\n````{language}\n{text}````\n", linked
+        return f"{UNSEARCHED}# `{title}`\n\n````{language}\n{text}````\n", linked
 
     def relink(match: re.Match[str]) -> str:
         target = (path.parent / match[0]).resolve()
