@@ -1,4 +1,4 @@
-"""Nonlinear conjugate gradient solvers for JAX."""
+"""Nonlinear conjugate gradient and quasi-Newton solvers for JAX."""
 
 from cgjax import directions, linesearch, manifolds
 from cgjax.api.callbacks import on_host
@@ -14,7 +14,7 @@ from cgjax.core.result import Result
 from cgjax.core.status import Status
 from cgjax.methods import Method
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Method",
