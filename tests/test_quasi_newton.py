@@ -1,5 +1,8 @@
 """The default method, and the quasi-Newton methods by their names."""
 
+import dataclasses
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +39,15 @@ def test_maxcor_is_memory():
         return {leaf.shape for leaf in jax.tree.leaves(state) if leaf.ndim == 2}
 
     assert stored(method="L-BFGS-B", options={"maxcor": 7}) == stored(memory=7) == {(7, 50)}
+    direction = dataclasses.replace(cgjax.Method.named("L-BFGS").direction, memory=7)
+    assert stored(method=cgjax.Method(direction)) == {(7, 50)}
+
+
+def test_bfgs_refuses_a_preconditioner():
+    keywords = {"method": "BFGS", "preconditioner": lambda x, g: g}
+    for make in (cgjax.nonlinear_cg, functools.partial(cgjax.minimize, quadratic, np.zeros(2))):
+        with pytest.raises(ValueError, match="matrix of its own"):
+            make(**keywords)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +86,8 @@ def test_bfgs_needs_no_more_calls_than_scipy_on_unscaled_features():
     assert result.fun == pytest.approx(peer.fun, rel=1e-9)
 
 
-def test_float32_fit_of_unknowns_a_million_times_apart():
+@pytest.mark.parametrize("method", ["L-BFGS", "BFGS"])
+def test_float32_fit_of_unknowns_a_million_times_apart(method):
     t = np.linspace(80, 760, 14, dtype=np.float32)
     truth = np.float32([240, 5.5e-4])
 
@@ -82,7 +95,9 @@ def test_float32_fit_of_unknowns_a_million_times_apart():
         return b[0] * (1 - jnp.exp(-b[1] * t))
 
     def solve(start):
-        return cgjax.minimize(lambda b: jnp.sum((model(b) - model(truth)) ** 2), start)
+        return cgjax.minimize(
+            lambda b: jnp.sum((model(b) - model(truth)) ** 2), start, method=method
+        )
 
     starts = np.float32([500, 1e-4] * np.random.default_rng(0).uniform(0.8, 1.2, (16, 2)))
     np.testing.assert_allclose(jax.vmap(solve)(starts).x, np.tile(truth, (16, 1)), rtol=1e-3)

@@ -76,6 +76,15 @@ def choose_parts(
     return Algorithm(name_of(chosen), descent, search, initial_step, chosen.interpolate)
 
 
+def check_preconditioner(parts: Algorithm, preconditioner: Any) -> None:
+    """Refuse a preconditioner that the method of descent would not use."""
+    if preconditioner is not None and isinstance(parts.descent, BFGS):
+        raise ValueError(
+            'method="BFGS" cannot honour a preconditioner, as it keeps a matrix of its own. '
+            'Pass method="L-BFGS".'
+        )
+
+
 def name_of(method: Method) -> str:
     """What `Result.method` calls it."""
     name = next((name for name, row in methods.NAMED.items() if row is method), "custom")
@@ -88,7 +97,7 @@ def _descent(method: Method, memory: int | None, size: int) -> Descent:
         if memory == 0:
             raise ValueError('L-BFGS needs a memory of at least 1. For none, pass method="CG".')
         by_size = max(FEWEST_PAIRS, min(size, MOST_PAIRS, CHEAP_ENTRIES // size))
-        return LBFGS(int(memory or by_size))
+        return LBFGS(int(memory or direction.memory or by_size))
     if memory:
         raise ValueError(
             f"memory={memory} applies to the default method and L-BFGS only; {name_of(method)} "

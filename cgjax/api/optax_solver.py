@@ -77,7 +77,9 @@ def nonlinear_cg(
             "preconditioner must be a function. optax.inject_hyperparams takes functions for "
             "schedules, unless given static_args='preconditioner'."
         )
-    if choices.choose_parts(method, memory, 1).projects:
+    chosen = choices.choose_parts(method, memory, 1)
+    choices.check_preconditioner(chosen, preconditioner)
+    if chosen.projects:
         raise ValueError(
             f"method={method!r} ends each step with a projection, which an optax update cannot "
             "follow. Use cgjax.root or cgjax.solver."

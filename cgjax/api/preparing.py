@@ -99,11 +99,7 @@ def prepare(
                     f"method={method!r} cannot honour {name}, as its projection is "
                     "Euclidean. Choose another method."
                 )
-        if preconditioner is not None and isinstance(parts.descent, BFGS):
-            raise ValueError(
-                'method="BFGS" cannot honour a preconditioner, as it keeps a matrix of its own. '
-                'Pass method="L-BFGS".'
-            )
+        choices.check_preconditioner(parts, preconditioner)
     settings = dataclasses.replace(
         asked.settings,
         history_length=asked.history_length(size),

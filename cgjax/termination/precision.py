@@ -22,7 +22,7 @@ TINY_STEP = 30.0  # times the resolution: a step this short makes the strict tes
 # The idle passes that call for the test of noise, and for the lenient one, beside shares of all.
 PAUSE, LONG_PAUSE = 5, 30
 LAST_PROBES = 3  # of noise, before giving up: one sample can be small by chance
-# f must have been level for WAIT·√(condition·resolution) passes: none in float64 below 10⁷.
+# f must have been level for WAIT·√(condition·resolution) passes: none in float64 below 2·10⁶.
 WAIT, LONGEST_WAIT = 700.0, 150.0
 LEAST_CONDITION = 200.0  # assumed however round the steps were, as they may have missed a valley
 
