@@ -29,7 +29,7 @@ class Recovery:
         return jnp.int32(0)
 
     def rescales(self, state: State) -> Scalar:
-        """Whether this pass restarts with each unknown at its own scale, as every other one does."""
+        """Whether the pass is a restart with each unknown at its own scale. Every other is."""
         return Phase.RESTART.of(state) & (state.recovery & 1 == 1)
 
     def update(self, state: State, outside: Scalar) -> tuple[Scalar, Remedy]:
