@@ -107,6 +107,20 @@ def test_bfgs_is_the_textbook_update_of_a_matrix_that_is_only_scaled_up():
     np.testing.assert_array_equal(update(state, s, g - y, g, True)[1], -g)
 
 
+def test_bfgs_scales_by_its_own_curvature_after_a_straight_step():
+    a, x, bfgs = hessian(6) / 100, (jnp.zeros(6),), BFGS()
+    state, update = stepper(bfgs, 6)
+    g = np.ones(6) - a.sum(1)
+    state, d = update(state, -np.ones(6), np.ones(6), g)
+    s, y, before = d / 2, a @ d / 2, np.asarray(state.matrix)
+    known = {("d", "gprev"): d @ g, ("d", "g"): d @ (g + y), ("d", "y"): d @ y}
+    step = step_of(d, g, g + y)._replace(s=None, alpha=jnp.asarray(0.5), known=known)
+    factor = s @ np.linalg.solve(before, s) / (s @ y)
+    assert factor > max(1, s @ y / (y @ before @ y))
+    after = bfgs.update(Space.of(x), state, step)[0].matrix
+    np.testing.assert_allclose(after, bfgs_update(factor * before, s, y))
+
+
 @pytest.mark.parametrize(
     "descent", [ConjugateGradient(cgjax.directions.hestenes_stiefel), BFGS()], ids=["CG", "BFGS"]
 )

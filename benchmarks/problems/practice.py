@@ -184,7 +184,7 @@ def physics_informed() -> Loss:
 
 def cluster() -> Loss:
     """The Lennard-Jones energy of 18 atoms, from a shaken lattice."""
-    first, second = np.triu_indices(18, 1)
+    first, second = np.int32(np.triu_indices(18, 1))
 
     def fun(x: jax.Array) -> jax.Array:
         atoms = x.reshape(-1, 3)
@@ -209,7 +209,7 @@ def circuit() -> Loss:
         return -jnp.sum(state * (bonds * state + sum(jnp.flip(state, axis) for axis in range(5))))
 
     both_down = (spins[1:] < 0) & (spins[:-1] < 0)
-    data = (spins[1:] * spins[:-1]).sum(0), (-1.0) ** both_down.sum(0)
+    data = (spins[1:] * spins[:-1]).sum(0, float), (-1.0) ** both_down.sum(0)
     return Loss(fun, np.zeros(20), 0.3, data)
 
 

@@ -2,7 +2,7 @@
 
 The update corrects too large a matrix far sooner than too small a one. So H starts large, at the
 identity as far as the first pair and rounding allow, and Oren and Luenberger's (1974) factor
-sᵀy/yᵀHy is applied only where it makes H larger (Al-Baali, 1998).
+is applied only where it makes H larger (Al-Baali, 1998).
 """
 
 import dataclasses
@@ -17,6 +17,8 @@ from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
 from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import secant_pair
+
+MOST_GROWTH = 100.0  # of H in one step
 
 
 class InverseHessian(NamedTuple):
@@ -42,15 +44,15 @@ class BFGS:
         pair = secant_pair(space, step)
         s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
-        first = Scaling.restarted(space, step).apply(
-            _unravel(space, step.g, jnp.ones_like(s)), None
-        )
+        ones = _unravel(space, step.g, jnp.ones_like(s))
+        first = Scaling.restarted(space, step).apply(ones, None)
         matrix = jnp.where(step.restart, jnp.diag(_ravel(space, first)), state.matrix)
         h_y = _times(matrix, y)
         y_h_y = _times(y, h_y)
         add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
         gamma = s_y / y_h_y
-        scale = jnp.clip(1, gamma, jnp.where(pairs == 0, gamma / space.eps**0.5, jnp.inf))
+        first_scale = jnp.clip(1, gamma, gamma / space.eps**0.5)
+        scale = jnp.where(pairs == 0, first_scale, _growth(step, s_y, gamma))
         v = ((1 + scale / gamma) / 2 * s - scale * h_y) / s_y
         matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), matrix)
         pairs += add.astype(jnp.int32)
@@ -60,6 +62,12 @@ class BFGS:
         d = step.face.feasible(_unravel(space, g, -h_g))
         direction = Direction.of(space, g, d, ~empty, empty, rescales(space, step))
         return InverseHessian(matrix, pairs), direction
+
+
+def _growth(step: Step, s_y: Scalar, gamma: Scalar) -> Scalar:
+    """sᵀH⁻¹s/sᵀy after a straight step. Otherwise that is unknown, and its lower bound γ serves."""
+    factor = -(step.alpha**2) * step.known["d", "gprev"] / s_y if step.known else gamma
+    return jnp.clip(factor, 1, MOST_GROWTH)
 
 
 def _times(a: jax.Array, b: jax.Array) -> jax.Array:
