@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from cgjax.core.vectors import FULL_PRECISION, real_product, times
 
 # Where f flattens as a matrix grows, a search would accept a step that leaves it singular to
-# working precision. So no step on `PositiveDefinite` covers a greater distance than this.
+# working precision. So no step on `PositiveDefinite` scales it by more than e to this power.
 REACH = 10.0
 SQUARINGS = 4  # I + W + W²/2 increases with W only above −1, so 2⁴ must exceed `REACH`
 
@@ -151,8 +151,9 @@ class PositiveDefinite(Manifold):
 
     def retract(self, x: jax.Array, v: jax.Array) -> jax.Array:
         """Close to the geodesic L·exp(V)·Lᴴ: a power of I + W + W²/2, which is definite."""
-        squared = real_product(v, v).sum((-2, -1), keepdims=True)
-        w = times(jax.lax.rsqrt(1 + squared / REACH**2) / 2**SQUARINGS, v)
+        square = _product(v, v)
+        fourth = real_product(square, square).sum((-2, -1), keepdims=True)  # Σλ⁴
+        w = times((1 + fourth / REACH**4) ** -0.25 / 2**SQUARINGS, v)
         excess = w + _product(w, w) / 2  # over I, which would round a short step away
         for _ in range(SQUARINGS):
             excess = 2 * excess + _product(excess, excess)

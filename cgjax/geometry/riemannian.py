@@ -61,7 +61,7 @@ class Riemannian:
 
     def displacement(self, x: Vector, step: Vector, to: Vector) -> Vector:
         flat = self.flat.displacement(x, step, to)
-        return self.manifolds.map(_displacement, flat, x, to)
+        return self.manifolds.map(lambda m, to, v: m.project_tangent(to, v), flat, to, step)
 
     def chord(self, x: Vector, near: Vector) -> Vector:
         return self.manifolds.coordinates(x, vectors.subtract(near, x))
@@ -86,12 +86,6 @@ def _velocity(
 ) -> jax.Array:
     rate = jax.jvp(functools.partial(manifold.retract, x), (step,), (d,))[1]
     return manifold.coordinates(to, rate)
-
-
-def _displacement(manifold: Manifold, x: jax.Array, to: jax.Array) -> jax.Array:
-    """The chord, in the metric at its middle. A long step says little of how far it went."""
-    middle = manifold.project((x + to) / 2)
-    return manifold.project_tangent(to, manifold.coordinates(middle, to - x))
 
 
 def _extent(manifold: Manifold, x: jax.Array) -> jax.Array:
