@@ -33,6 +33,10 @@ def recognise(equation: Any) -> Construct | None:
         case "scan", {"jaxpr": body, "num_consts": consts, "num_carry": carried, **others}:
             options = others["length"], others["reverse"], others["unroll"]
             return Construct(_scan, [body], (consts, carried, *options))
+        case "scan", {"jaxpr": body, "ft_in": groups, **others}:  # as JAX 0.12 writes it
+            consts, carried, _ = map(len, groups.unpack())  # type: ignore[attr-defined]
+            options = others["length"], others["reverse"], others["unroll"]
+            return Construct(_scan, [body], (consts, carried, *options))
         case "while", {"cond_nconsts": first, "body_nconsts": second, **others}:
             test: Any = others["cond_jaxpr"]
             if not test.out_avals[0].shape:  # `vmap` may have given it one answer for each lane

@@ -7,6 +7,7 @@ equal programs may have different rules. JAX's own rules read nothing but their 
 import functools
 import inspect
 import os
+import sys
 from typing import Any
 
 import jax
@@ -28,6 +29,12 @@ _NUMERICAL = tuple(
 def is_from_jax(jaxpr: Any) -> bool:
     """Whether this is the trace of one of JAX's numerical functions."""
     return _origin(jaxpr)[0].startswith(_SOURCE)
+
+
+def is_builtin_primitive(value: Any) -> bool:
+    """Whether this is one of the objects with `params` that stand for JAX's newer primitives."""
+    file = getattr(sys.modules.get(type(value).__module__), "__file__", None) or ""
+    return file.startswith(_NUMERICAL) and isinstance(getattr(value, "params", None), dict)
 
 
 def body(equation: Any) -> Any:
