@@ -15,8 +15,9 @@ import orbax.checkpoint
 import pytest
 
 import cgjax
+from cgjax.api.storage import FORMAT_VERSION
 from tests.problems import ROSENBROCK_START, rosenbrock
-from tests.stored import CASES, STEPS, Stepped
+from tests.stored import CASES, STEPS, Stepped, named
 
 FOLDER = pathlib.Path(__file__).with_name("states")
 
@@ -26,15 +27,15 @@ def fresh(name):
     return CASES[name].init()
 
 
-def restored(name):
-    with np.load(FOLDER / "1" / f"{name}.npz") as saved:
+def restored(name, version="1"):
+    with np.load(FOLDER / version / f"{name}.npz") as saved:
         return cgjax.restore_state(saved, fresh(name))
 
 
-def assert_steps_as_the_release_did(name, state):
+def assert_steps_as_the_release_did(name, state, version="1"):
     """The direction is formed again from the stored pairs, so this fails if any of them is lost."""
     reached = CASES[name].point(CASES[name].step(state))
-    with np.load(FOLDER / "1" / f"{name}-next.npz") as expected:
+    with np.load(FOLDER / version / f"{name}-next.npz") as expected:
         chex.assert_trees_all_close(reached, dict(expected), atol=1e-12, rtol=0)
 
 
@@ -45,6 +46,14 @@ SAME_NEXT_STEP = [name for name in CASES if name != "optax-default"]
 @pytest.mark.parametrize("name", SAME_NEXT_STEP)
 def test_next_step_is_that_of_the_release(name):
     assert_steps_as_the_release_did(name, restored(name))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_present_format_is_as_stored(name):
+    """If this fails, the state has changed: raise the format, and migrate the old one."""
+    with np.load(FOLDER / str(FORMAT_VERSION) / f"{name}.npz") as saved:
+        chex.assert_trees_all_equal_shapes_and_dtypes(dict(saved), named(fresh(name)))
+    assert_steps_as_the_release_did(name, restored(name, "2"), "2")
 
 
 def test_the_stored_pairs_give_the_stored_direction():
@@ -68,13 +77,14 @@ def test_the_stored_pairs_give_the_stored_direction():
         )
 
 
+@pytest.mark.parametrize("version", ["1", "2"])
 @pytest.mark.parametrize("name", CASES)
-def test_every_container_gives_the_same_state(name, tmp_path):
-    expected, like = restored(name), fresh(name)
-    shutil.unpack_archive(FOLDER / "1" / f"{name}-orbax.zip", tmp_path)
+def test_every_container_gives_the_same_state(name, version, tmp_path):
+    expected, like = restored(name, version), fresh(name)
+    shutil.unpack_archive(FOLDER / version / f"{name}-orbax.zip", tmp_path)
     with orbax.checkpoint.StandardCheckpointer() as checkpointer:
         from_orbax = checkpointer.restore(tmp_path / "state")
-    unpickled = pickle.loads((FOLDER / "1" / f"{name}.pickle").read_bytes())
+    unpickled = pickle.loads((FOLDER / version / f"{name}.pickle").read_bytes())
     leaves = jax.tree.leaves(unpickled)
     np.savez(tmp_path / "numbered.npz", *leaves)
     with np.load(tmp_path / "numbered.npz") as numbered:
