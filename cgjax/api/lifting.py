@@ -199,7 +199,7 @@ class _Reader:
         if isinstance(value, (float, complex, np.ndarray, np.generic)):
             return digest(value)
         if rules.is_builtin_primitive(value):
-            return type(value), self.describe(value.params)
+            return type(value).__qualname__, self.describe(value.params)
         is_code = callable(value) or hasattr(value, "call_wrapped")
         if (is_code and not isinstance(value, (type, jax.sharding.Mesh))) or not _hashes(value):
             self.opaque = True

@@ -216,7 +216,7 @@ def _gathered(values: dict[Var, Any]) -> tuple[dict[Var, Any], Any]:
         joined = lax.optimization_barrier(jnp.concatenate(words))
         pairs = zip(lax.split(joined, [len(w) for w in words]), stacks, strict=True)
         stacks = [w.astype(v.dtype) if v.itemsize == 1 else w.view(v.dtype) for w, v in pairs]
-        shared = jnp.resize(joined[:2], 2).view(np.int32)
+        shared = jnp.resize(joined[:2], (2,)).view(np.int32)
         return [list(jnp.unstack(stack)) for stack in stacks], shared
 
     def apart(groups: list[list[Any]]) -> tuple[list[list[Any]], jax.Array]:
