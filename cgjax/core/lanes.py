@@ -38,6 +38,21 @@ def _own_lane_batched(size: int, batched: Any, holds: Scalar) -> tuple[Scalar, b
     return holds, True
 
 
+@jax.custom_batching.custom_vmap
+def in_every_lane(carry: T) -> T:
+    """A loop's first carry, all of it batched: `vmap` then need not trace the body to find out."""
+    return carry
+
+
+@in_every_lane.def_vmap
+def _in_every_lane_batched(size: int, batched: Any, carry: T) -> tuple[T, Any]:
+    def spread(has_lanes: bool, leaf: jax.Array) -> jax.Array:
+        return leaf if has_lanes else jax.lax.broadcast(leaf, (size,))
+
+    carry = in_every_lane(jax.tree.map(spread, batched[0], carry))
+    return carry, jax.tree.map(lambda _: True, carry)
+
+
 def when(holds: Scalar, update: Callable[[Scalar], T], otherwise: T) -> T:
     """`update(holds)` if it holds in any lane. `update` must spare the lanes where it does not."""
     axes = manual_axes.varying(holds)

@@ -35,7 +35,7 @@ def solve(problem: Problem) -> Outcome:
             bar.show(state.nit, state.iterate.value, state.iterate.norm)
         return state
 
-    state = with_few_kernels(functools.partial(loop.init, parts))
+    state = lanes.in_every_lane(with_few_kernels(functools.partial(loop.init, parts)))
     outcome = with_few_kernels(
         functools.partial(loop.outcome, parts), jax.lax.while_loop(_is_going, watched_pass, state)
     )
