@@ -63,11 +63,12 @@ class _Counted:
         return Run(x, self.gradients, self.values_only)
 
 
-def ours(problem: Problem, memory: int | None) -> Run:
+def ours(problem: Problem, memory: int | None, method: str | None = None) -> Run:
     """`cgjax.minimize`. Its `maxfev` includes value-only calls, which only plain CG makes."""
     result = cgjax.minimize(
         problem.fun,
         problem.x0,
+        method=method,
         bounds=problem.bounds,
         memory=memory,
         tol=TOLERANCE,
@@ -135,6 +136,7 @@ def jax_peer(problem: Problem, name: str) -> Run:
 CONTENDERS: dict[str, Callable[[Problem], Run]] = {
     "cgjax": functools.partial(ours, memory=None),
     "cgjax, memory 0": functools.partial(ours, memory=0),
+    "cgjax, BFGS": functools.partial(ours, memory=None, method="BFGS"),
     "CG_DESCENT": cg_descent,
     "CG_DESCENT, memory 0": functools.partial(cg_descent, memory=0),
     "SciPy L-BFGS-B": functools.partial(scipy_minimize, method="L-BFGS-B", ftol=0, maxfun=BUDGET),

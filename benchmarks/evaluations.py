@@ -70,7 +70,8 @@ def main() -> None:
 
     sources = cutest.bounded() if given.bounded else cutest.unconstrained()
     names = cutest.select(sources, given.quick, given.largest)
-    solvers = given.solvers or (BOUNDED_SOLVERS if given.bounded else CONTENDERS)
+    affordable = [s for s in CONTENDERS if s != "cgjax, BFGS" or given.largest <= 1000]
+    solvers = given.solvers or (BOUNDED_SOLVERS if given.bounded else affordable)
     collection = "bounded" if given.bounded else "unconstrained"
     ledger = Ledger(f"{collection}-{given.perturb:g}", given.resume)
     for name in (bar := tqdm(names, unit="problem")):
