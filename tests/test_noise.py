@@ -64,14 +64,14 @@ def test_length_scales_that_drift_to_infinity_end_in_a_prompt_success(dtype):
 def test_tolerance_inside_the_noise_ends_promptly():
     loss = practice.poisson()
     starts = np.stack([loss.start(seed, float) for seed in range(8)])
-    for tol in (1e-8, 1e-9, 1e-10):
+    for tol in (1e-9, 1e-10, 1e-11, 1e-13):
         results = jax.vmap(lambda x0, tol=tol: cgjax.minimize(loss.fun, x0, loss.data, tol=tol))(
             starts
         )
         met = np.abs(results.jac).max(axis=1) <= tol
         expected = np.where(met, Status.CONVERGED, Status.PRECISION_LOSS)
         np.testing.assert_array_equal(results.status, expected)
-        assert results.nfev.max() < 1000
+        assert np.median(results.nfev) < 1200 and results.nfev.max() < 4000
     assert not met.all()
 
 

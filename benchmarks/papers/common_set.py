@@ -1,4 +1,4 @@
-"""The problems for experiments whose own test set is not at hand."""
+"""The problems for experiments whose own test set could not be obtained."""
 
 from benchmarks.problems import sized
 from benchmarks.problems.cutest import Problem

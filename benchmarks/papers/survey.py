@@ -12,7 +12,9 @@ BASELINE = "hager-zhang"
 
 def main(runner: Runner) -> None:
     """Print how many each method solves, and at what cost."""
-    methods = [name for name in NAMED if name != "cg" and not name.endswith("projection")]
+    methods = [
+        name for name in NAMED if name not in ("cg", "l-bfgs-b") and not name.endswith("projection")
+    ]
     methods = [BASELINE, "prp+"] if runner.quick else methods
     (runs,) = runner.run(methods, common_set.problems(runner.quick), STOP)
     rows = []
