@@ -248,6 +248,17 @@ def test_misuse(keywords, message):
         cgjax.root(jnp.sin, np.ones(3), **keywords)
 
 
+@pytest.mark.parametrize("size", [500, 2000])
+def test_root_beside_kinks_in_float32(size):
+    load = np.sin(20 * np.linspace(0, 1, size, dtype=np.float32))
+
+    def complementarity(x):
+        return jnp.minimum(x, x / 2 - jnp.diff(jnp.pad(x, 1), 2) + load)
+
+    result = cgjax.root(complementarity, np.ones_like(load))
+    assert result.success and np.abs(complementarity(result.x)).max() < 2e-6
+
+
 def test_lanes_fail_alone():
     starts = np.array([[3, 3], [np.nan, 0], [2, 2], [3, 3], [3, 3]])
     squares = np.array([4, 4, 4, -1, 2e12])

@@ -23,6 +23,7 @@ RAY = 4  # calls
 SMOOTH = 0.03  # a difference, over the one of the order below, in a row that a polynomial fits
 NOISE = 4.0  # the residual that is put down to noise, over the third difference
 RAYS_IF_STUCK = 4  # that may explain nothing more, as any one can miss a row by chance
+LOWER_FLOOR = 0.03  # from the third floored ray on, as the first two may have crossed a kink
 
 
 class Phase(enum.IntEnum):
@@ -95,6 +96,7 @@ def propose(problem: Problem, check: Check) -> Vector:
     ray, place = jnp.divmod(check.calls, RAY)
     # An unknown near zero is moved as far as the largest, on every other ray.
     floor = jnp.where(_has_floor(check), typical_size(problem, x), 0)
+    floor *= space.scalar(LOWER_FLOOR) ** jnp.maximum(ray // 2 - 1, 0).astype(space.dtype)
     sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
     p = vectors.scale(_radius(space), blockwise(jnp.multiply, sizes, random_vector(space, x, ray)))
     if problem.box is not None:
