@@ -1,6 +1,6 @@
 """What each heuristic of L-BFGS gains: the calls without it, over the calls with it.
 
-python -m benchmarks.ablation [--largest N] [--resume]
+python -m benchmarks.ablation [--largest N] [--only NAME ...] [--resume]
 
 The problems are CUTEst's, from starts moved by 1%, and the losses from practice in float64.
 """
@@ -99,20 +99,21 @@ def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--largest", type=int, default=1000, help="the most unknowns")
+    parser.add_argument("--only", nargs="+", choices=SWITCHES, default=list(SWITCHES))
     parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     ledger, variants = Ledger("ablation", given.resume), [*SWITCHES, "none"]
     calls: dict[str, dict[str, list[float]]] = {}
     for collection, name, joint, x0, tol in tqdm(cases(given.largest), unit="problem"):
-        for index, variant in enumerate(variants):
+        for variant in (*given.only, "none"):
             if (name, variant) not in ledger:
-                outcome = hosted.solve(joint, x0, tol, switched_off, index)
+                outcome = hosted.solve(joint, x0, tol, switched_off, variants.index(variant))
                 solved = outcome.status == Status.CONVERGED
                 ledger[name, variant] = {"calls": int(outcome.njev) if solved else math.inf}
             column = calls.setdefault(collection, {}).setdefault(variant, [])
             column.append(ledger[name, variant]["calls"])
-    rows = [[name, *(summary(c["none"], c[name]) for c in calls.values())] for name in SWITCHES]
+    rows = [[name, *(summary(c["none"], c[name]) for c in calls.values())] for name in given.only]
     print_table(["Without", *calls], rows)
 
 
