@@ -178,7 +178,7 @@ def _unknowns(node: PyTree) -> tuple[PyTree, list[bool]]:
 def read_start(x0: PyTree, portable: bool = False) -> tuple[PyTree, Layout]:
     """Turn a start into a tree of float arrays, as SciPy would, and lay it out.
 
-    A `portable` layout, as a stored state needs, does not depend on the devices at hand.
+    A `portable` layout, as a stored state needs, does not depend on the devices present.
     """
     if type(x0) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in x0):
         x0 = jnp.asarray(x0)  # under `jit`, a list of numbers arrives as scalar tracers
