@@ -69,6 +69,11 @@ class Space:
         )
         return cls(widest.dtype, max(float(info.eps) for info in types), size, split, lanes)
 
+    @property
+    def resolution(self) -> float:
+        """The relative change of x that counts as rounding."""
+        return max(4 * self.eps, 1e-12)
+
     def scalar(self, value: Any) -> Scalar:
         """`value` in the solver's scalar type."""
         return jnp.asarray(value, self.dtype)

@@ -56,11 +56,6 @@ class Check(NamedTuple):
         return self.phase != Phase.IDLE.value
 
 
-def resolution(space: Space) -> float:
-    """The relative change of x that counts as rounding."""
-    return max(4 * space.eps, 1e-12)
-
-
 def typical_size(problem: Problem, x: Vector) -> Scalar:
     """‖x‖∞ or, where all of x is near zero, a tenth of the start's, up to 0.1."""
     start = problem.space.max_norm(problem.x0)
@@ -151,7 +146,7 @@ def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar
         linear = last & (jnp.maximum(second, third) <= SMOOTH * first)
         tame = ~check.stuck | (last & (jnp.maximum(second, third) <= first / 2))
         # A change as large as the floor may be far too large for a tiny unknown that matters.
-        by_slope = (f <= resolution(space) / radius * first) & jnp.where(floored, linear, tame)
+        by_slope = (f <= space.resolution / radius * first) & jnp.where(floored, linear, tame)
         by_noise = linear & (f <= NOISE * third)
         parabola = last & ~floored & (third <= SMOOTH * second) & (second <= first)
         by_curvature = parabola & (f <= 2 * space.eps / radius**2 * second)  # a multiple root

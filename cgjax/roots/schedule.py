@@ -58,7 +58,7 @@ def _examine_step(problem: Problem, x: Vector, s: Vector) -> tuple[Scalar, Scala
     Also marks the unknowns that tend to zero, against which no step is negligible.
     """
     space = problem.space
-    least = 30 * rounding.resolution(space)
+    least = 30 * space.resolution
     small = space.eps**0.25 * jnp.maximum(space.max_norm(x), space.max_norm(problem.x0))
     moving = blockwise(lambda v, step: (v != 0) & ~(abs(step) <= least * abs(v)), x, s)
     vanishing = blockwise(lambda v, m: m & (abs(v).astype(small.dtype) <= small), x, moving)

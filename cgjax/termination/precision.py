@@ -15,7 +15,7 @@ from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose, first_of
-from cgjax.termination.probe import FLOOR, Finding, Probe, Prober, Test, resolution
+from cgjax.termination.probe import FLOOR, Finding, Probe, Prober, Test
 from cgjax.termination.protocol import Progress, StoppingCriterion, Verdict, status_if
 
 TINY_STEP = 30.0  # times the resolution: a step this short makes the strict test worth a call
@@ -103,7 +103,7 @@ class WorkingPrecision(StoppingCriterion):
         # One unknown has no valleys, and a preconditioner is trusted to have levelled them.
         if not problem.has_value or problem.space.size == 1 or problem.objective.precondition:
             return 0
-        wait = WAIT * jnp.sqrt(jnp.fmax(condition, LEAST_CONDITION) * resolution(problem.space))
+        wait = WAIT * jnp.sqrt(jnp.fmax(condition, LEAST_CONDITION) * problem.space.resolution)
         return jnp.minimum(wait, LONGEST_WAIT).astype(jnp.int32)
 
     def _choose_test(self, state: PrecisionState, progress: Progress) -> tuple[Scalar, Scalar]:
@@ -111,7 +111,7 @@ class WorkingPrecision(StoppingCriterion):
         space, has_value = self.problem.space, self.problem.has_value
         x = self.prober.geometry.extent(progress.iterate.x)
         size = jnp.sqrt(space.dot(x, x)) + FLOOR * jnp.minimum(progress.x0_max, 1)
-        tiny = progress.next_length <= TINY_STEP * resolution(space) * size
+        tiny = progress.next_length <= TINY_STEP * space.resolution * size
         idle, passes, last = progress.idle, progress.passes, state.probe.test
         paused = (idle > PAUSE + (passes >> 4)) & has_value
         long_paused = paused & (idle > LONG_PAUSE + ((passes - idle) >> 2))

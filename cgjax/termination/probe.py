@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
-from cgjax.core.space import Space
 from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.geometry.protocol import Geometry
 
@@ -23,11 +22,6 @@ FLOOR = 1e-4  # an unknown that tends to zero is measured against this much of i
 # An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
 ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
 VALUE_NOISE = 100.0  # g is noise only if it would change f by no more than this many errors of f
-
-
-def resolution(space: Space) -> float:
-    """The relative change of x that counts as rounding."""
-    return max(4 * space.eps, 1e-12)
 
 
 class Test(enum.IntEnum):
@@ -117,11 +111,11 @@ class Prober:
         # A tiny unknown may be a prefactor and no zero. Then its floor swamps all other changes.
         swamped = passed & (by_zeros > by_others) & (by_others > 0)
         lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
-        noise = jnp.abs(bend) * (resolution(space) / terms.radius) ** 2
+        noise = jnp.abs(bend) * (space.resolution / terms.radius) ** 2
         return Finding(passed & ~swamped, bend / p_p, noise, lower * probe.floor_factor)
 
     def _terms(self, probe: Probe) -> _Terms:
-        space, unit = self.problem.space, resolution(self.problem.space)
+        space, unit = self.problem.space, self.problem.space.resolution
         strict = _Terms(unit**0.5, FLOOR, unit**0.5, ENTRY_SLACK * unit**0.5, 0)
         noise = _Terms(4 * unit, 0.1, 3, ENTRY_SLACK, unit)
         lenient = _Terms(unit**0.5, 0.1, 0.05, 0.4, unit)
