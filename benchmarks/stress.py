@@ -172,7 +172,9 @@ def main() -> None:
     given = parser.parse_args()
     cgjax, label = imported_from(given.against), "theirs" if given.against else "ours"
     ledger = Ledger(f"stress-{label}-{given.seed}-{given.count}-{given.size}", given.resume)
-    cases = list(map(Case._make, itertools.product(given.methods, given.precisions, given.settings)))
+    cases = list(
+        map(Case._make, itertools.product(given.methods, given.precisions, given.settings))
+    )
     for case in tqdm(cases, leave=False):
         if (str(case), label) not in ledger:
             batches = stress(cgjax, case, given.seed, given.count, given.size)

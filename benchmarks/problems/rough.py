@@ -54,9 +54,7 @@ def soft_bowl(xp: ModuleType, x: Any, p: Instance) -> Any:
 
 def fenced(outside: Callable[..., Any], inside: Callable[..., Any] = bowl) -> Family:
     """`inside` where every unknown is positive, and `outside` elsewhere."""
-    return Family(
-        lambda xp, x, p: xp.where(xp.all(x > 0, -1), inside(xp, x, p), outside(xp, x, p))
-    )
+    return Family(lambda xp, x, p: xp.where(xp.all(x > 0, -1), inside(xp, x, p), outside(xp, x, p)))
 
 
 def behind_plane(xp: ModuleType, x: Any, p: Instance) -> Any:
@@ -129,12 +127,8 @@ FAMILIES = {
         lambda xp, x, p: bowl(xp, x + 0.3, p) + p.height * (x[..., 0] < 0), smooth=False
     ),
     "kinks": Family(lambda xp, x, p: xp.sum(xp.abs(residuals(xp, x, p)), -1), smooth=False),
-    "one kink": Family(
-        lambda xp, x, p: bowl(xp, x, p) + 30 * xp.abs(x[..., 0] - 1), smooth=False
-    ),
-    "largest residual": Family(
-        lambda xp, x, p: xp.max(residuals(xp, x, p) ** 2, -1), smooth=False
-    ),
+    "one kink": Family(lambda xp, x, p: bowl(xp, x, p) + 30 * xp.abs(x[..., 0] - 1), smooth=False),
+    "largest residual": Family(lambda xp, x, p: xp.max(residuals(xp, x, p) ** 2, -1), smooth=False),
     "cusp": Family(
         lambda xp, x, p: bowl(xp, x, p) + xp.sum(xp.sqrt(xp.abs(x - 1)), -1), smooth=False
     ),

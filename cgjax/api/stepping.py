@@ -190,9 +190,8 @@ def _take_steps(
     storage.check_shapes(like, arrays)
     parts, before = Parts.of(problem), storage.fill(jax.eval_shape(_initial, problem), arrays)
     state = driver.take_steps(parts, before.loop, steps)
-    reached = loop.with_true_values(parts, loop.outcome(parts, state), state.iterate.interpolated)
-    # An interpolated step that left the domain of f is about to be taken back.
-    outside = state.iterate.interpolated & ~jnp.isfinite(reached.value)
+    reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
+    # An interpolated step that fails the gate is about to be taken back.
     shown = {name: getattr(before.reached, name) for name in ("x", "value", "g", "aux")}
-    reached = choose(outside, reached._replace(**shown), reached)
+    reached = choose(passes, reached, reached._replace(**shown))
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

@@ -1,4 +1,4 @@
-"""The default search: strong Wolfe that copes with noise in f and relaxes as trials add up."""
+"""The default search: strong Wolfe that copes with noise and edges, and relaxes as trials add up."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.bracket import Bracket, interpolate
+from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.protocol import Decision, Line, Trial
 from cgjax.linesearch.wolfe import WolfeConstants, armijo
 
@@ -16,12 +18,23 @@ SETTLE_AFTER_TRIALS = 30
 
 
 class AdaptiveState(NamedTuple):
-    """The bracket, and what is known of the error in f."""
+    """The bracket, and how far f may rise."""
 
     bracket: Bracket
-    noise: Scalar  # a change in f this small may be rounding
-    noise_limit: Scalar  # what rounding could amount to at the largest |f| so far
-    settling: Scalar  # whether the next trial is the best one found, to be taken as it is
+    noise: Scalar  # A change in f this small means nothing.
+    ceiling: Scalar  # No trial with a higher value is accepted.
+    settling: Scalar  # Whether the next trial is the best one found, to be taken as it is.
+
+    def allowing(self, line: Line, noise: Scalar, ceiling: Scalar) -> "AdaptiveState":
+        """The state once the solver has measured the noise, and set the ceiling by it."""
+        # Trials that were too long by the old allowance may not be by the new one.
+        bracket = choose(noise > 2 * self.noise, Bracket.open(line), self.bracket)
+        return AdaptiveState(bracket, noise, ceiling, self.settling)
+
+    @property
+    def meets_edge(self) -> Scalar:
+        """Whether the bracket ends outside the domain of f."""
+        return (self.bracket.high.alpha < jnp.inf) & (self.bracket.high.slope == jnp.inf)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +42,11 @@ class AdaptiveWolfe(WolfeConstants):
     """φ(α) ≤ φ(0) + δαφ′(0) and |φ′(α)| ≤ σ|φ′(0)|, with five allowances.
 
     - Where the promised fall is within the noise in f, f need only stay within that noise.
-      The noise is taken as 10⁻⁶ of recent |f|, or more if values are seen to contradict slopes.
+      The solver measures the noise near the iterate; it is at least the rounding of f.
     - σ is 0.9 for the first trial along a Newton-like direction, and after three trials.
     - A lower point that meets `tol` is taken at once.
-    - So is any lower point while the bracket ends outside the domain of f.
+    - So is any lower point while the bracket ends outside the domain of f, which is marked by
+      NaN, by inf or by a jump in f.
     - If no step flattens the slope, as at a kink, the lowest one is taken.
     """
 
@@ -40,54 +54,34 @@ class AdaptiveWolfe(WolfeConstants):
 
     def start(self, line: Line, previous: AdaptiveState | None) -> AdaptiveState:
         """The state for a new line."""
-        noise = limit = jnp.maximum(1e-6, 30 * line.eps) * jnp.abs(line.value)
-        if previous is not None:
-            limit = jnp.maximum(noise, previous.noise_limit)
-            noise = jnp.maximum(noise, 0.7 * previous.noise + 0.3 * noise)
-        return AdaptiveState(Bracket.open(line), noise, limit, jnp.zeros_like(line.scaled))
+        noise, no = least_noise(line.eps, line.value), jnp.zeros_like(line.scaled)
+        return AdaptiveState(Bracket.open(line), noise, line.value + noise, no)
 
     def step(
         self, state: AdaptiveState, line: Line, trial: Trial
     ) -> tuple[AdaptiveState, Decision]:
         """Judge a trial."""
-        promised = -line.slope * trial.alpha
-        noise = jnp.maximum(state.noise, _seen_noise(state, line, trial))
-        # Trials that were judged too long by the old allowance may not have been.
-        before = choose(noise > 2 * state.noise, Bracket.open(line), state.bracket)
-
+        before, noise, promised = state.bracket, state.noise, -line.slope * trial.alpha
         level = (trial.value <= line.value + noise) & (promised <= noise)
-        lower = (armijo(line, trial, self.delta) | level) & (
-            trial.value <= before.low.value + noise
-        )
+        lower = armijo(line, trial, self.delta) | level
+        lower &= trial.value <= jnp.minimum(before.low.value + noise, state.ceiling)
         loose = (before.trials >= STRICT_TRIALS) | (line.scaled & (before.trials == 0))
         sigma = jnp.where(loose, jnp.maximum(LOOSEST_SIGMA, self.sigma), self.sigma)
         flat = jnp.abs(trial.slope) <= -line.slope * sigma.astype(promised.dtype)
-        # The slope may stay steep up to the domain's edge, which is no place to go on from.
-        near_edge = (before.high.alpha < jnp.inf) & (before.high.slope == jnp.inf)
-        accept = (lower & (flat | trial.converged | near_edge)) | state.settling
 
-        bracket = before.narrow(trial, ~lower | (trial.slope >= 0))
+        bracket = _with_edge_marked(before.narrow(trial, ~lower | (trial.slope >= 0)), noise)
         spent = bracket.collapsed(line) | (bracket.trials >= SETTLE_AFTER_TRIALS)
         settling = spent & (bracket.low.value < line.value - noise)
+        after = state._replace(bracket=bracket, settling=settling)
+        # The slope may stay steep up to the domain's edge, which is no place to go on from.
+        near_edge = state.meets_edge | after.meets_edge
+        accept = (lower & (flat | trial.converged | near_edge)) | state.settling
         alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket))
-        after = AdaptiveState(bracket, noise, state.noise_limit, settling)
         return after, Decision(accept, alpha, spent & ~settling)
 
 
-def _seen_noise(state: AdaptiveState, line: Line, trial: Trial) -> Scalar:
-    """A safe multiple of the error in f, if the slopes say φ is straight and the values do not.
-
-    A wrong gradient or a hill would do that too, so it is believed only up to `noise_limit`. But
-    where terms of f cancel, the error is far larger: then even shortened steps leave f as it was,
-    or change it by many times what they promise.
-    """
-    promised = -line.slope * trial.alpha
-    error = jnp.abs(trial.value - line.value + promised)
-    straight = jnp.abs(trial.slope - line.slope) <= -0.1 * line.slope
-    beyond_doubt = (state.bracket.trials > 0) & (
-        (error > 10 * promised) | (trial.value == line.value)
-    )
-    believed = jnp.maximum(
-        jnp.minimum(100 * error, state.noise_limit), jnp.where(beyond_doubt, 10 * error, 0)
-    )
-    return jnp.where(straight & (error > promised / 2), believed, 0)
+def _with_edge_marked(bracket: Bracket, noise: Scalar) -> Bracket:
+    """The bracket, with a long end beyond a jump in f shown as one where f is not finite."""
+    high, inf = bracket.high, jnp.full_like(noise, jnp.inf)
+    outside = is_beyond_edge(bracket.low, high, noise)
+    return bracket._replace(high=choose(outside, End(high.alpha, inf, inf), high))

@@ -8,6 +8,7 @@ from cgjax.core.vectors import Scalar
 from cgjax.linesearch.protocol import Line, Trial
 
 QUADRATIC_TOLERANCE = 1e-4
+ROUNDINGS = 64  # Every f is taken to be uncertain by this many units in its last place.
 
 
 class End(NamedTuple):
@@ -21,6 +22,11 @@ class End(NamedTuple):
 def rounding(line: Line) -> Scalar:
     """The change in f below which differences of values say nothing about shape."""
     return jnp.minimum(1e3 * line.eps, 1e-5) * jnp.abs(line.value)
+
+
+def least_noise(eps: Scalar | float, value: Scalar) -> Scalar:
+    """The noise that a value of f has from rounding alone."""
+    return ROUNDINGS * eps * jnp.abs(value)
 
 
 def secant(a: End, b: End) -> Scalar:

@@ -13,11 +13,11 @@ from cgjax.core.kernels import with_few_kernels
 from cgjax.core.objective import Evaluation
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import PyTree, Scalar, Vector, choose
+from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.descent.protocol import Descent, Direction, Step
 from cgjax.solver import loop
+from cgjax.solver.line_stepper import LineState
 from cgjax.solver.parts import Parts
-from cgjax.solver.search import Search
 from cgjax.solver.state import Phase, State
 
 
@@ -25,8 +25,7 @@ class Kept(NamedTuple):
     """What one step leaves for the next."""
 
     iterate: Iterate
-    search: Search
-    descent: PyTree
+    stepper: LineState
     phase: Scalar
     nit: Scalar
     updates: Vector  # the gradient as the transformations before this one left it
@@ -66,14 +65,15 @@ def take_step(
     problem: Problem, kept: Kept, here: Evaluation, updates: Vector
 ) -> tuple[Update, Kept]:
     """Search one line from `problem.x0`, which evaluates to `here`."""
-    parts = Parts.of(problem)
-    fresh = loop.init(parts)
-    parts = parts._replace(descent=_Transformed(parts.descent, updates, kept.updates))  # type: ignore[arg-type]
-    line = kept.search.line._replace(x_max=fresh.search.line.x_max)
+    fresh = loop.init(Parts.of(problem))
+    descent = _Transformed(problem.method.descent, updates, kept.updates)
+    method = dataclasses.replace(problem.method, descent=descent)
+    parts = Parts.of(dataclasses.replace(problem, parts=method))
+    search = kept.stepper.search
+    search = search._replace(line=search.line._replace(x_max=fresh.records.x0_max))
     state = fresh._replace(
         iterate=kept.iterate,
-        search=kept.search._replace(line=line),
-        descent=kept.descent,
+        stepper=kept.stepper._replace(search=search),
         phase=kept.phase,
         nit=kept.nit,
     )
@@ -94,7 +94,11 @@ def take_step(
         return (state.njev == 0) | ~(Phase.DONE.of(state) | Phase.LAND.of(state))
 
     state, seen = jax.lax.while_loop(going, one_pass, (state, here))
-    accepted, alpha, reached = Phase.LAND.of(state), state.search.alpha, loop.outcome(parts, state)
+    accepted, search, reached = (
+        Phase.LAND.of(state),
+        state.stepper.search,
+        loop.outcome(parts, state),
+    )
     value = reached.value if seen.value is None else jnp.where(accepted, seen.value, reached.value)
     # A search that fails may still have found a lower point.
     to_best = choose(
@@ -103,16 +107,18 @@ def take_step(
         vectors.zeros_like(reached.x),
     )
     update = Update(
-        choose(accepted, vectors.scale(alpha, state.search.d), to_best),
-        jnp.where(accepted, alpha, 0),
+        choose(accepted, vectors.scale(search.alpha, search.d), to_best),
+        jnp.where(accepted, search.alpha, 0),
         value,
         choose(accepted, seen.g, reached.g),
         reached.status,
     )
     # After a failure the next step restarts, which spares a pass over the descent's state here.
-    blank = fresh._replace(descent=state.descent, nit=state.nit)
+    blank = fresh._replace(
+        stepper=fresh.stepper._replace(descent=state.stepper.descent), nit=state.nit
+    )
     return update, _kept(choose(accepted, state, blank), updates)
 
 
 def _kept(state: State, updates: Vector) -> Kept:
-    return Kept(state.iterate, state.search, state.descent, state.phase, state.nit, updates)
+    return Kept(state.iterate, state.stepper, state.phase, state.nit, updates)

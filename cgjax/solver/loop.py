@@ -1,10 +1,12 @@
 """The flat loop: each pass takes one evaluation and works out where to make the next.
 
+The stepper proposes a point, and the gate (`gate.py`) decides whether it becomes the iterate. The
+scheduler then decides what to evaluate next, and reports success only if the iterate passes the
+test in `termination/success.py`. Whatever the stepper does can therefore change how fast a solve
+is, but not whether its answer is right.
+
 A pass leaves an ended solve as it is, so lanes that have finished need no further guard.
 """
-
-import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -14,50 +16,33 @@ from cgjax.core.objective import Evaluation
 from cgjax.core.problem import Outcome
 from cgjax.core.result import History
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, Vector, choose, first_of
-from cgjax.descent.protocol import Step
-from cgjax.linesearch.interpolation import rounding
-from cgjax.linesearch.protocol import Trial
+from cgjax.core.vectors import Scalar, choose, first_of
+from cgjax.solver.gate import Gate, Move, Proposal
 from cgjax.solver.parts import Parts
 from cgjax.solver.records import Records
-from cgjax.solver.recovery import Remedy
-from cgjax.solver.search import Acceptance
 from cgjax.solver.state import Phase, State
-from cgjax.termination.diagnosis import diagnose, is_stuck
-from cgjax.termination.protocol import Progress, Verdict
-
-RUNNING = Status.RUNNING.value
+from cgjax.solver.stepper import Report
+from cgjax.termination.diagnosis import diagnose
 
 
-class Move(NamedTuple):
-    """What a pass does to the iterate."""
+def advance(parts: Parts, state: State, evaluation: Evaluation) -> State:
+    """Take in the evaluation at `state.point`."""
+    old, seen = state.iterate, _read(parts, state, evaluation)
+    state = _count_call(parts, state)
 
-    arrived: Scalar  # it is new, or newly evaluated
-    stepped: Scalar  # a step led to it
-    must_land: Scalar  # a trial is accepted, but the step ends elsewhere
-    outside: Scalar  # it was to be outside the domain of f
+    stepper, proposal = parts.stepper.propose(state, seen)
+    proposal = _with_reevaluation(state, proposal)
+    gate, move = state.gate.judge(old, seen, proposal)
+    state = _moved(parts, state._replace(stepper=stepper, gate=gate), seen, proposal, move)
 
-
-def advance(parts: Parts, before: State, evaluation: Evaluation) -> State:
-    """Take in the evaluation at `before.point`."""
-    seen, trial = _read(parts, before, evaluation)
-    state = _count_call(parts, before)
-    search, acceptance = parts.search.step(
-        state.search, trial, Phase.SEARCH.of(state), state.iterate.interpolated, _calls(state)
+    stepper, report = parts.stepper.update(old, state, seen, move)
+    state = _observe(
+        parts, _count_extra_calls(parts, state._replace(stepper=stepper), report), move, report
     )
-    state, move = _judge_move(parts, state._replace(search=search), seen, trial, acceptance)
 
-    state = state._replace(iterate=_next_iterate(parts, state, seen, acceptance, move))
-    state = _turn(parts, state, _step(parts, before, state, seen, trial, move), move)
-    state = _observe(parts, state, move)
-
-    recovery, remedy = parts.recovery.update(state, move.outside)
-    progress = _progress(before, state, seen, move, remedy)
-    termination, verdict = parts.termination.update(state.termination, progress)
-    state = state._replace(recovery=recovery, termination=termination)
-    state = _schedule(parts, state, move, remedy, verdict)
-    state = state._replace(point=_next_point(parts, state, seen))
-    return manual_axes.vary(state, parts.problem.space.lanes)
+    state = parts.scheduler.update(old, state, seen, move, report, parts.stepper.noise(stepper))
+    point = parts.scheduler.point(state, parts.stepper.point(state, seen))
+    return manual_axes.vary(state._replace(point=point), parts.problem.space.lanes)
 
 
 def init(parts: Parts) -> State:
@@ -69,12 +54,11 @@ def init(parts: Parts) -> State:
         point=x,
         phase=jnp.int32(Phase.RESTART),
         iterate=Iterate(x, vectors.zeros_like(x), zero, zero, aux, jnp.asarray(False)),
-        search=parts.search.init(x),
-        descent=parts.descent.init(space, x, problem.objective.precondition is not None),
-        recovery=parts.recovery.init(),
-        termination=parts.termination.init(),
+        gate=Gate.open(space),
+        stepper=parts.stepper.init(x),
+        schedule=parts.scheduler.init(),
         records=Records.empty(space, x),
-        status=jnp.int32(RUNNING),
+        status=jnp.int32(Status.RUNNING),
         nit=count,
         nfev=count,
         njev=count,
@@ -85,13 +69,17 @@ def init(parts: Parts) -> State:
 
 def outcome(parts: Parts, state: State) -> Outcome:
     """What the solve has reached."""
-    x0_max, peak_norm = state.search.line.x_max, state.records.peak_norm
+    x0_max, peak_norm = state.records.x0_max, state.records.peak_norm
     status = diagnose(parts.problem, state.status, state.iterate, x0_max, peak_norm)
     return _current(parts, state)._replace(status=status, history=state.history)
 
 
-def with_true_values(parts: Parts, outcome: Outcome, interpolated: Scalar) -> Outcome:
-    """Replace interpolated values by a call, and count it."""
+def with_true_values(
+    parts: Parts, state: State, outcome: Outcome, wanted: Scalar | bool = True
+) -> tuple[Outcome, Scalar | bool]:
+    """Replace estimates by a call, and count it. Also returns whether the gate would keep x."""
+    if not parts.stepper.estimates:
+        return outcome, True
 
     def evaluate(own: Scalar) -> Outcome:
         x, geometry = outcome.x, parts.geometry
@@ -102,21 +90,17 @@ def with_true_values(parts: Parts, outcome: Outcome, interpolated: Scalar) -> Ou
             own, Outcome(x, value, g, aux, outcome.status, *counts, outcome.history), outcome
         )
 
-    return lanes.when(interpolated, evaluate, outcome) if parts.search.interpolate else outcome
+    estimated = state.iterate.estimated
+    true = lanes.when(wanted & estimated, evaluate, outcome)
+    ceiling = state.gate.ceiling(state.iterate, parts.stepper.noise(state.stepper))
+    return true, ~estimated | (jnp.isfinite(true.value) & (true.value <= ceiling))
 
 
-def _read(parts: Parts, state: State, evaluation: Evaluation) -> tuple[Iterate, Trial]:
-    """The evaluation as a candidate for the iterate, and as a line search is shown it."""
-    space, x, search = parts.problem.space, state.point, state.search
-    value, g, aux = parts.geometry.read(x, evaluation)
-    terms = parts.geometry.slope_terms(state.iterate.x, search.d, search.alpha, x, g)
-    norm, slope = parts.tolerance.measure(x, g, terms)
-    value = space.scalar(jnp.nan if value is None else value)
-    finite = jnp.isfinite(slope + value if parts.problem.has_value else slope)
-    converged = finite & parts.tolerance.is_met(norm, value)
-    shown, slope = (jnp.where(finite, scalar, jnp.inf) for scalar in (value, slope))
-    trial = Trial(search.alpha, shown, slope, space.dot(g, g), converged)
-    return Iterate(x, g, value, norm, aux, jnp.asarray(False)), trial
+def _read(parts: Parts, state: State, evaluation: Evaluation) -> Iterate:
+    value, g, aux = parts.geometry.read(state.point, evaluation)
+    value = parts.problem.space.scalar(jnp.nan if value is None else value)
+    norm = parts.tolerance.norm(state.point, g)
+    return Iterate(state.point, g, value, norm, aux, jnp.asarray(False))
 
 
 def _count_call(parts: Parts, state: State) -> State:
@@ -125,109 +109,41 @@ def _count_call(parts: Parts, state: State) -> State:
     return state._replace(nfev=nfev, njev=state.njev + call)
 
 
-def _calls(state: State) -> Scalar:
-    return jnp.maximum(state.nfev, state.njev)
+def _count_extra_calls(parts: Parts, state: State, report: Report) -> State:
+    joint = parts.problem.objective.value is None
+    njev = state.njev + report.extra_calls if joint else state.njev
+    return state._replace(nfev=state.nfev + report.extra_calls, njev=njev)
 
 
-def _merit(parts: Parts, iterate: Iterate) -> Scalar:
-    return iterate.value if parts.problem.has_value else iterate.norm
-
-
-def _judge_move(
-    parts: Parts, state: State, seen: Iterate, trial: Trial, acceptance: Acceptance
-) -> tuple[State, Move]:
-    """Whether the iterate changes: by an accepted step, or as the point was chosen to be it."""
-    problem, live = parts.problem, ~Phase.DONE.of(state)
-    finite = (trial.slope < jnp.inf) & (state.search.line.x_max < jnp.inf)
-    finite &= ~_is_on_plateau(state, seen)
-    chosen = live & ~Phase.SEARCH.of(state) & ~Phase.PROBE.of(state)
-    if problem.limits.tol is not None:
-        chosen |= Phase.PROBE.of(state) & trial.converged
-    must_land = acceptance.accepted & problem.lands
-    if problem.method.projects:
-        must_land &= ~trial.converged
-    stepped = (acceptance.accepted & ~must_land) | (Phase.LAND.of(state) & finite)
-    arrived = stepped | (chosen & (finite | (state.njev == 1)))
-    merit = jnp.where(live & finite, _merit(parts, seen), jnp.nan)
-    taken = arrived & ~acceptance.interpolated
-    state = state._replace(
-        nit=state.nit + stepped.astype(jnp.int32),
-        records=state.records.enter(problem.space, seen.x, merit, seen.norm, taken, state.njev),
-    )
-    return state, Move(arrived, stepped, must_land, chosen & ~finite)
-
-
-def _is_on_plateau(state: State, seen: Iterate) -> Scalar:
-    """Whether an interpolated step has ended where a constant penalty stands for f."""
-    risen = seen.value > state.records.best_merit + 1e3 * rounding(state.search.line)
-    return Phase.REFRESH.of(state) & (seen.norm == 0) & risen
-
-
-def _next_iterate(
-    parts: Parts, state: State, seen: Iterate, acceptance: Acceptance, move: Move
-) -> Iterate:
-    """The point evaluated, the minimiser of the parabola through it, or the old iterate."""
-    old, search = state.iterate, state.search
-    if not parts.search.interpolate:
-        return choose(move.arrived, seen, old)
-    x = parts.search.point(old.x, search.d, search.alpha)
-    before, after = (parts.geometry.transport(end.x, x, end.g) for end in (old, seen))
-    g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
-    value = old.value + search.alpha * search.line.slope / 2
-    estimate = seen._replace(x=x, g=g, value=value, interpolated=acceptance.interpolated)
-    new = choose(move.arrived, choose(acceptance.interpolated, estimate, seen), old)
-    return new._replace(norm=parts.tolerance.measure(new.x, new.g)[0])
-
-
-def _step(
-    parts: Parts, before: State, state: State, seen: Iterate, trial: Trial, move: Move
-) -> Step:
-    """The pass as a method of descent is told of it."""
-    problem, geometry, line = parts.problem, parts.geometry, state.search.line
-    old, new, last, d = before.iterate, state.iterate, state.search.last, state.search.d
-    transport = functools.partial(geometry.transport, old.x, new.x)
-    s, known = None, {}
-    if geometry.is_linear and not problem.lands:
-        slope = jnp.where(move.arrived, jnp.where(new.interpolated, 0, trial.slope), line.slope)
-        known = {("d", "d"): line.d_d, ("d", "g"): slope, ("d", "y"): slope - line.slope}
-        known |= {("d", "gprev"): line.slope, ("gprev", "gprev"): line.g_g}
-    else:
-        s = geometry.displacement(old.x, vectors.scale(last.alpha, d), new.x)
-    fall = old.value - new.value
-    telling = ~new.interpolated & (jnp.abs(fall) > 1e3 * rounding(line))
-    return Step(
-        taken=move.stepped,
-        restart=Phase.RESTART.of(state) | Phase.BEST.of(state),
-        g=new.g,
-        gprev=transport(old.g),
-        d=transport(d),
-        s=s,
-        alpha=last.alpha,
-        norm=jnp.where(move.arrived, seen.norm, old.norm),
-        fall=jnp.where(telling, fall, jnp.nan),
-        quadratic_steps=last.quadratic_steps,
-        known=known,
-        face=geometry.face(new.x, new.g),
-        transport=transport,
-        precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
-        rescale=parts.recovery.rescales(state),
-        extent=geometry.extent(new.x),
+def _with_reevaluation(state: State, proposal: Proposal) -> Proposal:
+    """The stepper's proposal, or else the point that the scheduler chose to be the iterate."""
+    chosen = Phase.RESTART.of(state) | Phase.REFRESH.of(state) | Phase.BEST.of(state)
+    known = Phase.BEST.of(state) | ~state.iterate.estimated
+    return proposal._replace(
+        offered=proposal.offered | chosen,
+        exempt=jnp.where(chosen, known, proposal.exempt),
+        finite=proposal.finite & (state.records.x0_max < jnp.inf),
     )
 
 
-def _turn(parts: Parts, state: State, step: Step, move: Move) -> State:
-    """On arrival, form the next direction and begin its search."""
-    problem, iterate = parts.problem, state.iterate
-    descent, direction = parts.descent.update(problem.space, state.descent, step)
-    going_on = move.arrived & ~move.outside & (state.status == RUNNING)
-    going_on &= ~parts.tolerance.is_met(iterate.norm, iterate.value)
-    going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(_calls(state), 4)
-    search, calls = parts.search.begin(state.search, iterate, direction, state.nit, going_on)
+def _moved(parts: Parts, state: State, seen: Iterate, proposal: Proposal, move: Move) -> State:
+    """The state with the iterate that the gate has decided on."""
+    merit = jnp.where(
+        ~Phase.DONE.of(state) & proposal.finite, seen.merit(parts.problem.has_value), jnp.nan
+    )
+    taken = move.arrived & ~proposal.iterate.estimated
+    # A start that is not finite is refused, but there is nothing else to return.
+    iterate = choose(
+        move.arrived | (proposal.offered & (state.njev == 1)), proposal.iterate, state.iterate
+    )
+    if parts.stepper.estimates:
+        iterate = iterate._replace(norm=parts.tolerance.norm(iterate.x, iterate.g))
     return state._replace(
-        descent=descent,
-        search=choose(move.arrived, search, state.search._replace(d=search.d)),
-        nfev=state.nfev + calls,
-        njev=state.njev + calls if problem.objective.value is None else state.njev,
+        iterate=iterate,
+        nit=state.nit + move.stepped.astype(jnp.int32),
+        records=state.records.enter(
+            parts.problem.space, seen.x, merit, seen.norm, taken, state.njev
+        ),
     )
 
 
@@ -237,77 +153,15 @@ def _current(parts: Parts, state: State) -> Outcome:
     return Outcome(x, value, parts.geometry.report(x, g), aux, state.status, *counts)
 
 
-def _observe(parts: Parts, state: State, move: Move) -> State:
+def _observe(parts: Parts, state: State, move: Move, report: Report) -> State:
     """Write the history and call back."""
-    entry = History(state.iterate.value, state.iterate.norm, state.search.last.alpha)
-    history = observers.record(state.history, state.nit, entry, move.arrived, move.stepped)
+    entry = History(state.iterate.value, state.iterate.norm, report.step.alpha)
+    written = move.arrived | (state.njev == 1)
+    history = observers.record(state.history, state.nit, entry, written, move.stepped)
     shown, show = _current(parts, state), move.stepped
     if parts.problem.settings.callback_reads_values:
-        shown = with_true_values(parts, shown, show & state.iterate.interpolated)
-        show &= ~state.iterate.interpolated | jnp.isfinite(shown.value)
+        shown, passes = with_true_values(parts, state, shown, show)
+        show &= passes
     halted = observers.call_back(parts.problem, shown, show)
     status = first_of((halted, Status.STOPPED), otherwise=state.status)
     return state._replace(nfev=shown.nfev, njev=shown.njev, history=history, status=status)
-
-
-def _progress(before: State, state: State, seen: Iterate, move: Move, remedy: Remedy) -> Progress:
-    """The pass as the stopping criteria are told of it."""
-    last, search = state.search.last, state.search
-    return Progress(
-        iterate=state.iterate,
-        previous_value=before.iterate.value,
-        arrived=move.arrived & ~move.outside,
-        stepped=move.stepped,
-        curvature=(last.end_slope - last.slope) / (last.alpha * before.search.line.d_d),
-        quadratic=last.quadratic_steps > 0,
-        next_length=search.alpha * jnp.sqrt(search.line.d_d),
-        trial=seen,
-        probed=Phase.PROBE.of(state),
-        stuck=is_stuck(jnp.where(state.status == RUNNING, remedy.status, state.status)),
-        x0_max=search.line.x_max,
-        peak_norm=state.records.peak_norm,
-        nit=state.nit,
-        calls=_calls(state),
-        passes=state.njev,
-        idle=state.njev - state.records.progress_at,
-    )
-
-
-def _schedule(parts: Parts, state: State, move: Move, remedy: Remedy, verdict: Verdict) -> State:
-    """The status, and what to evaluate next. No solve ends on an interpolated gradient."""
-    converged = verdict.status == Status.CONVERGED.value
-    status = first_of(
-        (converged, Status.CONVERGED),
-        (state.status != RUNNING, state.status),
-        (remedy.status != RUNNING, remedy.status),
-        otherwise=verdict.status,
-    )
-    ending, interpolated = status != RUNNING, state.iterate.interpolated
-    may_look = ~move.outside & parts.problem.limits.leaves(_calls(state), 2)
-    # A solve that is merely cut short returns its last iterate, if none before it was better.
-    cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)
-    record = jnp.where(cut_short, state.records.best_iterate_merit, state.records.best_merit)
-    beaten = (_merit(parts, state.iterate) > record) & (status != Status.STOPPED.value)
-    phase = first_of(
-        (converged | Phase.DONE.of(state) | (ending & Phase.BEST.of(state)), Phase.DONE),
-        (may_look & interpolated & (ending | verdict.needs_gradient), Phase.REFRESH),
-        (may_look & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
-        (ending & (interpolated | beaten), Phase.BEST),
-        (ending, Phase.DONE),
-        (move.must_land, Phase.LAND),
-        otherwise=remedy.phase,
-    )
-    return state._replace(status=status, phase=phase)
-
-
-def _next_point(parts: Parts, state: State, seen: Iterate) -> Vector:
-    """Where the new phase evaluates."""
-    x, search, space = state.iterate.x, state.search, parts.problem.space
-    point = choose(Phase.SEARCH.of(state), parts.search.point(x, search.d, search.alpha), x)
-    point = choose(Phase.BEST.of(state), state.records.best_x, point)
-    if (probe := parts.termination.probe(state.termination, state.iterate)) is not None:
-        point = choose(Phase.PROBE.of(state), parts.geometry.retract(x, probe), point)
-    if parts.problem.method.projects:  # onto the plane through the trial, normal to g there
-        distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
-        point = choose(Phase.LAND.of(state), vectors.add_scaled(x, -distance, seen.g), point)
-    return point

@@ -9,10 +9,11 @@ from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.backtracking import Projection
 from cgjax.linesearch.protocol import InitialStep, LineSearch
-from cgjax.solver.recovery import Recovery
+from cgjax.solver.line_stepper import LineStepper
+from cgjax.solver.scheduler import Scheduler
 from cgjax.solver.search import SafeguardedSearch
-from cgjax.termination import criteria_of
-from cgjax.termination.protocol import StoppingCriterion
+from cgjax.solver.stepper import Stepper
+from cgjax.termination import criteria_of, success_gate_of
 from cgjax.termination.tolerance import GradientTolerance
 
 
@@ -37,11 +38,9 @@ class Parts(NamedTuple):
 
     problem: Problem
     geometry: Geometry
-    descent: Descent
-    search: SafeguardedSearch
     tolerance: GradientTolerance
-    termination: StoppingCriterion
-    recovery: Recovery
+    stepper: Stepper
+    scheduler: Scheduler
 
     @classmethod
     def of(cls, problem: Problem) -> "Parts":
@@ -50,6 +49,7 @@ class Parts(NamedTuple):
         search = SafeguardedSearch(
             problem, geometry, method.search, method.initial_step, problem.interpolates
         )
-        tolerance = GradientTolerance(problem, geometry)
-        termination = criteria_of(problem, geometry, tolerance)
-        return cls(problem, geometry, method.descent, search, tolerance, termination, Recovery())
+        success = success_gate_of(problem, geometry)
+        stepper = LineStepper(problem, geometry, success.tolerance, method.descent, search)
+        scheduler = Scheduler(problem, geometry, success, criteria_of(problem))
+        return cls(problem, geometry, success.tolerance, stepper, scheduler)

@@ -21,12 +21,13 @@ class Records(NamedTuple):
     merit_mark: Scalar  # at the last fall that counted
     norm_mark: Scalar
     progress_at: Scalar  # the pass that made either mark
+    x0_max: Scalar  # ‖x0‖∞
 
     @classmethod
     def empty(cls, space: Space, x: Vector) -> "Records":
         """No records yet."""
         inf = space.scalar(jnp.inf)
-        return cls(x, inf, inf, space.scalar(0), inf, inf, jnp.int32(0))
+        return cls(x, inf, inf, space.scalar(0), inf, inf, jnp.int32(0), space.max_norm(x))
 
     def enter(
         self, space: Space, x: Vector, merit: Scalar, norm: Scalar, taken: Scalar, passes: Scalar
@@ -45,4 +46,5 @@ class Records(NamedTuple):
             choose(lower, merit, self.merit_mark),
             choose(flatter, norm, self.norm_mark),
             choose(lower | flatter, passes, self.progress_at),
+            self.x0_max,
         )

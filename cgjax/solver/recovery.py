@@ -1,4 +1,4 @@
-"""What to do when a search fails or an iterate proves to lie outside the domain."""
+"""What to do when the stepper finds no step, or the gate refuses what was to be the iterate."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,16 @@ from cgjax.solver.state import Phase, State
 MOST_FAILURES = 20
 
 
+class Setback(NamedTuple):
+    """What has gone wrong in a pass, if anything."""
+
+    failed: Scalar  # The stepper can find no step.
+    fresh: Scalar  # It used no earlier steps in trying.
+    lost: Scalar  # The iterate, or the end of its step, has been evaluated and refused.
+    estimated: Scalar  # The gradient at the iterate is an estimate.
+    no_way_back: Scalar  # There is no better point to return to.
+
+
 class Remedy(NamedTuple):
     """The phase to go on with, which is `SEARCH` if all is well, or the status to give up with."""
 
@@ -18,37 +28,31 @@ class Remedy(NamedTuple):
     status: Scalar
 
 
-class Recovery:
-    """Doubts an interpolated gradient first, then the earlier steps, then gives up.
+def recover(failures: Scalar, setback: Setback) -> Remedy:
+    """Doubt an estimated gradient first, then the earlier steps, and then give up.
 
-    Its state is the number of failures since the last progress.
+    `failures` counts the earlier setbacks since the last progress.
     """
+    failed, fresh, lost, estimated, no_way_back = setback
+    phase = first_of(
+        (lost, Phase.BEST),
+        # Steps too short to change x still change an estimated gradient, and a restart ends that.
+        (failed & estimated & (failures == 0), Phase.REFRESH),
+        (failed, Phase.RESTART),
+        otherwise=Phase.SEARCH,
+    )
+    exhausted = (failed & fresh & ~estimated) | (failures >= MOST_FAILURES)
+    status = first_of(
+        (lost & no_way_back, Status.NON_FINITE),
+        (exhausted, Status.LINE_SEARCH_FAILED),
+        otherwise=Status.RUNNING,
+    )
+    return Remedy(phase, status)
 
-    def init(self) -> Scalar:
-        """The state before the first evaluation."""
-        return jnp.int32(0)
 
-    def rescales(self, state: State) -> Scalar:
-        """Whether the pass is a restart with each unknown at its own scale. Every other is."""
-        return Phase.RESTART.of(state) & (state.recovery & 1 == 1)
+def rescales(state: State) -> Scalar:
+    """Whether this restart scales each unknown by its size.
 
-    def update(self, state: State, outside: Scalar) -> tuple[Scalar, Remedy]:
-        """Judge a pass. `outside` says that f is not finite at what was to be the iterate."""
-        failed, interpolated = state.search.failed, state.iterate.interpolated
-        earlier = jnp.where(state.records.progress_at == state.njev, 0, state.recovery)
-        phase = first_of(
-            (outside, Phase.BEST),
-            # Steps too short to change x still change an interpolated gradient; a restart ends it.
-            (failed & interpolated & (earlier == 0), Phase.REFRESH),
-            (failed, Phase.RESTART),
-            otherwise=Phase.SEARCH,
-        )
-        nowhere_to_go = Phase.BEST.of(state) | (state.records.best_merit == jnp.inf)
-        exhausted = failed & state.search.steepest & ~interpolated
-        status = first_of(
-            (outside & nowhere_to_go, Status.NON_FINITE),
-            (exhausted | (earlier >= MOST_FAILURES), Status.LINE_SEARCH_FAILED),
-            otherwise=Status.RUNNING,
-        )
-        counts = (failed | outside) & ~Phase.DONE.of(state)
-        return earlier + counts.astype(jnp.int32), Remedy(phase, status)
+    Restarts alternate between that and plain steepest descent.
+    """
+    return Phase.RESTART.of(state) & jnp.equal(state.schedule.failures & 1, 1)

@@ -12,12 +12,17 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.descent.protocol import Direction
 from cgjax.geometry.protocol import Geometry
-from cgjax.linesearch.interpolation import is_quadratic
+from cgjax.linesearch.adaptive import AdaptiveWolfe
+from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.interpolation import End, is_quadratic
+from cgjax.linesearch.noise import Noise
 from cgjax.linesearch.protocol import InitialStep, LastStep, Line, LineSearch, Trial
 from cgjax.linesearch.wolfe import armijo
+from cgjax.solver.state import State
 
 DEFAULT_MAX_TRIALS = 60
 MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
+ESTIMATE_ERROR = 1e-3
 TRIALS_FROM_ESTIMATE = 5  # after these, the interpolated start of the line is suspect
 
 
@@ -33,7 +38,15 @@ class Search(NamedTuple):
     failed: Scalar
     machine: PyTree  # the line search's own state
     last: LastStep
-    confined: Scalar  # whether any trial of the solve has been outside the domain of f
+    noise: Noise
+    # An interpolated step may be this many times as long as its trial. That drops to 1 once a trial
+    # has been outside the domain of f, and to 0 once the gate has refused such a step.
+    reach: Scalar
+
+    def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
+        """The search once the gate has `refused` its trial, or an iterate that it interpolated."""
+        reach = jnp.where(refused & ~searching, 0, self.reach)
+        return self._replace(failed=self.failed | (refused & searching), reach=reach)
 
 
 class Acceptance(NamedTuple):
@@ -54,6 +67,11 @@ class SafeguardedSearch:
     initial_step: InitialStep
     interpolate: bool
 
+    @property
+    def follows_gate(self) -> bool:
+        """Whether the search lets the gate say how far f may rise. Only the default one does."""
+        return isinstance(self.search, AdaptiveWolfe)
+
     def init(self, x: Vector) -> Search:
         """The state before the first direction."""
         space, d = self.problem.space, vectors.zeros_like(x)
@@ -62,7 +80,8 @@ class SafeguardedSearch:
         line = self._with_constants(blank._replace(x_max=space.max_norm(x)))
         kink = None if self.geometry.first_kink(x, d) is None else zero
         machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
-        return Search(d, line, kink, no, zero, count, no, machine, last, no)
+        noise, reach = Noise.unknown(zero), space.scalar(MAX_EXTRAPOLATION)
+        return Search(d, line, kink, no, zero, count, no, machine, last, noise, reach)
 
     def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
         """Where the step αd from x lands."""
@@ -113,16 +132,38 @@ class SafeguardedSearch:
             trials=jnp.int32(0),
             failed=~descends,
             machine=self.search.start(line, before.machine),
+            noise=before.noise.carried_to(line),
         )
         return search, calls
 
     def step(
-        self, search: Search, trial: Trial, searching: Scalar, from_estimate: Scalar, calls: Scalar
+        self, search: Search, trial: Trial, searching: Scalar, state: State
     ) -> tuple[Search, Acceptance]:
         """If `searching`, show the trial to the search, and overrule it where safeguards must."""
         line, trials = self._with_constants(search.line), search.trials + 1
-        longest = self._longest(line)
-        machine, decision = self.search.step(search.machine, line, trial)
+        longest, from_estimate, machine = (
+            self._longest(line),
+            state.iterate.estimated,
+            search.machine,
+        )
+        start, end = End(jnp.zeros_like(line.slope), line.value, line.slope), End(*trial[:3])
+        extent = self.geometry.extent(state.iterate.x)
+        x_x = (
+            self.problem.space.dot(extent, extent)
+            + (1e-2 * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)) ** 2
+        )
+        noise = search.noise.measure(line, end, x_x, ~from_estimate)
+        doubt = noise.on(line) + jnp.where(
+            from_estimate, -ESTIMATE_ERROR * search.last.alpha * search.last.slope, 0
+        )
+        if self.follows_gate:
+            machine = machine.allowing(
+                line, doubt, state.gate.ceiling(state.iterate, noise.on(line))
+            )
+        machine, decision = self.search.step(machine, line, trial)
+        outside = (
+            is_beyond_edge(start, end, doubt) if self.problem.has_value else trial.slope == jnp.inf
+        )
         accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
         fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
         fail |= trials >= getattr(self.search, "max_trials", DEFAULT_MAX_TRIALS)
@@ -144,11 +185,11 @@ class SafeguardedSearch:
         interpolated = jnp.asarray(False)
         if self.interpolate:
             interpolated = searching & quadratic & ~(accept & trial.converged) & (ratio > 0)
-            interpolated &= ratio < jnp.where(search.confined, 1, MAX_EXTRAPOLATION)
-            interpolated &= self.problem.limits.leaves(calls, 3)
+            interpolated &= ratio < search.reach
+            interpolated &= self.problem.limits.leaves(state.calls, 3)
             for limit in (search.kink, longest):
                 interpolated &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
-            fail |= from_estimate & (trials >= TRIALS_FROM_ESTIMATE)
+            fail |= from_estimate & ((trials >= TRIALS_FROM_ESTIMATE) | (outside & (trials >= 2)))
         accept = (searching & accept) | interpolated
 
         taken = jnp.where(interpolated, ratio * trial.alpha, trial.alpha)
@@ -160,7 +201,8 @@ class SafeguardedSearch:
             failed=~accept & (fail | null),
             machine=machine,
             last=choose(accept, last, search.last),
-            confined=search.confined | ~finite,
+            noise=noise,
+            reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
 

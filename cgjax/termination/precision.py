@@ -11,12 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import lanes
-from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
-from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, Vector, choose, first_of
+from cgjax.core.vectors import Scalar, choose, first_of
 from cgjax.termination.probe import FLOOR, Finding, Probe, Prober, Test
-from cgjax.termination.protocol import Progress, StoppingCriterion, Verdict, status_if
+from cgjax.termination.protocol import Progress
 
 TINY_STEP = 30.0  # times the resolution: a step this short makes the strict test worth a call
 # The idle passes that call for the test of noise, and for the lenient one, beside shares of all.
@@ -38,27 +36,35 @@ class PrecisionState(NamedTuple):
     level_since: Scalar
 
 
+class Plan(NamedTuple):
+    """What the schedule makes of a pass."""
+
+    may_stop: Scalar  # Whether a probe that is passed now should end the solve.
+    due: Scalar  # Whether it is time for a probe.
+    again: Scalar  # Whether the last probe is to be repeated with lower floors.
+
+
 @dataclasses.dataclass(frozen=True)
-class WorkingPrecision(StoppingCriterion):
+class ProbeSchedule:
     """Probes once steps are tiny or progress has paused, less often with each miss."""
 
     problem: Problem
     prober: Prober
 
     def init(self) -> PrecisionState:
+        """The state before the first evaluation."""
         zero, one, inf = map(self.problem.space.scalar, (0, 1, jnp.inf))
         count = jnp.int32(0)
         return PrecisionState(Probe(count, count, zero, one), count, inf, zero, inf, count)
 
-    def probe(self, state: PrecisionState, iterate: Iterate) -> Vector:
-        return self.prober.step(state.probe, iterate)
-
-    def update(self, state: PrecisionState, progress: Progress) -> tuple[PrecisionState, Verdict]:
+    def update(
+        self, state: PrecisionState, finding: Finding, progress: Progress
+    ) -> tuple[PrecisionState, Plan]:
+        """Take in a pass, with what it has shown if it was a probe."""
         probe, probed, passes = state.probe, progress.probed, progress.passes
-        finding = self._read(probe, progress)
         state = self._watch_descent(state, finding, progress)
         ripe_at = state.level_since + self._wait(finding.curvature / state.least_curvature)
-        converged = finding.stationary & (progress.stuck | (passes >= ripe_at))
+        may_stop = progress.stuck | (passes >= ripe_at)
 
         seed = probe.seed + probed.astype(jnp.int32)
         retry_at = jnp.where(finding.stationary, ripe_at, passes + 2 * seed)
@@ -69,16 +75,16 @@ class WorkingPrecision(StoppingCriterion):
         due, test = self._choose_test(state, progress)
         test = jnp.where(due & ~again, test, probe.test)
         state = state._replace(probe=Probe(test, seed, progress.x0_max, finding.floor_factor))
-        return state, Verdict(status_if(converged, Status.CONVERGED), due, due | again)
+        return state, Plan(may_stop, due, again)
 
-    def _read(self, probe: Probe, progress: Progress) -> Finding:
-        zero = self.problem.space.scalar(0)
+    def read(self, state: PrecisionState, progress: Progress) -> Finding:
+        """What the pass shows, which is nothing unless it was a probe."""
+        probe, zero = state.probe, self.problem.space.scalar(0)
         nothing = Finding(jnp.asarray(False), zero, zero, probe.floor_factor)
 
         def examine(own: Scalar) -> Finding:
-            return choose(
-                own, self.prober.examine(probe, progress.iterate, progress.trial), nothing
-            )
+            found = self.prober.examine(probe, progress.iterate, progress.trial, progress.noise)
+            return choose(own, found, nothing)
 
         return lanes.when(progress.probed, examine, nothing)
 
@@ -86,7 +92,7 @@ class WorkingPrecision(StoppingCriterion):
         self, state: PrecisionState, finding: Finding, progress: Progress
     ) -> PrecisionState:
         """Note the least curvature, and when f last fell."""
-        value, curvature = progress.iterate.value, progress.curvature
+        value, curvature = progress.iterate.value, progress.step.curvature
         softer = progress.stepped & (curvature > 0) & (curvature < state.least_curvature)
         noise = jnp.where(finding.stationary, finding.value_noise, state.value_noise)
         rounding = min(1e3 * self.problem.space.eps, 1e-5) * jnp.abs(value)
@@ -111,7 +117,7 @@ class WorkingPrecision(StoppingCriterion):
         space, has_value = self.problem.space, self.problem.has_value
         x = self.prober.geometry.extent(progress.iterate.x)
         size = jnp.sqrt(space.dot(x, x)) + FLOOR * jnp.minimum(progress.x0_max, 1)
-        tiny = progress.next_length <= TINY_STEP * space.resolution * size
+        tiny = progress.step.next_length <= TINY_STEP * space.resolution * size
         idle, passes, last = progress.idle, progress.passes, state.probe.test
         paused = (idle > PAUSE + (passes >> 4)) & has_value
         long_paused = paused & (idle > LONG_PAUSE + ((passes - idle) >> 2))

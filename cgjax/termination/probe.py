@@ -17,6 +17,8 @@ from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.interpolation import End
 
 FLOOR = 1e-4  # an unknown that tends to zero is measured against this much of its start
 # An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
@@ -78,8 +80,8 @@ class Prober:
         extent, floors = self.geometry.extent(iterate.x), self._floors(probe)
         return face.restrict(blockwise(downhill, extent, floors, face.gradient(iterate.g)))
 
-    def examine(self, probe: Probe, here: Iterate, near: Iterate) -> Finding:
-        """Compare the gradient with its change over the probe."""
+    def examine(self, probe: Probe, here: Iterate, near: Iterate, noise: Scalar) -> Finding:
+        """Compare the gradient with its change over the probe. `noise` is the error of f."""
         space, terms, floors = self.problem.space, self._terms(probe), self._floors(probe)
         face, extent = self.geometry.face(here.x, here.g), self.geometry.extent(here.x)
         p, g = self.geometry.chord(here.x, near.x), face.gradient(here.g)
@@ -105,14 +107,21 @@ class Prober:
         )
         passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
         passed &= outliers <= ENTRY_EXCEPTIONS * space.size
+        if self.problem.has_value:
+            # Beyond the edge of the domain, the gradient is that of another function.
+            start, end = (
+                End(space.scalar(0), here.value, slope),
+                End(space.scalar(1), near.value, slope + bend),
+            )
+            passed &= ~is_beyond_edge(start, end, noise)
         # At a kink g jumps as it does in noise, but f shows no error to match.
         error = jnp.abs(near.value - here.value - slope - bend / 2) + space.eps * abs(here.value)
         passed &= (probe.test != Test.NOISE.value) | (effect <= VALUE_NOISE * error)
         # A tiny unknown may be a prefactor and no zero. Then its floor swamps all other changes.
         swamped = passed & (by_zeros > by_others) & (by_others > 0)
         lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
-        noise = jnp.abs(bend) * (space.resolution / terms.radius) ** 2
-        return Finding(passed & ~swamped, bend / p_p, noise, lower * probe.floor_factor)
+        by_rounding = jnp.abs(bend) * (space.resolution / terms.radius) ** 2
+        return Finding(passed & ~swamped, bend / p_p, by_rounding, lower * probe.floor_factor)
 
     def _terms(self, probe: Probe) -> _Terms:
         space, unit = self.problem.space, self.problem.space.resolution

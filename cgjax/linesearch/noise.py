@@ -1,0 +1,80 @@
+"""The noise in f near the iterate, measured from the trials of a line search.
+
+Where terms of f cancel, its error is far larger than the rounding of |f|. Slopes stay accurate for
+longer, so the error shows as a change in f that they do not account for. A penalty or a wrong
+gradient causes such a change too, but one that only grows along the line. Noise alone goes up and
+down, and telling that takes two trials beside the start.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core.vectors import Scalar, choose
+from cgjax.linesearch.interpolation import End, least_noise
+from cgjax.linesearch.protocol import Line
+
+# One sample of the error may be small by chance, and the iterate tends to be a lucky low.
+SAFETY = 10.0
+# A trial counts as nearby if its step is at most this fraction of x.
+NEARBY = 1e-2
+# The line counts as straight up to a trial whose slope differs by at most this fraction.
+STRAIGHT = 0.1
+# A measurement is dropped once f has fallen by this many times the noise that it found.
+LIFETIME = 100.0
+
+
+class Noise(NamedTuple):
+    """The latest measurement, and what the next one needs."""
+
+    size: Scalar  # This is zero if nothing has been measured.
+    level: Scalar  # This is the value of f at which it was measured.
+    sample: End  # This is the last nearby trial of the line. Its α is zero if there is none.
+
+    @classmethod
+    def unknown(cls, zero: Scalar) -> "Noise":
+        """Nothing measured."""
+        return cls(zero, zero, End(zero, zero, zero))
+
+    def on(self, line: Line) -> Scalar:
+        """The change in f that may be noise at the start of the line."""
+        return jnp.maximum(self.size, least_noise(line.eps, line.value))
+
+    def carried_to(self, line: Line) -> "Noise":
+        """What still holds on a new line."""
+        holds = jnp.abs(self.level - line.value) <= LIFETIME * self.size
+        no_sample = self.sample._replace(alpha=jnp.zeros_like(self.size))
+        return Noise(jnp.where(holds, self.size, 0), self.level, no_sample)
+
+    def measure(self, line: Line, trial: End, x_x: Scalar, counts: Scalar) -> "Noise":
+        """Take in a trial, if it `counts`. `x_x` is the squared length of x."""
+        nearby = counts & (trial.alpha**2 * line.d_d <= NEARBY**2 * x_x) & (trial.slope < jnp.inf)
+        pair = self.sample, trial
+        middle, end = choose(self.sample.alpha < trial.alpha, pair, pair[::-1])
+        bump = jnp.where(
+            (middle.alpha > 0) & _is_straight(line, middle), _bump(line, middle, end), 0
+        )
+        # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
+        unmoved = (trial.value == line.value) & _is_straight(line, trial)
+        found = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
+        size, level = choose(nearby & (found > self.size), (found, line.value), self[:2])
+        return Noise(size, level, choose(nearby, trial, self.sample))
+
+
+def _is_straight(line: Line, trial: End) -> Scalar:
+    return jnp.abs(trial.slope - line.slope) <= -STRAIGHT * line.slope
+
+
+def _bump(line: Line, middle: End, end: End) -> Scalar:
+    """How far the error at `middle` lies outside the range from none to the error at `end`."""
+    least, most = _error_range(line, middle)
+    least_at_end, most_at_end = _error_range(line, end)
+    return jnp.maximum(least - jnp.maximum(most_at_end, 0), jnp.minimum(least_at_end, 0) - most)
+
+
+def _error_range(line: Line, trial: End) -> tuple[Scalar, Scalar]:
+    """Bounds on the change in f that is left over if the slope moves steadily to the trial's."""
+    error = trial.value - line.value - trial.alpha * (line.slope + trial.slope) / 2
+    # Beyond a penalty, the rounding of the trial's own value can be far above the noise here.
+    doubt = trial.alpha * jnp.abs(trial.slope - line.slope) / 2 + least_noise(line.eps, error)
+    return error - doubt, error + doubt

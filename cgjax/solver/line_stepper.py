@@ -1,0 +1,168 @@
+"""Steps along lines: a method of descent gives the direction, and a search gives the length."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.iterate import Iterate
+from cgjax.core.problem import Problem
+from cgjax.core.status import Status
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
+from cgjax.descent.protocol import Descent, Step
+from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.interpolation import rounding
+from cgjax.linesearch.protocol import Trial
+from cgjax.solver.gate import Move, Proposal
+from cgjax.solver.recovery import rescales
+from cgjax.solver.search import Acceptance, SafeguardedSearch, Search
+from cgjax.solver.state import Phase, State
+from cgjax.solver.stepper import Report
+from cgjax.termination.protocol import StepSummary
+from cgjax.termination.tolerance import GradientTolerance
+
+
+class LineState(NamedTuple):
+    """The present line, and what the method of descent remembers of the earlier ones."""
+
+    search: Search
+    descent: PyTree
+    landing: Scalar  # Whether a trial was just accepted, but the step is to end elsewhere.
+
+
+@dataclasses.dataclass(frozen=True)
+class LineStepper:
+    """A step ends at an accepted trial, at the minimiser of a parabola, or at a projection.
+
+    See `Stepper` for the methods.
+    """
+
+    problem: Problem
+    geometry: Geometry
+    tolerance: GradientTolerance
+    descent: Descent
+    search: SafeguardedSearch
+
+    @property
+    def estimates(self) -> bool:
+        return self.search.interpolate
+
+    def init(self, x: Vector) -> LineState:
+        preconditioned = self.problem.objective.precondition is not None
+        descent = self.descent.init(self.problem.space, x, preconditioned)
+        return LineState(self.search.init(x), descent, jnp.asarray(False))
+
+    def noise(self, own: LineState) -> Scalar:
+        return own.search.noise.on(own.search.line)
+
+    def propose(self, state: State, seen: Iterate) -> tuple[LineState, Proposal]:
+        own, trial = state.stepper, self._trial(state, seen)
+        search, acceptance = self.search.step(own.search, trial, Phase.SEARCH.of(state), state)
+        landing = acceptance.accepted & self.problem.lands
+        if self.problem.method.projects:
+            landing &= ~trial.converged
+        offered = (acceptance.accepted & ~landing) | Phase.LAND.of(state)
+        own = own._replace(search=search, landing=landing)
+        return own, Proposal(
+            self._end_of_step(state.iterate, seen, search, acceptance),
+            offered=offered,
+            is_step=offered,
+            finite=trial.slope < jnp.inf,
+            noise=self.noise(own),
+            exempt=jnp.asarray(not self.search.follows_gate or self.problem.lands),
+        )
+
+    def update(
+        self, old: Iterate, state: State, seen: Iterate, move: Move
+    ) -> tuple[LineState, Report]:
+        problem, own, new = self.problem, state.stepper, state.iterate
+        step = self._step(old, state, seen, move)
+        descent, direction = self.descent.update(problem.space, own.descent, step)
+        going_on = move.arrived & (state.status == Status.RUNNING.value)
+        going_on &= ~self.tolerance.is_met(new.norm, new.value)
+        going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
+        begun, calls = self.search.begin(own.search, new, direction, state.nit, going_on)
+        search = choose(move.arrived, begun, own.search._replace(d=begun.d))
+        search = search.after_refusal(move.refused, Phase.SEARCH.of(state))
+
+        last = search.last
+        summary = StepSummary(
+            alpha=last.alpha,
+            curvature=(last.end_slope - last.slope) / (last.alpha * own.search.line.d_d),
+            next_length=search.alpha * jnp.sqrt(search.line.d_d),
+        )
+        phase = first_of((own.landing, Phase.LAND), otherwise=Phase.SEARCH)
+        report = Report(phase, search.failed, search.steepest, calls, summary)
+        return LineState(search, descent, own.landing), report
+
+    def point(self, state: State, seen: Iterate) -> Vector:
+        x, search, space = state.iterate.x, state.stepper.search, self.problem.space
+        point = self.search.point(x, search.d, search.alpha)
+        if not self.problem.method.projects:
+            return point
+        # x is projected onto the plane through the accepted trial that is normal to g there.
+        distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
+        return choose(Phase.LAND.of(state), vectors.add_scaled(x, -distance, seen.g), point)
+
+    def _slope(self, x: Vector, search: Search, seen: Iterate) -> Scalar:
+        terms = self.geometry.slope_terms(x, search.d, search.alpha, seen.x, seen.g)
+        return self.problem.space.reduce([terms])[0]
+
+    def _trial(self, state: State, seen: Iterate) -> Trial:
+        """The evaluation as a line search is shown it."""
+        search = state.stepper.search
+        slope = self._slope(state.iterate.x, search, seen)
+        finite = jnp.isfinite(slope + seen.value if self.problem.has_value else slope)
+        converged = finite & self.tolerance.is_met(seen.norm, seen.value)
+        value, slope = (jnp.where(finite, scalar, jnp.inf) for scalar in (seen.value, slope))
+        return Trial(search.alpha, value, slope, self.problem.space.dot(seen.g, seen.g), converged)
+
+    def _end_of_step(
+        self, old: Iterate, seen: Iterate, search: Search, acceptance: Acceptance
+    ) -> Iterate:
+        """The point evaluated, or the minimiser of the parabola through it."""
+        if not self.estimates:
+            return seen
+        x = self.search.point(old.x, search.d, search.alpha)
+        before, after = (self.geometry.transport(end.x, x, end.g) for end in (old, seen))
+        g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
+        value = old.value + search.alpha * search.line.slope / 2
+        estimate = seen._replace(x=x, g=g, value=value, estimated=acceptance.interpolated)
+        return choose(acceptance.interpolated, estimate, seen)
+
+    def _step(self, old: Iterate, state: State, seen: Iterate, move: Move) -> Step:
+        """The pass as the method of descent is told of it."""
+        problem, geometry, new = self.problem, self.geometry, state.iterate
+        search = state.stepper.search
+        line, last, d = search.line, search.last, search.d
+        transport = functools.partial(geometry.transport, old.x, new.x)
+        s, known = None, {}
+        if geometry.is_linear and not problem.lands:
+            slope = jnp.where(new.estimated, 0, self._slope(old.x, search, seen))
+            slope = jnp.where(move.arrived, slope, line.slope)
+            known = {("d", "d"): line.d_d, ("d", "g"): slope, ("d", "y"): slope - line.slope}
+            known |= {("d", "gprev"): line.slope, ("gprev", "gprev"): line.g_g}
+        else:
+            s = geometry.displacement(old.x, vectors.scale(last.alpha, d), new.x)
+        fall = old.value - new.value
+        telling = ~new.estimated & (jnp.abs(fall) > 1e3 * rounding(line))
+        return Step(
+            taken=move.stepped,
+            restart=Phase.RESTART.of(state) | Phase.BEST.of(state),
+            g=new.g,
+            gprev=transport(old.g),
+            d=transport(d),
+            s=s,
+            alpha=last.alpha,
+            norm=jnp.where(move.arrived, seen.norm, old.norm),
+            fall=jnp.where(telling, fall, jnp.nan),
+            quadratic_steps=last.quadratic_steps,
+            known=known,
+            face=geometry.face(new.x, new.g),
+            transport=transport,
+            precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
+            rescale=rescales(state),
+            extent=geometry.extent(new.x),
+        )
