@@ -20,6 +20,7 @@ from cgjax.solver.recovery import rescales
 from cgjax.solver.search import Acceptance, SafeguardedSearch, Search
 from cgjax.solver.state import Phase, State
 from cgjax.solver.stepper import Report
+from cgjax.solver.unblocking import NewtonState, Stage, Unblocker
 from cgjax.termination.protocol import StepSummary
 from cgjax.termination.tolerance import GradientTolerance
 
@@ -29,6 +30,7 @@ class LineState(NamedTuple):
 
     search: Search
     descent: PyTree
+    newton: NewtonState | None
     landing: Scalar  # Whether a trial was just accepted, but the step is to end elsewhere.
 
 
@@ -44,6 +46,7 @@ class LineStepper:
     tolerance: GradientTolerance
     descent: Descent
     search: SafeguardedSearch
+    unblocker: Unblocker | None
 
     @property
     def estimates(self) -> bool:
@@ -52,14 +55,16 @@ class LineStepper:
     def init(self, x: Vector) -> LineState:
         preconditioned = self.problem.objective.precondition is not None
         descent = self.descent.init(self.problem.space, x, preconditioned)
-        return LineState(self.search.init(x), descent, jnp.asarray(False))
+        newton = self.unblocker and self.unblocker.init(x)
+        return LineState(self.search.init(x), descent, newton, jnp.asarray(False))
 
     def noise(self, own: LineState) -> Scalar:
         return own.search.noise.on(own.search.line)
 
     def propose(self, state: State, seen: Iterate) -> tuple[LineState, Proposal]:
         own, trial = state.stepper, self._trial(state, seen)
-        search, acceptance = self.search.step(own.search, trial, Phase.SEARCH.of(state), state)
+        searching = Phase.SEARCH.of(state) & (own.newton is None or ~own.newton.solving)
+        search, acceptance = self.search.step(own.search, trial, searching, state)
         landing = acceptance.accepted & self.problem.lands
         if self.problem.method.projects:
             landing &= ~trial.converged
@@ -80,11 +85,24 @@ class LineStepper:
         problem, own, new = self.problem, state.stepper, state.iterate
         step = self._step(old, state, seen, move)
         descent, direction = self.descent.update(problem.space, own.descent, step)
-        going_on = move.arrived & (state.status == Status.RUNNING.value)
+        newton, begins = own.newton, move.arrived
+        if self.unblocker is not None:
+            differenced = Phase.SEARCH.of(state) & newton.solving
+            solved, found = self.unblocker.on_difference(newton, new, seen, self.noise(own))
+            arrived = self.unblocker.on_arrival(
+                newton, new, own.search.blocked, self.search.squared_size(new.x, own.search.line)
+            )
+            newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
+            follows = newton.stage == Stage.NEWTON.value
+            direction = choose(
+                follows, found._replace(d=choose(differenced, found.d, own.search.d)), direction
+            )
+            begins |= differenced & follows
+        going_on = begins & (state.status == Status.RUNNING.value)
         going_on &= ~self.tolerance.is_met(new.norm, new.value)
         going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
         begun, calls = self.search.begin(own.search, new, direction, state.nit, going_on)
-        search = choose(move.arrived, begun, own.search._replace(d=begun.d))
+        search = choose(begins, begun, own.search._replace(d=begun.d))
         search = search.after_refusal(move.refused, Phase.SEARCH.of(state))
 
         last = search.last
@@ -95,11 +113,14 @@ class LineStepper:
         )
         phase = first_of((own.landing, Phase.LAND), otherwise=Phase.SEARCH)
         report = Report(phase, search.failed, search.steepest, calls, summary)
-        return LineState(search, descent, own.landing), report
+        return LineState(search, descent, newton, own.landing), report
 
     def point(self, state: State, seen: Iterate) -> Vector:
         x, search, space = state.iterate.x, state.stepper.search, self.problem.space
         point = self.search.point(x, search.d, search.alpha)
+        if self.unblocker is not None:
+            newton = state.stepper.newton
+            point = choose(newton.solving, self.unblocker.point(newton, x), point)
         if not self.problem.method.projects:
             return point
         # x is projected onto the plane through the accepted trial that is normal to g there.

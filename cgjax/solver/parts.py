@@ -13,6 +13,7 @@ from cgjax.solver.line_stepper import LineStepper
 from cgjax.solver.scheduler import Scheduler
 from cgjax.solver.search import SafeguardedSearch
 from cgjax.solver.stepper import Stepper
+from cgjax.solver.unblocking import Unblocker
 from cgjax.termination import criteria_of, success_gate_of
 from cgjax.termination.tolerance import GradientTolerance
 
@@ -50,6 +51,10 @@ class Parts(NamedTuple):
             problem, geometry, method.search, method.initial_step, problem.interpolates
         )
         success = success_gate_of(problem, geometry)
-        stepper = LineStepper(problem, geometry, success.tolerance, method.descent, search)
+        unblocks = search.follows_gate and Unblocker.suits(problem)
+        unblocker = Unblocker(problem, geometry) if unblocks else None
+        stepper = LineStepper(
+            problem, geometry, success.tolerance, method.descent, search, unblocker
+        )
         scheduler = Scheduler(problem, geometry, success, criteria_of(problem))
         return cls(problem, geometry, success.tolerance, stepper, scheduler)

@@ -43,6 +43,11 @@ class Search(NamedTuple):
     # has been outside the domain of f, and to 0 once the gate has refused such a step.
     reach: Scalar
 
+    @property
+    def blocked(self) -> Scalar:
+        """Whether the default search has ended this line against an edge or a kink."""
+        return self.machine.meets_edge | self.machine.settling
+
     def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
         """The search once the gate has `refused` its trial, or an iterate that it interpolated."""
         reach = jnp.where(refused & ~searching, 0, self.reach)
@@ -147,11 +152,7 @@ class SafeguardedSearch:
             search.machine,
         )
         start, end = End(jnp.zeros_like(line.slope), line.value, line.slope), End(*trial[:3])
-        extent = self.geometry.extent(state.iterate.x)
-        x_x = (
-            self.problem.space.dot(extent, extent)
-            + (1e-2 * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)) ** 2
-        )
+        x_x = self.squared_size(state.iterate.x, line)
         noise = search.noise.measure(line, end, x_x, ~from_estimate)
         doubt = noise.on(line) + jnp.where(
             from_estimate, -ESTIMATE_ERROR * search.last.alpha * search.last.slope, 0
@@ -205,6 +206,12 @@ class SafeguardedSearch:
             reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def squared_size(self, x: Vector, line: Line) -> Scalar:
+        """‖x‖², with a floor for an x that tends to zero."""
+        extent = self.geometry.extent(x)
+        floor = 1e-2 * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
+        return self.problem.space.dot(extent, extent) + floor**2
 
     def _with_constants(self, line: Line) -> Line:
         """The line with the fields that XLA can fold, which it cannot once a loop carries them."""
