@@ -56,13 +56,14 @@ def batched_solver(cgjax: ModuleType, case: Case) -> Callable[..., tuple[Any, np
     """A function that solves a batch, and returns its results and all of its iterates."""
     iterates: list[np.ndarray] = []
 
-    def record(x: np.ndarray) -> np.ndarray:
-        iterates.append(np.array(x))
-        return np.zeros(len(x), bool)
+    def record(bits: np.ndarray) -> np.ndarray:
+        iterates.append(np.array(bits).reshape(len(bits), -1).view(case.precision))
+        return np.zeros(len(bits), bool)
 
     def watch(x: jax.Array) -> jax.Array:
-        no = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(record, no, x, vmap_method="broadcast_all")
+        # The host's thread does not see `enable_x64`, and would round float64 to float32.
+        bits, no = jax.lax.bitcast_convert_type(x, np.uint32), jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(record, no, bits, vmap_method="broadcast_all")
 
     def solve(x0: jax.Array, p: Instance, index: jax.Array) -> Any:
         keywords = {

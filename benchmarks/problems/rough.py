@@ -164,10 +164,12 @@ def draw(
     _, scaled, offset, distant, noisy = (variant == i for i in range(len(VARIANTS)))
     left, right = np.linalg.qr(rng.standard_normal((2, count, size, size)))[0]
     eps, coarse = np.finfo(dtype).eps, rng.random(count) < 0.5
+    distance = np.where(distant & family.distant, powers(1, 3), 1)
     p = Instance(
         matrix=left * powers(0, 1.5, 1, size) @ right,
         centre=powers(-1.5, -0.3, size),
-        height=powers(4, 12),
+        height=powers(6, 12)
+        * distance**2,  # A penalty marks a domain only if it is above the start.
         steepness=powers(0, 1),
         unit=np.where(scaled, powers(-3, 3), 1),
         scale=np.where(scaled, powers(-12, 12), 1),
@@ -175,6 +177,5 @@ def draw(
         noise=np.where(noisy & ~coarse, powers(np.log10(eps) + 1, -3), 0),
         cancelled=np.where(noisy & coarse, powers(1, -np.log10(eps) - 3), 0),
     )
-    starts = rng.uniform(0.1, 5, (count, size)) * p.unit[:, None]
-    starts *= np.where(distant & family.distant, powers(1, 3), 1)[:, None]
+    starts = rng.uniform(0.1, 5, (count, size)) * (p.unit * distance)[:, None]
     return starts.astype(dtype), Instance._make(a.astype(dtype) for a in p), variant

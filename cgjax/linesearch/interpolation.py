@@ -61,8 +61,8 @@ def parabola(line: Line, alpha: Scalar, value: Scalar) -> Scalar:
     return fall / (2 * (value - line.value + fall))
 
 
-def is_quadratic(line: Line, trial: Trial) -> Scalar:
+def is_quadratic(line: Line, trial: Trial, noise: Scalar) -> Scalar:
     """Whether φ is a convex parabola up to the trial: then the trapezoid rule is exact for φ′."""
     curvature = trial.alpha * (trial.slope - line.slope)
     error = trial.value - line.value - trial.alpha * (line.slope + trial.slope) / 2
-    return (curvature > 0) & (jnp.abs(error) < QUADRATIC_TOLERANCE * curvature + rounding(line))
+    return (curvature > 0) & (jnp.abs(error) < QUADRATIC_TOLERANCE * curvature + noise)

@@ -27,6 +27,7 @@ LIFETIME = 100.0
 class Noise(NamedTuple):
     """The latest measurement, and what the next one needs."""
 
+    floor: Scalar  # This is the error that rounding x and f causes at the start of the line.
     size: Scalar  # This is zero if nothing has been measured.
     level: Scalar  # This is the value of f at which it was measured.
     sample: End  # This is the last nearby trial of the line. Its α is zero if there is none.
@@ -34,17 +35,19 @@ class Noise(NamedTuple):
     @classmethod
     def unknown(cls, zero: Scalar) -> "Noise":
         """Nothing measured."""
-        return cls(zero, zero, End(zero, zero, zero))
+        return cls(zero, zero, zero, End(zero, zero, zero))
 
-    def on(self, line: Line) -> Scalar:
-        """The change in f that may be noise at the start of the line."""
-        return jnp.maximum(self.size, least_noise(line.eps, line.value))
+    @property
+    def allowance(self) -> Scalar:
+        """The change in f that may be noise."""
+        return jnp.maximum(self.size, self.floor)
 
-    def carried_to(self, line: Line) -> "Noise":
-        """What still holds on a new line."""
+    def carried_to(self, line: Line, sensitivity: Scalar) -> "Noise":
+        """What holds on a new line, at whose start Σ|gᵢxᵢ| is `sensitivity`."""
+        floor = least_noise(line.eps, line.value) + line.eps * sensitivity
         holds = jnp.abs(self.level - line.value) <= LIFETIME * self.size
         no_sample = self.sample._replace(alpha=jnp.zeros_like(self.size))
-        return Noise(jnp.where(holds, self.size, 0), self.level, no_sample)
+        return Noise(floor, jnp.where(holds, self.size, 0), self.level, no_sample)
 
     def measure(self, line: Line, trial: End, x_x: Scalar, counts: Scalar) -> "Noise":
         """Take in a trial, if it `counts`. `x_x` is the squared length of x."""
@@ -57,8 +60,10 @@ class Noise(NamedTuple):
         # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
         found = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
-        size, level = choose(nearby & (found > self.size), (found, line.value), self[:2])
-        return Noise(size, level, choose(nearby, trial, self.sample))
+        size, level = choose(
+            nearby & (found > self.size), (found, line.value), (self.size, self.level)
+        )
+        return Noise(self.floor, size, level, choose(nearby, trial, self.sample))
 
 
 def _is_straight(line: Line, trial: End) -> Scalar:

@@ -57,7 +57,8 @@ class Gate(NamedTuple):
         # Without f the values are NaN, and never too high.
         too_high = ~new.estimated & (new.value > self.ceiling(iterate, proposal.noise))
         kept = proposal.offered & proposal.finite & (proposal.exempt | ~too_high)
-        # An estimate claims to improve on the evaluation that it is based on, and is held to that.
-        reference = jnp.where(too_high, seen.value, jnp.fmin(self.reference, seen.value))
+        # An estimate claims to improve on both points that it is based on, and is held to that.
+        lowest = jnp.where(new.estimated, jnp.minimum(seen.value, iterate.value), seen.value)
+        reference = jnp.where(too_high, seen.value, jnp.fmin(self.reference, lowest))
         move = Move(kept, kept & proposal.is_step, proposal.offered & ~kept)
         return choose(kept, Gate(reference), self), move

@@ -59,7 +59,7 @@ class LineStepper:
         return LineState(self.search.init(x), descent, newton, jnp.asarray(False))
 
     def noise(self, own: LineState) -> Scalar:
-        return own.search.noise.on(own.search.line)
+        return own.search.noise.allowance
 
     def propose(self, state: State, seen: Iterate) -> tuple[LineState, Proposal]:
         own, trial = state.stepper, self._trial(state, seen)
@@ -88,10 +88,9 @@ class LineStepper:
         newton, begins = own.newton, move.arrived
         if self.unblocker is not None:
             differenced = Phase.SEARCH.of(state) & newton.solving
-            solved, found = self.unblocker.on_difference(newton, new, seen, self.noise(own))
-            arrived = self.unblocker.on_arrival(
-                newton, new, own.search.blocked, self.search.squared_size(new.x, own.search.line)
-            )
+            x_x = self.search.squared_size(new.x, own.search.line)
+            solved, found = self.unblocker.on_difference(newton, new, seen, self.noise(own), x_x)
+            arrived = self.unblocker.on_arrival(newton, new, own.search.blocked, x_x)
             newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
             follows = newton.stage == Stage.NEWTON.value
             direction = choose(

@@ -137,7 +137,7 @@ class SafeguardedSearch:
             trials=jnp.int32(0),
             failed=~descends,
             machine=self.search.start(line, before.machine),
-            noise=before.noise.carried_to(line),
+            noise=before.noise.carried_to(line, self._sensitivity(iterate)),
         )
         return search, calls
 
@@ -154,12 +154,12 @@ class SafeguardedSearch:
         start, end = End(jnp.zeros_like(line.slope), line.value, line.slope), End(*trial[:3])
         x_x = self.squared_size(state.iterate.x, line)
         noise = search.noise.measure(line, end, x_x, ~from_estimate)
-        doubt = noise.on(line) + jnp.where(
+        doubt = noise.allowance + jnp.where(
             from_estimate, -ESTIMATE_ERROR * search.last.alpha * search.last.slope, 0
         )
         if self.follows_gate:
             machine = machine.allowing(
-                line, doubt, state.gate.ceiling(state.iterate, noise.on(line))
+                line, doubt, state.gate.ceiling(state.iterate, noise.allowance)
             )
         machine, decision = self.search.step(machine, line, trial)
         outside = (
@@ -182,7 +182,10 @@ class SafeguardedSearch:
         finite = trial.slope < jnp.inf
         accept &= finite
 
-        quadratic, ratio = is_quadratic(line, trial), line.slope / (line.slope - trial.slope)
+        quadratic, ratio = (
+            is_quadratic(line, trial, noise.allowance),
+            line.slope / (line.slope - trial.slope),
+        )
         interpolated = jnp.asarray(False)
         if self.interpolate:
             interpolated = searching & quadratic & ~(accept & trial.converged) & (ratio > 0)
@@ -212,6 +215,13 @@ class SafeguardedSearch:
         extent = self.geometry.extent(x)
         floor = 1e-2 * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
         return self.problem.space.dot(extent, extent) + floor**2
+
+    def _sensitivity(self, iterate: Iterate) -> Scalar:
+        """Σ|gᵢxᵢ| over the unknowns that are free to move."""
+        g = self.geometry.face(iterate.x, iterate.g).gradient(iterate.g)
+        return self.problem.space.dot(
+            *map(vectors.magnitudes, (g, self.geometry.extent(iterate.x)))
+        )
 
     def _with_constants(self, line: Line) -> Line:
         """The line with the fields that XLA can fold, which it cannot once a loop carries them."""

@@ -26,6 +26,7 @@ FORCING = 1e-4  # Linear CG ends once its residual is this fraction of the gradi
 MOST_MISSES = 8  # It also ends after this many unusable differences in a row.
 # A difference is usable if the trapezoid rule errs by less than this fraction of its curvature.
 SMOOTH = 0.1
+NEAR_ZERO = 0.01
 
 
 class Stage(enum.IntEnum):
@@ -41,6 +42,7 @@ class NewtonState(NamedTuple):
 
     stage: Scalar
     blocked: Scalar
+    holding: Scalar
     step: Vector
     residual: Vector  # This is g + H·step.
     conjugate: Vector  # This is the vector to multiply by H next.
@@ -71,7 +73,9 @@ class Unblocker:
     def init(self, x: Vector) -> NewtonState:
         """The state before the first line."""
         zeros, zero, count = vectors.zeros_like(x), self.problem.space.scalar(0), jnp.int32(0)
-        return NewtonState(count, count, zeros, zeros, zeros, zero, zero, count, count)
+        return NewtonState(
+            count, count, jnp.asarray(False), zeros, zeros, zeros, zero, zero, count, count
+        )
 
     def point(self, state: NewtonState, x: Vector) -> Vector:
         """Where to evaluate for the next difference."""
@@ -84,11 +88,15 @@ class Unblocker:
         space, count = self.problem.space, jnp.int32(0)
         lines = jnp.where(blocked, state.blocked + 1, 0)
         begins = (lines >= BLOCKED_LINES) & ~iterate.estimated
+        was_newton = state.stage == Stage.NEWTON.value
+        holding = jnp.where(was_newton, blocked & ~state.holding, state.holding)
         g = self.geometry.face(iterate.x, iterate.g).gradient(iterate.g)
+        g = self._free(holding, iterate.x, x_x, g)
         g_g = space.dot(g, g)
         return NewtonState(
             stage=first_of((begins, Stage.SOLVING), otherwise=Stage.DESCENT),
             blocked=jnp.where(begins, 0, lines),
+            holding=holding,
             step=vectors.zeros_like(g),
             residual=g,
             conjugate=vectors.scale(-1.0, g),
@@ -99,14 +107,16 @@ class Unblocker:
         )
 
     def on_difference(
-        self, state: NewtonState, here: Iterate, near: Iterate, noise: Scalar
+        self, state: NewtonState, here: Iterate, near: Iterate, noise: Scalar, x_x: Scalar
     ) -> tuple[NewtonState, Direction]:
         """Take a step of linear CG by the evaluation `near`. Also returns the direction so far."""
         space, v, spacing = self.problem.space, state.conjugate, state.spacing
         face = self.geometry.face(here.x, here.g)
-        g = face.gradient(here.g)
+        g = self._free(state.holding, here.x, x_x, face.gradient(here.g))
         near_g = self.geometry.transport(near.x, here.x, near.g)
-        change = face.restrict(vectors.subtract(near_g, here.g))
+        change = self._free(
+            state.holding, here.x, x_x, face.restrict(vectors.subtract(near_g, here.g))
+        )
         slope, bend = spacing * space.dot(g, v), spacing * space.dot(change, v)
         # This fails beyond the edge, and also across a kink or too near a barrier.
         error = near.value - here.value - slope - bend / 2
@@ -141,3 +151,12 @@ class Unblocker:
             d, space.dot(g, d), space.dot(d, d), g_g, found, ~found, jnp.asarray(False)
         )
         return state._replace(step=step, stage=stage), direction
+
+    def _free(self, holding: Scalar, x: Vector, x_x: Scalar, v: Vector) -> Vector:
+        """v, without the unknowns near zero if they are being held."""
+        least = jnp.where(holding, NEAR_ZERO * jnp.sqrt(x_x / self.problem.space.size), 0)
+        return vectors.blockwise(
+            lambda size, u: jnp.where(jnp.abs(size).astype(least.dtype) < least, 0, u),
+            self.geometry.extent(x),
+            v,
+        )
