@@ -20,6 +20,8 @@ SAFETY = 10.0
 NEARBY = 1e-2
 # The line counts as straight up to a trial whose slope differs by at most this fraction.
 STRAIGHT = 0.1
+# An error within this many roundings of f, or this share of it, is believed from a single trial.
+PLAUSIBLE_ROUNDINGS, PLAUSIBLE_SHARE = 1000, 1e-11
 # A measurement is dropped once f has fallen by this many times the noise that it found.
 LIFETIME = 100.0
 
@@ -49,9 +51,14 @@ class Noise(NamedTuple):
         no_sample = self.sample._replace(alpha=jnp.zeros_like(self.size))
         return Noise(floor, jnp.where(holds, self.size, 0), self.level, no_sample)
 
-    def measure(self, line: Line, trial: End, x_x: Scalar, counts: Scalar) -> "Noise":
-        """Take in a trial, if it `counts`. `x_x` is the squared length of x."""
-        nearby = counts & (trial.alpha**2 * line.d_d <= NEARBY**2 * x_x) & (trial.slope < jnp.inf)
+    def measure(self, line: Line, trial: End, x_x: Scalar, estimated: Scalar) -> "Noise":
+        """Take in a trial. `x_x` is ‖x‖², and `estimated` says that φ(0) is an estimate."""
+        nearby = (trial.alpha**2 * line.d_d <= NEARBY**2 * x_x) & (trial.slope < jnp.inf)
+        least, most = _error_range(line, trial)
+        plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
+        error = jnp.maximum(least, -most)
+        single = jnp.where(error < plausible, jnp.minimum(SAFETY * error, plausible), 0)
+
         pair = self.sample, trial
         middle, end = choose(self.sample.alpha < trial.alpha, pair, pair[::-1])
         bump = jnp.where(
@@ -59,10 +66,11 @@ class Noise(NamedTuple):
         )
         # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
-        found = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
-        size, level = choose(
-            nearby & (found > self.size), (found, line.value), (self.size, self.level)
-        )
+        proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
+
+        found = jnp.fmax(single, jnp.where(estimated, 0, proven))
+        raised = nearby & (found > self.size)
+        size, level = choose(raised, (found, line.value), (self.size, self.level))
         return Noise(self.floor, size, level, choose(nearby, trial, self.sample))
 
 

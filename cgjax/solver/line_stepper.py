@@ -107,6 +107,8 @@ class LineStepper:
         last = search.last
         summary = StepSummary(
             alpha=last.alpha,
+            length=last.alpha * jnp.sqrt(own.search.line.d_d),
+            quadratic=last.quadratic_steps > 0,
             curvature=(last.end_slope - last.slope) / (last.alpha * own.search.line.d_d),
             next_length=search.alpha * jnp.sqrt(search.line.d_d),
         )

@@ -17,6 +17,7 @@ from cgjax.core.problem import Outcome
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, choose, first_of
+from cgjax.linesearch.interpolation import least_noise
 from cgjax.solver.gate import Gate, Move, Proposal
 from cgjax.solver.parts import Parts
 from cgjax.solver.records import Records
@@ -131,6 +132,10 @@ def _moved(parts: Parts, state: State, seen: Iterate, proposal: Proposal, move: 
     merit = jnp.where(
         ~Phase.DONE.of(state) & proposal.finite, seen.merit(parts.problem.has_value), jnp.nan
     )
+    noise = jnp.fmax(
+        proposal.noise if parts.problem.has_value else 0,
+        least_noise(parts.problem.space.eps, merit),
+    )
     taken = move.arrived & ~proposal.iterate.estimated
     # A start that is not finite is refused, but there is nothing else to return.
     iterate = choose(
@@ -141,9 +146,7 @@ def _moved(parts: Parts, state: State, seen: Iterate, proposal: Proposal, move: 
     return state._replace(
         iterate=iterate,
         nit=state.nit + move.stepped.astype(jnp.int32),
-        records=state.records.enter(
-            parts.problem.space, seen.x, merit, seen.norm, taken, state.njev
-        ),
+        records=state.records.enter(seen.x, merit, seen.norm, noise, taken, state.njev),
     )
 
 

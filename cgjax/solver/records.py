@@ -8,7 +8,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, choose
 
 NORM_PROGRESS = 0.5  # the factor by which the gradient's norm must fall to count
-VALUE_PROGRESS = 16  # and the units of rounding by which f must
+VALUE_PROGRESS = 0.25  # and the share of the allowance for noise by which f must
 
 
 class Records(NamedTuple):
@@ -30,14 +30,14 @@ class Records(NamedTuple):
         return cls(x, inf, inf, space.scalar(0), inf, inf, jnp.int32(0), space.max_norm(x))
 
     def enter(
-        self, space: Space, x: Vector, merit: Scalar, norm: Scalar, taken: Scalar, passes: Scalar
+        self, x: Vector, merit: Scalar, norm: Scalar, noise: Scalar, taken: Scalar, passes: Scalar
     ) -> "Records":
         """Enter an evaluation, whose merit is NaN if it does not count.
 
         `taken` says that it is now the iterate.
         """
         valid = ~jnp.isnan(merit)
-        lower = merit + VALUE_PROGRESS * space.eps * jnp.abs(merit) < self.merit_mark
+        lower = merit + VALUE_PROGRESS * noise < self.merit_mark
         flatter = valid & (norm < NORM_PROGRESS * self.norm_mark)
         return Records(
             *choose(merit <= self.best_merit, (x, merit), (self.best_x, self.best_merit)),

@@ -153,7 +153,7 @@ class SafeguardedSearch:
         )
         start, end = End(jnp.zeros_like(line.slope), line.value, line.slope), End(*trial[:3])
         x_x = self.squared_size(state.iterate.x, line)
-        noise = search.noise.measure(line, end, x_x, ~from_estimate)
+        noise = search.noise.measure(line, end, x_x, from_estimate)
         doubt = noise.allowance + jnp.where(
             from_estimate, -ESTIMATE_ERROR * search.last.alpha * search.last.slope, 0
         )

@@ -32,6 +32,7 @@ class Test(enum.IntEnum):
     STRICT = 0  # a relative change of x by the resolution accounts for it
     NOISE = 1  # it is no larger than its own error, as a probe a few roundings away measures that
     LENIENT = 2  # a change of x by a twentieth of √resolution accounts for it
+    DRIFT = 3  # as the strict test, but an unknown on which f no longer depends is exempt
 
 
 class _Terms(NamedTuple):
@@ -58,6 +59,7 @@ class Finding(NamedTuple):
     curvature: Scalar  # along p, in which the stiffest directions dominate
     value_noise: Scalar  # the change in f that rounding x would cause
     floor_factor: Scalar  # less than the probe's if its floor was too high for it to count
+    passing_norm: Scalar  # the greatest norm of g that would have passed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,14 +123,20 @@ class Prober:
         swamped = passed & (by_zeros > by_others) & (by_others > 0)
         lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
         by_rounding = jnp.abs(bend) * (space.resolution / terms.radius) ** 2
-        return Finding(passed & ~swamped, bend / p_p, by_rounding, lower * probe.floor_factor)
+        return Finding(
+            passed & ~swamped,
+            bend / p_p,
+            by_rounding,
+            lower * probe.floor_factor,
+            here.norm * (terms.ratio * response / g_max),
+        )
 
     def _terms(self, probe: Probe) -> _Terms:
         space, unit = self.problem.space, self.problem.space.resolution
         strict = _Terms(unit**0.5, FLOOR, unit**0.5, ENTRY_SLACK * unit**0.5, 0)
         noise = _Terms(4 * unit, 0.1, 3, ENTRY_SLACK, unit)
         lenient = _Terms(unit**0.5, 0.1, 0.05, 0.4, unit)
-        columns = zip(strict, noise, lenient, strict=True)
+        columns = zip(strict, noise, lenient, strict._replace(flat=unit), strict=True)
         return _Terms._make(jax.lax.select_n(probe.test, *map(space.scalar, c)) for c in columns)
 
     def _floors(self, probe: Probe) -> Vector:

@@ -12,7 +12,9 @@ class StepSummary(NamedTuple):
     """The last step and the next, whichever way they were found."""
 
     alpha: Scalar  # The last step, as a multiple of its direction.
+    length: Scalar  # Its Euclidean length.
     curvature: Scalar  # The second derivative of f along it.
+    quadratic: Scalar  # Whether f was a convex parabola along it.
     next_length: Scalar  # The length of the step about to be tried.
 
 
