@@ -28,6 +28,8 @@ LAST_PROBES = 3  # A stuck solve gets this many tests of noise, as one can fail 
 # f must have been level for WAIT·√(condition·resolution) passes, up to the longest wait.
 WAIT, LONGEST_WAIT = 700.0, 150.0
 LEAST_CONDITION = 200.0  # This much is assumed in any case, as the steps may have missed a valley.
+# There is no wait if the gradient could hide no greater fall than this many resolutions of f.
+NEGLIGIBLE_EFFECT = 1000.0
 # Where f is not quadratic, its curvature may grow by this factor times a step's share of x.
 CURVATURE_DRIFT = 100.0
 
@@ -68,7 +70,7 @@ class ProbeSchedule:
     def read(self, state: PrecisionState, progress: Progress) -> Finding:
         """What the pass shows, which is nothing unless it was a probe."""
         probe, zero = state.probe, self.problem.space.scalar(0)
-        nothing = Finding(jnp.asarray(False), zero, zero, probe.floor_factor, zero)
+        nothing = Finding(jnp.asarray(False), zero, zero, probe.floor_factor, zero, zero)
 
         def examine(own: Scalar) -> Finding:
             found = self.prober.examine(probe, progress.iterate, progress.trial, progress.noise)
@@ -84,7 +86,9 @@ class ProbeSchedule:
         x = self.prober.geometry.extent(progress.iterate.x)
         size = jnp.sqrt(space.dot(x, x)) + FLOOR * jnp.minimum(progress.x0_max, 1)
         state = self._watch_descent(state, finding, progress, size)
-        ripe_at = state.level_since + self._wait(finding.curvature / state.least_curvature)
+        wait = self._wait(finding.curvature / state.least_curvature)
+        negligible = NEGLIGIBLE_EFFECT * space.resolution * jnp.abs(progress.iterate.value)
+        ripe_at = state.level_since + jnp.where(finding.effect <= negligible, 0, wait)
         state = choose(progress.probed, self._after_probe(state, finding, progress, ripe_at), state)
 
         again = finding.floor_factor < probe.floor_factor
@@ -158,7 +162,7 @@ class ProbeSchedule:
             (progress.stuck & progress.probed, Test.NOISE),
             (progress.stuck & fallen, Test.LENIENT),
             (long_paused & (last != Test.LENIENT.value), Test.LENIENT),
+            (drifting & promising & ~(paused & (last == Test.DRIFT.value)), Test.DRIFT),
             (paused & ~(promising & (last == Test.NOISE.value)), Test.NOISE),
-            (drifting, Test.DRIFT),
             otherwise=Test.STRICT,
         )

@@ -24,6 +24,8 @@ FLOOR = 1e-4  # an unknown that tends to zero is measured against this much of i
 # An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
 ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
 VALUE_NOISE = 100.0  # g is noise only if it would change f by no more than this many errors of f
+# Unknowns that drift to infinity slow the convergence of the others, which need only be this exact.
+DRIFT_RESOLUTION = 1e-9
 
 
 class Test(enum.IntEnum):
@@ -60,6 +62,7 @@ class Finding(NamedTuple):
     value_noise: Scalar  # the change in f that rounding x would cause
     floor_factor: Scalar  # less than the probe's if its floor was too high for it to count
     passing_norm: Scalar  # the greatest norm of g that would have passed
+    effect: Scalar  # the most that changing one unknown by its size would change f, by its slope
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +132,7 @@ class Prober:
             by_rounding,
             lower * probe.floor_factor,
             here.norm * (terms.ratio * response / g_max),
+            effect,
         )
 
     def _terms(self, probe: Probe) -> _Terms:
@@ -136,7 +140,9 @@ class Prober:
         strict = _Terms(unit**0.5, FLOOR, unit**0.5, ENTRY_SLACK * unit**0.5, 0)
         noise = _Terms(4 * unit, 0.1, 3, ENTRY_SLACK, unit)
         lenient = _Terms(unit**0.5, 0.1, 0.05, 0.4, unit)
-        columns = zip(strict, noise, lenient, strict._replace(flat=unit), strict=True)
+        ratio = max(unit, DRIFT_RESOLUTION) / unit**0.5
+        drift = _Terms(unit**0.5, FLOOR, ratio, ENTRY_SLACK * ratio, unit)
+        columns = zip(strict, noise, lenient, drift, strict=True)
         return _Terms._make(jax.lax.select_n(probe.test, *map(space.scalar, c)) for c in columns)
 
     def _floors(self, probe: Probe) -> Vector:
