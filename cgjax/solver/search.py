@@ -22,6 +22,7 @@ from cgjax.solver.state import State
 
 DEFAULT_MAX_TRIALS = 60
 MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
+LAST_STEP = 100.0
 ESTIMATE_ERROR = 1e-3
 TRIALS_FROM_ESTIMATE = 5  # after these, the interpolated start of the line is suspect
 
@@ -190,6 +191,13 @@ class SafeguardedSearch:
         if self.interpolate:
             interpolated = searching & quadratic & ~(accept & trial.converged) & (ratio > 0)
             interpolated &= ratio < search.reach
+            if self.problem.limits.tol is None:
+                # A probe is about to follow so short a step, and it needs a true gradient.
+                last_steps = (
+                    trial.alpha**2 * line.d_d
+                    <= (LAST_STEP * self.problem.space.resolution) ** 2 * x_x
+                )
+                interpolated &= ~(accept & line.scaled & last_steps)
             interpolated &= self.problem.limits.leaves(state.calls, 3)
             for limit in (search.kink, longest):
                 interpolated &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
