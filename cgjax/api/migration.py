@@ -1,158 +1,106 @@
-"""Brings the arrays of a state of an earlier format to the present one.
+"""Brings the arrays of a state of format 2 or 3 to format 4. `format_1.py` gets that far.
 
-Format 2 renamed most of them, and format 3 added the mean of the iterates to some solves.
+Format 3 added a mean of the iterates to some solves. Format 4 drops it again, as no solve uses it,
+and groups the other arrays by the part of the loop that owns them.
 
-Those of a solver begin with "loop-", and those of an optax transformation with "cg-". Any array may
-have leading axes from `vmap`.
+The names of a solver's arrays begin with "loop-", and those of an optax transformation with "cg-".
+Any array may have leading axes from `vmap`.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 
-from cgjax.termination.probe import Test
+from cgjax.api import format_1
+from cgjax.api.format_1 import Arrays, renamed, split
+from cgjax.linesearch.interpolation import least_noise
+from cgjax.solver.search import MAX_EXTRAPOLATION
 
-Arrays = dict[str, Any]
-
-# The beginnings of names in format 1 and now. The first that fits applies.
-RENAMED = (
-    ("trial", "point"),
-    ("steering", "updates"),
-    ("last", "search-last"),
-    ("search-state", "search-machine"),
-    ("position-line", "search-line"),
-    ("position-straight", "search-kink"),
-    ("position-estimated", "iterate-interpolated"),
-    ("position-heading-d-primal", "search-d"),
-    ("position-heading-d-dual", "descent-dual_d"),
-    ("position-heading-memory-diagonal", "descent-scaling-diagonal"),
-    ("position-heading-memory-uneven", "descent-scaling-uneven"),
-    ("position-heading-memory-gamma", "descent-scaling-gamma"),
-    *((f"position-heading-memory-{key}", f"descent-{key}") for key in ("w", "y", "s_y", "pairs")),
-    *((f"position-heading-{key}", f"descent-{key}") for key in ("steps", "z", "older")),
-    *((f"position-{key}", f"iterate-{key}") for key in ("x", "g", "aux")),
-    ("records-least_norm", "records-norm_mark"),
-    ("probation-checks-made", "termination-precision-probe-seed"),
-    ("probation-checks-earliest", "termination-precision-earliest"),
-    ("probation-least_curvature", "termination-precision-least_curvature"),
-    ("probation-lenient", "termination-precision-probe-test"),
-    ("probation-value", "termination-precision-level"),
-)
-RENAMED_IN_DIRECTION = (
-    ("heading-d-primal", "d"),
-    ("heading-steps", "descent-steps"),
-    ("heading-older", "descent-older"),
-)
-KEPT = "phase status nit nfev njev history search-alpha search-trials x g"
-KEPT_RECORDS = "best_x best_merit best_iterate_merit peak_norm progress_at"
-UNCHANGED = [(key, key) for key in (*KEPT.split(), *(f"records-{k}" for k in KEPT_RECORDS.split()))]
-MEAN = "-termination-smoothing-"
+MEAN = "termination-smoothing"
 
 
-def is_format_1(names: Iterable[str]) -> bool:
-    """Whether these are the names of a state of format 1."""
-    return any(name.endswith("-heading-steps") for name in names)
-
-
-def upgraded(arrays: Arrays) -> Arrays:
-    """The arrays of a state of format 1, in the present format."""
-    prefix, old = _split(arrays)
-    table = [*(RENAMED if "phase" in old else RENAMED_IN_DIRECTION), *UNCHANGED]
-    new = _renamed({name: jnp.asarray(leaf) for name, leaf in old.items()}, table)
-    if "phase" in new:
-        _complete_search(new)
-    if "descent-pairs" in new:
-        _complete_memory(new)
-    if "status" in new:
-        _complete_termination(new)
+def completed(arrays: Arrays, like: Arrays) -> Arrays:
+    """The arrays in the present format. `like` is a state of the same solve."""
+    prefix, old = split(arrays)
+    if "search-alpha" not in old:
+        return arrays
+    wanted = split(like)[1]
+    old = {name: jnp.asarray(leaf) for name, leaf in old.items() if not name.startswith(MEAN)}
+    new = renamed(old, _table(wanted)) | _derived(old, _stepper(wanted))
+    # What is new in format 4 and not derived from older arrays starts as zero.
+    added = {name: jnp.zeros_like(wanted[name]) for name in wanted if _is_new(name)}
+    new = {
+        name: leaf for name, leaf in (added | new).items() if name in wanted or not _is_new(name)
+    }
     others = {name: leaf for name, leaf in arrays.items() if not name.startswith(prefix)}
     return others | {prefix + name: leaf for name, leaf in new.items()}
 
 
-def completed(arrays: Arrays, like: Arrays) -> Arrays:
-    """With an empty mean of the iterates, if only `like` has one."""
-    return {k: jnp.zeros_like(v) for k, v in like.items() if MEAN in k} | arrays
+def earlier_names(names: Iterable[str], version: int, with_mean: bool = False) -> list[str]:
+    """What an earlier format called the arrays of such a state, in the order of its leaves."""
+    names = list(names)
+    prefix, new = split(dict.fromkeys(names))
+    if "phase" in new:
+        kept = {name: None for name in new if not _is_new(name)}
+        old = [*renamed(kept, [(now, then) for then, now in _table(new)]), "search-confined"]
+        if "search-machine-noise" in old:
+            old.append("search-machine-noise_limit")
+        if with_mean:
+            old += [MEAN + name[7:] for name in new if name.startswith(("iterate-x", "iterate-g"))]
+        names = [name for name in names if not name.startswith(prefix)] + [prefix + n for n in old]
+    return format_1.names_of(names) if version == 1 else sorted(names)
 
 
-def earlier_names(names: Iterable[str], version: int) -> list[str]:
-    """What format 1 or 2 called the arrays of such a state, in the order of its leaves."""
-    names = sorted(name for name in names if MEAN not in name)
-    if version == 2:
-        return names
-    prefix, new = _split(dict.fromkeys(names))
-    table = [*(RENAMED if "phase" in new else RENAMED_IN_DIRECTION), *UNCHANGED]
-    old = list(_renamed(new, [(now, then) for then, now in table]))
-    if "descent-pairs" in new:
-        old += ["position-heading-steps", "position-heading-memory-relative"]
-    others = [name for name in names if not name.startswith(prefix)]
-    return sorted(others + [prefix + name for name in old])
+def _stepper(names: Iterable[str]) -> str:
+    """Where the line search's arrays are. With `l1` they lie within the continuation's."""
+    return "stepper-inner" if "stepper-factor" in names else "stepper"
 
 
-def _split(arrays: Arrays) -> tuple[str, Arrays]:
-    prefix = "loop-" if "loop-phase" in arrays else "cg-"
-    return prefix, {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+def _table(names: Iterable[str]) -> list[tuple[str, str]]:
+    """The beginnings of names in format 3 and now. The first that fits applies."""
+    stepper = _stepper(names)
+    same = (
+        "point",
+        "phase",
+        "iterate",
+        "records",
+        "status",
+        "history",
+        "updates",
+        "nit",
+        "nfev",
+        "njev",
+    )
+    return [
+        ("iterate-interpolated", "iterate-estimated"),
+        ("search-confined", f"{stepper}-search-reach"),
+        ("search-machine-noise_limit", f"{stepper}-search-machine-ceiling"),
+        ("search", f"{stepper}-search"),
+        ("descent", f"{stepper}-descent"),
+        ("recovery", "schedule-failures"),
+        ("termination", "schedule"),
+        *((name, name) for name in same),
+    ]
 
 
-def _renamed(arrays: Arrays, table: list[tuple[str, str]]) -> Arrays:
-    """The arrays that the table has a name for."""
-    renamed = {}
-    for name, leaf in arrays.items():
-        for before, after in table:
-            if f"{name}-".startswith(f"{before}-"):
-                renamed[after + name.removeprefix(before)] = leaf
-                break
-    return renamed
+def _is_new(name: str) -> bool:
+    name = name.replace("stepper-inner-", "stepper-")
+    of_stepper = ("search-reach", "search-noise", "newton", "landing", "factor", "estimated")
+    others = ("gate", "records-x0_max", "schedule-precision-promising_norm")
+    is_ceiling = name == "stepper-search-machine-ceiling"
+    return is_ceiling or name.startswith((*(f"stepper-{own}" for own in of_stepper), *others))
 
 
-def _complete_search(state: Arrays) -> None:
-    state["iterate-value"] = state["search-line-value"]
-    state["iterate-norm"] = state["search-line-g_max"]
-    state["search-steepest"] = state["descent-steps"] == 0
-    state["search-failed"] = state["search-confined"] = jnp.zeros_like(state["search-steepest"])
-
-
-def _complete_memory(state: Arrays) -> None:
-    """Keep the matrix H as it was. Pairs that steepest descent had overruled were due to go."""
-    learned = state.pop("descent-steps") > 0
-    overruled = ~learned & (state["descent-pairs"] > 0)
-    pairs, s_y = jnp.where(learned, state["descent-pairs"], 0), state["descent-s_y"]
-    gamma = jnp.where(learned, state["descent-scaling-gamma"], 1)
-
-    def latest(rows: jax.Array) -> jax.Array:
-        slot = per_lane((pairs - 1) % s_y.shape[-1], rows)
-        return jnp.take_along_axis(rows, slot, pairs.ndim).squeeze(pairs.ndim)
-
-    def per_lane(scalar: jax.Array, block: jax.Array) -> jax.Array:
-        return jnp.expand_dims(scalar, range(scalar.ndim, block.ndim))
-
-    state["descent-latest-s_y"] = latest_s_y = jnp.where(learned, latest(s_y), 1)
-    blocks = [name.removeprefix("descent-w") for name in state if name.startswith("descent-w-")]
-    for block in blocks:
-        w = state[f"descent-w{block}"]
-        state[f"descent-w{block}"] = w = jnp.where(per_lane(learned, w), w, 0)
-        state[f"descent-latest-y{block}"] = y = latest(state[f"descent-y{block}"])
-        state[f"descent-latest-s{block}"] = latest(w) * per_lane(latest_s_y, y).astype(w.dtype)
-        if (h := state.get(f"descent-scaling-diagonal{block}")) is not None:
-            factor = jnp.where(state["descent-scaling-uneven"], gamma, 1).astype(h.dtype)
-            h = jnp.where(per_lane(overruled, h), 1, per_lane(factor, h) * h)
-            state[f"descent-scaling-diagonal{block}"] = h
-    state["descent-pairs"], state["descent-scaling-gamma"] = pairs, gamma
-    state["descent-scaling-pairs"] = pairs
-
-
-def _complete_termination(state: Arrays) -> None:
-    passes, value = state["njev"], state["iterate-value"]
-    state["recovery"] = jnp.zeros_like(passes)
-    state["records-merit_mark"] = state["records-best_merit"]
-    if (lenient := state.get("termination-precision-probe-test")) is not None:
-        precision = {
-            "probe-test": jnp.where(lenient, Test.LENIENT.value, 0).astype(jnp.int32),
-            "probe-x0_max": state["search-line-x_max"],
-            "probe-floor_factor": jnp.ones_like(value),
-            "earliest": state["termination-precision-earliest"] - state["nit"] + passes,
-            "value_noise": jnp.zeros_like(value),
-            "level_since": passes,
-        }
-        state |= {f"termination-precision-{name}": leaf for name, leaf in precision.items()}
+def _derived(old: Arrays, stepper: str) -> Arrays:
+    """The arrays of format 4 that must not start as zero. Not every solve has them all."""
+    value, confined = old["search-line-value"], old["search-confined"]
+    noise, one = least_noise(old["search-line-eps"], value), jnp.ones_like(value)
+    return {
+        f"{stepper}-search-reach": jnp.where(confined, one, MAX_EXTRAPOLATION),
+        f"{stepper}-search-noise-floor": noise,
+        f"{stepper}-search-machine-ceiling": value + noise,
+        "stepper-factor": one,
+        "gate-reference": old.get("records-best_iterate_merit"),
+        "records-x0_max": old["search-line-x_max"],
+        "schedule-precision-promising_norm": jnp.inf * one,
+    }

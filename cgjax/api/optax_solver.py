@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from cgjax.api import checking, choices, storage
+from cgjax.api import checking, choices, migration, storage
 from cgjax.api.options import LARGEST_COUNT
 from cgjax.api.tracing import scalar_loss
 from cgjax.core import manual_axes
@@ -141,11 +141,12 @@ def nonlinear_cg(
         lanes = None if value_fn is None else manual_axes.varying(value)
         problem = problem_at(x, objective, value_fn is not None, lanes)
         template = jax.eval_shape(lambda: {"cg": external.initial(problem)})
-        storage.check_shapes(storage.by_name(template), state.arrays)
+        arrays = migration.completed(state.arrays, storage.by_name(template))
+        storage.check_shapes(storage.by_name(template), arrays)
         here = None if value_fn is None else problem.space.scalar(scalar_loss(value, "value_fn"))
         step, kept = external.take_step(
             problem,
-            storage.fill(template, state.arrays)["cg"],
+            storage.fill(template, arrays)["cg"],
             Evaluation(here, g, []),
             transformed,
         )

@@ -44,7 +44,7 @@ def restore_state(saved: Any, like: T) -> T:
     nodes = jax.tree.leaves_with_path(like, is_leaf=lambda node: isinstance(node, STATES))
     states = {_path(keys): node for keys, node in nodes if isinstance(node, STATES)}
     if found.keys() != wanted.keys() and (leaves := _in_order(found)) is not None:
-        found = dict(_named(iter(leaves), list(wanted), states))
+        found = dict(_named(leaves, list(wanted), states))
     for place, state in states.items():
         found = _upgraded(found, place, state.arrays)
     if differing := sorted(found.keys() ^ wanted.keys()):
@@ -74,22 +74,34 @@ def _in_order(found: dict[Path, Any]) -> list[Any] | None:
 
 
 def _named(
-    leaves: Iterator[Any], paths: list[Path], states: dict[Path, Any]
+    leaves: list[Any], paths: list[Path], states: dict[Path, Any]
 ) -> Iterator[tuple[Path, Any]]:
     """Name the leaves. In every format, a state's version comes before its arrays."""
-    version = storage.FORMAT_VERSION
+    version, used = storage.FORMAT_VERSION, 0
     for path in paths:
         own = [path]
-        if path[:-2] in states and path[-2:-1] == ("arrays",) and version in (1, 2):
-            names = list(states[path[:-2]].arrays)
-            old = migration.earlier_names(names, version) if path[-1] == min(names) else []
+        if path[:-2] in states and path[-2:-1] == ("arrays",) and version < storage.FORMAT_VERSION:
+            like = states[path[:-2]].arrays
+            old = _earlier_names(like, version, leaves[used:]) if path[-1] == min(like) else []
             own = [(*path[:-1], name) for name in old]
-        for name, leaf in zip(own, leaves, strict=False):
+        for name, leaf in zip(own, leaves[used:], strict=False):
             if name[:-1] in states and name[-1] == "version":
                 version = np.asarray(leaf).max()
+            used += 1
             yield name, leaf
-    if next(leaves, None) is not None:
+    if used < len(leaves):
         raise ValueError("saved has more leaves than like, as from other settings or unknowns.")
+
+
+def _earlier_names(like: dict[str, Any], version: int, leaves: list[Any]) -> list[str]:
+    """The names of the first leaves. Only their shapes show whether format 3 held a mean."""
+    names = migration.earlier_names(like, version)
+    pairs = zip(names, leaves, strict=False)
+    if version != 3 or all(
+        np.shape(leaf) == like[name].shape for name, leaf in pairs if name in like
+    ):
+        return names
+    return migration.earlier_names(like, version, with_mean=True)
 
 
 def _upgraded(found: dict[Path, Any], place: Path, like: dict[str, Any]) -> dict[Path, Any]:

@@ -1,6 +1,7 @@
 """`solver`: `minimize`, one step at a time."""
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -15,14 +16,18 @@ from cgjax.api.preparing import check_keywords, prepare
 from cgjax.api.presenting import Presenter
 from cgjax.api.running import Prepared
 from cgjax.core.checks import is_traced
+from cgjax.core.iterate import Iterate
 from cgjax.core.layout import Layout, read_start
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton, is_array, split
+from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, choose
-from cgjax.solver import driver, loop
+from cgjax.solver import driver, loop, resuming
 from cgjax.solver.parts import Parts
 from cgjax.solver.state import State
+
+SETTINGS_OF_SUCCESS = ("method", "tol", "bounds", "l1", "manifold", "options")
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +47,7 @@ class SolverState:
 
 class _Stored(NamedTuple):
     loop: State
-    reached: Outcome  # with true values where the loop's are interpolated
+    reached: Outcome  # with true values where the loop's are estimates
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +94,27 @@ class Solver:
         """The current iterate, with `Status.RUNNING`, or the result once the solve has ended."""
         storage.check_version(state.version)
         rest = state.presenter.layout.rest(state.skeleton.fill(state.start))
-        return state.presenter.complete(_reached(state), rest)
+        return state.presenter.complete(_reached(self._rechecked(state)), rest)
+
+    def _rechecked(self, state: SolverState) -> SolverState:
+        """The state, shown as running if it succeeded under other settings than this solver's."""
+        status = state.arrays["reached-status"]
+        converged = jnp.equal(status, Status.CONVERGED.value)
+        owner = _problems.get(id(state.version), ([None], None))[0][0]
+        settings = {key: self._keywords.get(key) for key in SETTINGS_OF_SUCCESS}
+        if owner is self or not (is_traced(converged) or converged.any()):
+            return state
+        arrays = storage.current(state.version, state.arrays)[1]
+        arrays = {name: jnp.asarray(arrays[name]) for name in arrays if "-iterate-" in name}
+        lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
+        x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
+        # The stored gradient is evidence enough, so any function of the same type will do.
+        prepared = prepare(
+            lambda _: jnp.zeros((), dtype), x0, state.presenter.layout, (), **settings
+        )
+        outdated = converged & prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
+        status = jnp.where(outdated, Status.RUNNING.value, status)
+        return dataclasses.replace(state, arrays=state.arrays | {"reached-status": status})
 
     def _prepare(self, x0: PyTree, layout: Layout, args: Any) -> Prepared:
         return prepare(self._fun, x0, layout, args, **self._keywords).frozen()
@@ -172,6 +197,18 @@ def _reached(state: SolverState) -> Result:
     return present(reached)
 
 
+def _is_outdated(problem: Problem, arrays: dict[str, jax.Array], status: jax.Array) -> jax.Array:
+    blocks = range(len(problem.x0))
+    x, g = (tuple(arrays[f"loop-iterate-{name}-{block}"] for block in blocks) for name in "xg")
+    iterate = Iterate(
+        x, g, arrays["loop-iterate-value"], arrays["loop-iterate-norm"], [], status < 0
+    )
+    check: Callable[..., jax.Array] = functools.partial(resuming.is_outdated, Parts.of(problem))
+    for _ in range(status.ndim):  # a state that has come out of `vmap`
+        check = jax.vmap(check)
+    return check(iterate, status)
+
+
 def _initial(problem: Problem) -> _Stored:
     parts = Parts.of(problem)
     state = loop.init(parts)
@@ -189,9 +226,9 @@ def _take_steps(
     arrays = migration.completed(arrays, like)
     storage.check_shapes(like, arrays)
     parts, before = Parts.of(problem), storage.fill(jax.eval_shape(_initial, problem), arrays)
-    state = driver.take_steps(parts, before.loop, steps)
+    state = driver.take_steps(parts, resuming.resumed(parts, before.loop), steps)
     reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
-    # An interpolated step that fails the gate is about to be taken back.
+    # An estimated step that fails the gate is about to be taken back.
     shown = {name: getattr(before.reached, name) for name in ("x", "value", "g", "aux")}
     reached = choose(passes, reached, reached._replace(**shown))
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

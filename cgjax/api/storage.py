@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cgjax.api import migration
+from cgjax.api import format_1
 from cgjax.core.checks import is_traced
 from cgjax.core.vectors import PyTree
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _name(path: Any) -> str:
@@ -62,11 +62,11 @@ def check_version(version: Any) -> None:
 
 
 def current(version: Any, arrays: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The version and the arrays of a state of any released format, in the present one.
+    """The version and the arrays of a state of any released format, in format 2 at least.
 
-    A solver's arrays also need `migration.completed`, which depends on the problem.
+    The arrays of a solve also need `migration.completed`, which depends on the problem.
     """
     check_version(version)
     if is_traced(version) or _number(version) < FORMAT_VERSION:
         version = jnp.maximum(version, FORMAT_VERSION)
-    return version, migration.upgraded(arrays) if migration.is_format_1(arrays) else arrays
+    return version, format_1.upgraded(arrays) if format_1.is_format_1(arrays) else arrays

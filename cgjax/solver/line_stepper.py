@@ -12,6 +12,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
 from cgjax.descent.protocol import Descent, Step
+from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import Trial
@@ -47,6 +48,18 @@ class LineStepper:
     descent: Descent
     search: SafeguardedSearch
     unblocker: Unblocker | None
+
+    @classmethod
+    def of(cls, problem: Problem) -> "LineStepper":
+        """The stepper of the problem's method."""
+        method, geometry = problem.method, geometry_of(problem)
+        search = SafeguardedSearch(
+            problem, geometry, method.search, method.initial_step, problem.interpolates
+        )
+        unblocks = search.follows_gate and Unblocker.suits(problem)
+        unblocker = Unblocker(problem, geometry) if unblocks else None
+        tolerance = GradientTolerance(problem, geometry)
+        return cls(problem, geometry, tolerance, method.descent, search, unblocker)
 
     @property
     def estimates(self) -> bool:

@@ -139,7 +139,9 @@ def _moved(parts: Parts, state: State, seen: Iterate, proposal: Proposal, move: 
     taken = move.arrived & ~proposal.iterate.estimated
     # A start that is not finite is refused, but there is nothing else to return.
     iterate = choose(
-        move.arrived | (proposal.offered & (state.njev == 1)), proposal.iterate, state.iterate
+        move.arrived | (proposal.offered & (state.records.best_merit == jnp.inf)),
+        proposal.iterate,
+        state.iterate,
     )
     if parts.stepper.estimates:
         iterate = iterate._replace(norm=parts.tolerance.norm(iterate.x, iterate.g))
@@ -159,7 +161,7 @@ def _current(parts: Parts, state: State) -> Outcome:
 def _observe(parts: Parts, state: State, move: Move, report: Report) -> State:
     """Write the history and call back."""
     entry = History(state.iterate.value, state.iterate.norm, report.step.alpha)
-    written = move.arrived | (state.njev == 1)
+    written = move.arrived | (state.records.best_merit == jnp.inf)
     history = observers.record(state.history, state.nit, entry, written, move.stepped)
     shown, show = _current(parts, state), move.stepped
     if parts.problem.settings.callback_reads_values:

@@ -7,13 +7,13 @@ from cgjax.core.problem import Problem
 from cgjax.descent.protocol import Descent
 from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.adaptive import AdaptiveWolfe
 from cgjax.linesearch.backtracking import Projection
 from cgjax.linesearch.protocol import InitialStep, LineSearch
+from cgjax.solver.continuation import Continuation
 from cgjax.solver.line_stepper import LineStepper
 from cgjax.solver.scheduler import Scheduler
-from cgjax.solver.search import SafeguardedSearch
 from cgjax.solver.stepper import Stepper
-from cgjax.solver.unblocking import Unblocker
 from cgjax.termination import criteria_of, success_gate_of
 from cgjax.termination.tolerance import GradientTolerance
 
@@ -46,15 +46,10 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, problem: Problem) -> "Parts":
         """The parts for a problem."""
-        method, geometry = problem.method, geometry_of(problem)
-        search = SafeguardedSearch(
-            problem, geometry, method.search, method.initial_step, problem.interpolates
-        )
+        geometry = geometry_of(problem)
         success = success_gate_of(problem, geometry)
-        unblocks = search.follows_gate and Unblocker.suits(problem)
-        unblocker = Unblocker(problem, geometry) if unblocks else None
-        stepper = LineStepper(
-            problem, geometry, success.tolerance, method.descent, search, unblocker
-        )
         scheduler = Scheduler(problem, geometry, success, criteria_of(problem))
+        stepper: Stepper = LineStepper.of(problem)
+        if problem.l1 is not None and isinstance(problem.method.search, AdaptiveWolfe):
+            stepper = Continuation(problem, LineStepper.of)
         return cls(problem, geometry, success.tolerance, stepper, scheduler)

@@ -98,11 +98,15 @@ class Scheduler:
         record = jnp.where(cut_short, records.best_iterate_merit, records.best_merit)
         beaten = state.iterate.merit(self.problem.has_value) > record
         beaten &= status != Status.STOPPED.value
+        may_test = may_look & jnp.logical_not(report.midway & estimated)
         done = verdict.converged | Phase.DONE.of(state) | (ending & Phase.BEST.of(state))
         return first_of(
             (done, Phase.DONE),
-            (may_look & estimated & (ending | verdict.needs_gradient), Phase.REFRESH),
-            (may_look & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
+            (
+                estimated & ((may_look & ending) | (may_test & verdict.needs_gradient)),
+                Phase.REFRESH,
+            ),
+            (may_test & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
             (ending & (estimated | beaten), Phase.BEST),
             (ending, Phase.DONE),
             (remedy.phase != Phase.SEARCH.value, remedy.phase),

@@ -21,6 +21,8 @@ class Report(NamedTuple):
     fresh: Scalar  # Whether it used no earlier steps in trying, so that a restart would not help.
     extra_calls: Scalar | int  # The calls for the value alone that it has made.
     step: StepSummary
+    # Whether its estimates are not yet worth evaluating for the test of success.
+    midway: Scalar | bool = False
 
 
 class Stepper(Protocol):
