@@ -3,7 +3,8 @@
 Where terms of f cancel, its error is far larger than the rounding of |f|. Slopes stay accurate for
 longer, so the error shows as a change in f that they do not account for. A penalty or a wrong
 gradient causes such a change too, but one that only grows along the line. Noise alone goes up and
-down, and telling that takes two trials beside the start.
+down, and telling that takes two trials beside the start. An error so small that it could do no harm
+as a jump is believed at once.
 """
 
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Noise(NamedTuple):
     """The latest measurement, and what the next one needs."""
 
     floor: Scalar  # This is the error that rounding x and f causes at the start of the line.
-    size: Scalar  # This is zero if nothing has been measured.
+    measured: Scalar  # This is zero if nothing has been measured.
     level: Scalar  # This is the value of f at which it was measured.
     sample: End  # This is the last nearby trial of the line. Its α is zero if there is none.
 
@@ -42,18 +43,18 @@ class Noise(NamedTuple):
     @property
     def allowance(self) -> Scalar:
         """The change in f that may be noise."""
-        return jnp.maximum(self.size, self.floor)
+        return jnp.maximum(self.measured, self.floor)
 
     def carried_to(self, line: Line, sensitivity: Scalar) -> "Noise":
         """What holds on a new line, at whose start Σ|gᵢxᵢ| is `sensitivity`."""
         floor = least_noise(line.eps, line.value) + line.eps * sensitivity
-        holds = jnp.abs(self.level - line.value) <= LIFETIME * self.size
-        no_sample = self.sample._replace(alpha=jnp.zeros_like(self.size))
-        return Noise(floor, jnp.where(holds, self.size, 0), self.level, no_sample)
+        holds = jnp.abs(self.level - line.value) <= LIFETIME * self.measured
+        no_sample = self.sample._replace(alpha=jnp.zeros_like(self.measured))
+        return Noise(floor, jnp.where(holds, self.measured, 0), self.level, no_sample)
 
-    def measure(self, line: Line, trial: End, x_x: Scalar, estimated: Scalar) -> "Noise":
-        """Take in a trial. `x_x` is ‖x‖², and `estimated` says that φ(0) is an estimate."""
-        nearby = (trial.alpha**2 * line.d_d <= NEARBY**2 * x_x) & (trial.slope < jnp.inf)
+    def measure(self, line: Line, trial: End, size: Scalar, estimated: Scalar) -> "Noise":
+        """Take in a trial. `size` is ‖x‖, and `estimated` says that φ(0) is an estimate."""
+        nearby = (trial.alpha * jnp.sqrt(line.d_d) <= NEARBY * size) & (trial.slope < jnp.inf)
         least, most = _error_range(line, trial)
         plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
         error = jnp.maximum(least, -most)
@@ -69,9 +70,9 @@ class Noise(NamedTuple):
         proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
 
         found = jnp.fmax(single, jnp.where(estimated, 0, proven))
-        raised = nearby & (found > self.size)
-        size, level = choose(raised, (found, line.value), (self.size, self.level))
-        return Noise(self.floor, size, level, choose(nearby, trial, self.sample))
+        raised = nearby & (found > self.measured)
+        measured, level = choose(raised, (found, line.value), (self.measured, self.level))
+        return Noise(self.floor, measured, level, choose(nearby, trial, self.sample))
 
 
 def _is_straight(line: Line, trial: End) -> Scalar:

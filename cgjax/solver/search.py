@@ -16,15 +16,21 @@ from cgjax.linesearch.adaptive import AdaptiveWolfe
 from cgjax.linesearch.edge import is_beyond_edge
 from cgjax.linesearch.interpolation import End, is_quadratic
 from cgjax.linesearch.noise import Noise
-from cgjax.linesearch.protocol import InitialStep, LastStep, Line, LineSearch, Trial
+from cgjax.linesearch.protocol import Decision, InitialStep, LastStep, Line, LineSearch, Trial
 from cgjax.linesearch.wolfe import armijo
 from cgjax.solver.state import State
 
 DEFAULT_MAX_TRIALS = 60
 MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
-LAST_STEP = 100.0
+# An estimated φ(0) may be wrong by this share of the fall that the step to it promised.
 ESTIMATE_ERROR = 1e-3
-TRIALS_FROM_ESTIMATE = 5  # after these, the interpolated start of the line is suspect
+# It is suspect after this many trials, or after two if the second seems to be beyond the edge.
+TRIALS_FROM_ESTIMATE = 5
+# Without `tol`, a step within this many resolutions of x is likely to be followed by a probe. That
+# needs a true gradient, so interpolating would only cost a call.
+LAST_STEP = 100.0
+# The size of an x that tends to zero is taken as this fraction of the start's, or of 1.
+SIZE_FLOOR = 1e-2
 
 
 class Search(NamedTuple):
@@ -32,6 +38,7 @@ class Search(NamedTuple):
 
     d: Vector
     line: Line
+    size: Scalar  # the length of x, against which a step counts as short
     kink: Scalar | None  # the α at which the path first turns a corner
     steepest: Scalar
     alpha: Scalar  # to try next or, once accepted, taken
@@ -87,7 +94,7 @@ class SafeguardedSearch:
         kink = None if self.geometry.first_kink(x, d) is None else zero
         machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
         noise, reach = Noise.unknown(zero), space.scalar(MAX_EXTRAPOLATION)
-        return Search(d, line, kink, no, zero, count, no, machine, last, noise, reach)
+        return Search(d, line, zero, kink, no, zero, count, no, machine, last, noise, reach)
 
     def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
         """Where the step αd from x lands."""
@@ -132,6 +139,7 @@ class SafeguardedSearch:
         search = before._replace(
             d=d,
             line=line,
+            size=self.size_of(iterate.x, line),
             kink=self.geometry.first_kink(iterate.x, d),
             steepest=direction.steepest,
             alpha=alpha if longest is None else jnp.minimum(alpha, longest),
@@ -146,30 +154,73 @@ class SafeguardedSearch:
         self, search: Search, trial: Trial, searching: Scalar, state: State
     ) -> tuple[Search, Acceptance]:
         """If `searching`, show the trial to the search, and overrule it where safeguards must."""
-        line, trials = self._with_constants(search.line), search.trials + 1
-        longest, from_estimate, machine = (
-            self._longest(line),
-            state.iterate.estimated,
-            search.machine,
-        )
-        start, end = End(jnp.zeros_like(line.slope), line.value, line.slope), End(*trial[:3])
-        x_x = self.squared_size(state.iterate.x, line)
-        noise = search.noise.measure(line, end, x_x, from_estimate)
-        doubt = noise.allowance + jnp.where(
-            from_estimate, -ESTIMATE_ERROR * search.last.alpha * search.last.slope, 0
-        )
+        line, from_estimate = self._with_constants(search.line), state.iterate.estimated
+        noise = search.noise.measure(line, End(*trial[:3]), search.size, from_estimate)
+        promised_before = -search.last.alpha * search.last.slope
+        error = noise.allowance + jnp.where(from_estimate, ESTIMATE_ERROR * promised_before, 0)
+        outside = self._is_outside(search, trial, error, state.records.peak_norm)
+
+        machine, trials = search.machine, search.trials + 1
         if self.follows_gate:
-            machine = machine.allowing(
-                line, doubt, state.gate.ceiling(state.iterate, noise.allowance)
-            )
+            ceiling = state.gate.ceiling(state.iterate, noise.allowance)
+            machine = machine.allowing(line, error, ceiling)
+        elif not self._reads_values:
+            # Such a search would take the flat top of a penalty for a minimum.
+            value, slope = (jnp.where(outside, jnp.inf, v) for v in (trial.value, trial.slope))
+            trial = trial._replace(value=value, slope=slope, converged=trial.converged & ~outside)
         machine, decision = self.search.step(machine, line, trial)
-        outside = (
-            is_beyond_edge(start, end, doubt) if self.problem.has_value else trial.slope == jnp.inf
-        )
-        accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
-        fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
+        accept, alpha, fail = self._overruled(search, trial, decision)
         fail |= trials >= getattr(self.search, "max_trials", DEFAULT_MAX_TRIALS)
 
+        quadratic = is_quadratic(line, trial, noise.allowance)
+        ratio, interpolated = line.slope / (line.slope - trial.slope), jnp.asarray(False)
+        if self.interpolate:
+            interpolated = (
+                searching & quadratic & self._may_interpolate(search, trial, ratio, accept)
+            )
+            interpolated &= self.problem.limits.leaves(state.calls, 3)
+            fail |= from_estimate & (trials >= jnp.where(outside, 2, TRIALS_FROM_ESTIMATE))
+        accept = (searching & accept) | interpolated
+
+        taken = jnp.where(interpolated, ratio * trial.alpha, trial.alpha)
+        run = jnp.where(quadratic, search.last.quadratic_steps + 1, 0)
+        last = LastStep(taken, line.slope, jnp.where(interpolated, 0, trial.slope), run)
+        after = search._replace(
+            alpha=jnp.where(accept, taken, alpha),
+            trials=trials,
+            failed=~accept & fail,
+            machine=machine,
+            last=choose(accept, last, search.last),
+            noise=noise,
+            reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
+        )
+        return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def size_of(self, x: Vector, line: Line) -> Scalar:
+        """‖x‖, with a floor for an x that tends to zero."""
+        extent = self.geometry.extent(x)
+        floor = SIZE_FLOOR * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
+        return jnp.sqrt(self.problem.space.dot(extent, extent)) + floor
+
+    @property
+    def _reads_values(self) -> bool:
+        return getattr(self.search, "needs_value", True)
+
+    def _is_outside(self, search: Search, trial: Trial, error: Scalar, peak_norm: Scalar) -> Scalar:
+        """Whether the trial lies beyond the edge of the domain."""
+        if not self.problem.has_value:
+            return trial.slope == jnp.inf
+        if not self._reads_values:
+            # These searches are chosen where f is mostly noise, so a jump must be on its scale.
+            error += self.problem.space.eps**0.5 * peak_norm * search.size
+        start = End(jnp.zeros_like(error), search.line.value, search.line.slope)
+        return is_beyond_edge(start, End(*trial[:3]), error)
+
+    def _overruled(self, search: Search, trial: Trial, decision: Decision) -> Decision:
+        """The search's decision, with regard to corners, rounding and `max_step`."""
+        line, longest = search.line, self._longest(search.line)
+        accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
+        fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
         if search.kink is not None:
             # At a corner of φ no slope need be small, but the weak conditions can be met.
             weak_wolfe = armijo(line, trial, 1e-4) & (trial.slope >= 0.9 * line.slope)
@@ -180,49 +231,20 @@ class SafeguardedSearch:
         if longest is not None:
             accept |= (trial.alpha >= longest) & (alpha > longest) & ~(trial.value > line.value)
             alpha = jnp.minimum(alpha, longest)
-        finite = trial.slope < jnp.inf
-        accept &= finite
+        return Decision(accept & (trial.slope < jnp.inf), alpha, fail | null)
 
-        quadratic, ratio = (
-            is_quadratic(line, trial, noise.allowance),
-            line.slope / (line.slope - trial.slope),
-        )
-        interpolated = jnp.asarray(False)
-        if self.interpolate:
-            interpolated = searching & quadratic & ~(accept & trial.converged) & (ratio > 0)
-            interpolated &= ratio < search.reach
-            if self.problem.limits.tol is None:
-                # A probe is about to follow so short a step, and it needs a true gradient.
-                last_steps = (
-                    trial.alpha**2 * line.d_d
-                    <= (LAST_STEP * self.problem.space.resolution) ** 2 * x_x
-                )
-                interpolated &= ~(accept & line.scaled & last_steps)
-            interpolated &= self.problem.limits.leaves(state.calls, 3)
-            for limit in (search.kink, longest):
-                interpolated &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
-            fail |= from_estimate & ((trials >= TRIALS_FROM_ESTIMATE) | (outside & (trials >= 2)))
-        accept = (searching & accept) | interpolated
-
-        taken = jnp.where(interpolated, ratio * trial.alpha, trial.alpha)
-        run = jnp.where(quadratic, search.last.quadratic_steps + 1, 0)
-        last = LastStep(taken, line.slope, jnp.where(interpolated, 0, trial.slope), run)
-        after = search._replace(
-            alpha=jnp.where(accept, taken, alpha),
-            trials=trials,
-            failed=~accept & (fail | null),
-            machine=machine,
-            last=choose(accept, last, search.last),
-            noise=noise,
-            reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
-        )
-        return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
-
-    def squared_size(self, x: Vector, line: Line) -> Scalar:
-        """‖x‖², with a floor for an x that tends to zero."""
-        extent = self.geometry.extent(x)
-        floor = 1e-2 * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
-        return self.problem.space.dot(extent, extent) + floor**2
+    def _may_interpolate(
+        self, search: Search, trial: Trial, ratio: Scalar, accept: Scalar
+    ) -> Scalar:
+        """Whether to take `ratio` times the trial's step on a quadratic line, without a call."""
+        line, space = search.line, self.problem.space
+        allowed = (ratio > 0) & (ratio < search.reach) & ~(accept & trial.converged)
+        for limit in (search.kink, self._longest(line)):
+            allowed &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
+        if self.problem.limits.tol is None:
+            tiny = trial.alpha * jnp.sqrt(line.d_d) <= LAST_STEP * space.resolution * search.size
+            allowed &= ~(accept & line.scaled & tiny)
+        return allowed
 
     def _sensitivity(self, iterate: Iterate) -> Scalar:
         """Σ|gᵢxᵢ| over the unknowns that are free to move."""
