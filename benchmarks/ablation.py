@@ -28,8 +28,6 @@ from cgjax.core.vectors import Scalar, choose
 from cgjax.descent import lbfgs, scaling, secant
 from cgjax.linesearch import bracket, initial
 from cgjax.solver import search
-from cgjax.termination.protocol import Verdict
-from cgjax.termination.smoothing import ResidualSmoothing
 
 Switch = Callable[[Scalar], list[tuple[Any, str, Any]]]  # from "off" to what to replace
 
@@ -63,7 +61,6 @@ SWITCHES = {
     "periodic restart": constants(lbfgs, LIFE=10**4),
     "first step": replacement(initial, "_polyak_step", lambda line: initial._unit_length(line)),
     "power law": replacement(bracket, "power_law", lambda a, b: (a.alpha, 0.0)),
-    "smoothing": replacement(ResidualSmoothing, "update", lambda _, mean, __: (mean, Verdict())),
 }
 
 

@@ -85,7 +85,7 @@ CASES = {
 }
 
 
-# Large enough to keep a mean of its iterates. It is stored as a pickle alone, after five steps.
+# Format 3 kept a mean of the iterates at this size. It is stored as a pickle alone, after five steps.
 LARGE = cgjax.solver(
     lambda x: jnp.sum(np.geomspace(1, 100, 1200) * (x - 1) ** 2), memory=0, tol=1e-8
 )

@@ -20,6 +20,7 @@ from tests.problems import ROSENBROCK_START, rosenbrock
 from tests.stored import CASES, LARGE, STEPS, Stepped, named
 
 FOLDER = pathlib.Path(__file__).with_name("states")
+VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
 
 
 @functools.cache
@@ -53,7 +54,7 @@ def test_the_present_format_is_as_stored(name):
     """If this fails, the state has changed: raise the format, and migrate the old one."""
     with np.load(FOLDER / str(FORMAT_VERSION) / f"{name}.npz") as saved:
         chex.assert_trees_all_equal_shapes_and_dtypes(dict(saved), named(fresh(name)))
-    for version in ("2", "3"):
+    for version in VERSIONS[1:]:
         assert_steps_as_the_release_did(name, restored(name, version), version)
 
 
@@ -61,6 +62,7 @@ def test_the_stored_pairs_give_the_stored_direction():
     for name, prefix in (("default", "loop"), ("four-pairs", "loop"), ("optax-default", "cg")):
         state = restored(name)
         arrays = state.arrays if prefix == "loop" else state["opt"][1].arrays
+        arrays = {name.replace("stepper-", ""): leaf for name, leaf in arrays.items()}
 
         def joined(key, arrays=arrays, prefix=prefix):
             return np.concatenate([arrays[f"{prefix}-{key}-{block}"] for block in (0, 1)], -1)
@@ -78,7 +80,7 @@ def test_the_stored_pairs_give_the_stored_direction():
         )
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3"])
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("name", CASES)
 def test_every_container_gives_the_same_state(name, version, tmp_path):
     expected, like = restored(name, version), fresh(name)
@@ -140,10 +142,10 @@ def test_states_of_two_unknowns():
         assert optax.tree.get(state, "count") == 5
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3"])
-def test_a_large_solve_goes_on_with_a_mean_of_its_iterates(version):
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_large_solve_goes_on(version):
+    """Format 3 alone holds a mean of its iterates."""
     solver, like = LARGE, LARGE.init(np.zeros(1200))
-    assert any("smoothing" in name for name in like.arrays)
     unpickled = pickle.loads((FOLDER / version / "large.pickle").read_bytes())
     restored = cgjax.restore_state(jax.tree.leaves(unpickled), like)
     chex.assert_trees_all_equal(cgjax.restore_state(unpickled, like), restored)

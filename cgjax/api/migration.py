@@ -17,6 +17,12 @@ from cgjax.linesearch.interpolation import least_noise
 from cgjax.solver.search import MAX_EXTRAPOLATION
 
 MEAN = "termination-smoothing"
+UNCHANGED = "point phase iterate records status nit nfev njev history updates"
+NEW = (
+    *(f"stepper-search-{key}" for key in ("size", "reach", "noise", "machine-ceiling")),
+    *(f"stepper-{key}" for key in ("newton", "landing", "factor", "estimated")),
+    *("gate", "records-x0_max", "schedule-precision-promising_norm"),
+)
 
 
 def completed(arrays: Arrays, like: Arrays) -> Arrays:
@@ -28,10 +34,8 @@ def completed(arrays: Arrays, like: Arrays) -> Arrays:
     old = {name: jnp.asarray(leaf) for name, leaf in old.items() if not name.startswith(MEAN)}
     new = renamed(old, _table(wanted)) | _derived(old, _stepper(wanted))
     # What is new in format 4 and not derived from older arrays starts as zero.
-    added = {name: jnp.zeros_like(wanted[name]) for name in wanted if _is_new(name)}
-    new = {
-        name: leaf for name, leaf in (added | new).items() if name in wanted or not _is_new(name)
-    }
+    added = {name: new.get(name, jnp.zeros_like(wanted[name])) for name in wanted if _is_new(name)}
+    new = {name: leaf for name, leaf in new.items() if not _is_new(name)} | added
     others = {name: leaf for name, leaf in arrays.items() if not name.startswith(prefix)}
     return others | {prefix + name: leaf for name, leaf in new.items()}
 
@@ -43,10 +47,11 @@ def earlier_names(names: Iterable[str], version: int, with_mean: bool = False) -
     if "phase" in new:
         kept = {name: None for name in new if not _is_new(name)}
         old = [*renamed(kept, [(now, then) for then, now in _table(new)]), "search-confined"]
-        if "search-machine-noise" in old:
+        if f"{_stepper(new)}-search-machine-ceiling" in new:
             old.append("search-machine-noise_limit")
         if with_mean:
-            old += [MEAN + name[7:] for name in new if name.startswith(("iterate-x", "iterate-g"))]
+            vectors = [name for name in new if name.startswith(("iterate-x", "iterate-g"))]
+            old += [name.replace("iterate", MEAN) for name in vectors]
         names = [name for name in names if not name.startswith(prefix)] + [prefix + n for n in old]
     return format_1.names_of(names) if version == 1 else sorted(names)
 
@@ -59,18 +64,6 @@ def _stepper(names: Iterable[str]) -> str:
 def _table(names: Iterable[str]) -> list[tuple[str, str]]:
     """The beginnings of names in format 3 and now. The first that fits applies."""
     stepper = _stepper(names)
-    same = (
-        "point",
-        "phase",
-        "iterate",
-        "records",
-        "status",
-        "history",
-        "updates",
-        "nit",
-        "nfev",
-        "njev",
-    )
     return [
         ("iterate-interpolated", "iterate-estimated"),
         ("search-confined", f"{stepper}-search-reach"),
@@ -79,16 +72,13 @@ def _table(names: Iterable[str]) -> list[tuple[str, str]]:
         ("descent", f"{stepper}-descent"),
         ("recovery", "schedule-failures"),
         ("termination", "schedule"),
-        *((name, name) for name in same),
+        *((name, name) for name in UNCHANGED.split()),
     ]
 
 
 def _is_new(name: str) -> bool:
-    name = name.replace("stepper-inner-", "stepper-")
-    of_stepper = ("search-reach", "search-noise", "newton", "landing", "factor", "estimated")
-    others = ("gate", "records-x0_max", "schedule-precision-promising_norm")
-    is_ceiling = name == "stepper-search-machine-ceiling"
-    return is_ceiling or name.startswith((*(f"stepper-{own}" for own in of_stepper), *others))
+    """Whether format 3 has no array with the same meaning."""
+    return name.replace("stepper-inner-", "stepper-").startswith(NEW)
 
 
 def _derived(old: Arrays, stepper: str) -> Arrays:

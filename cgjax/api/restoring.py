@@ -96,10 +96,8 @@ def _named(
 def _earlier_names(like: dict[str, Any], version: int, leaves: list[Any]) -> list[str]:
     """The names of the first leaves. Only their shapes show whether format 3 held a mean."""
     names = migration.earlier_names(like, version)
-    pairs = zip(names, leaves, strict=False)
-    if version != 3 or all(
-        np.shape(leaf) == like[name].shape for name, leaf in pairs if name in like
-    ):
+    shapes = dict(zip(names, map(np.shape, leaves), strict=False))
+    if version != 3 or all(shapes[name] == like[name].shape for name in shapes.keys() & like):
         return names
     return migration.earlier_names(like, version, with_mean=True)
 

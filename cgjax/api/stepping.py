@@ -101,7 +101,7 @@ class Solver:
         status = state.arrays["reached-status"]
         converged = jnp.equal(status, Status.CONVERGED.value)
         owner = _problems.get(id(state.version), ([None], None))[0][0]
-        settings = {key: self._keywords.get(key) for key in SETTINGS_OF_SUCCESS}
+        settings = {key: v for key, v in self._keywords.items() if key in SETTINGS_OF_SUCCESS}
         if owner is self or not (is_traced(converged) or converged.any()):
             return state
         arrays = storage.current(state.version, state.arrays)[1]
@@ -109,9 +109,8 @@ class Solver:
         lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
         x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
         # The stored gradient is evidence enough, so any function of the same type will do.
-        prepared = prepare(
-            lambda _: jnp.zeros((), dtype), x0, state.presenter.layout, (), **settings
-        )
+        layout = state.presenter.layout
+        prepared = prepare(lambda _: jnp.zeros((), dtype), x0, layout, (), **settings)
         outdated = converged & prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
         status = jnp.where(outdated, Status.RUNNING.value, status)
         return dataclasses.replace(state, arrays=state.arrays | {"reached-status": status})
@@ -200,9 +199,8 @@ def _reached(state: SolverState) -> Result:
 def _is_outdated(problem: Problem, arrays: dict[str, jax.Array], status: jax.Array) -> jax.Array:
     blocks = range(len(problem.x0))
     x, g = (tuple(arrays[f"loop-iterate-{name}-{block}"] for block in blocks) for name in "xg")
-    iterate = Iterate(
-        x, g, arrays["loop-iterate-value"], arrays["loop-iterate-norm"], [], status < 0
-    )
+    value, norm = arrays["loop-iterate-value"], arrays["loop-iterate-norm"]
+    iterate = Iterate(x, g, value, norm, [], jnp.zeros_like(status, bool))
     check: Callable[..., jax.Array] = functools.partial(resuming.is_outdated, Parts.of(problem))
     for _ in range(status.ndim):  # a state that has come out of `vmap`
         check = jax.vmap(check)

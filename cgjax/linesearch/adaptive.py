@@ -1,4 +1,4 @@
-"""The default search: strong Wolfe that copes with noise and edges, and relaxes as trials add up."""
+"""The default search: strong Wolfe that copes with noise and edges, and relaxes in time."""
 
 import dataclasses
 from typing import NamedTuple

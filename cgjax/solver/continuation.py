@@ -1,7 +1,7 @@
 """Continuation in the weights of an L1 penalty (after Wright, Nowak and Figueiredo, 2009).
 
-With small weights, the first steps make nearly every unknown nonzero, and only the faint pull of the
-penalty then removes them again. So steps are sought for weights that start large and shrink in
+With small weights, the first steps make nearly every unknown nonzero, and only the faint pull of
+the penalty then removes them again. So steps are sought for weights that start large and shrink in
 stages. Such steps can raise the true objective, so they are offered as estimates: the gate keeps
 them on trust, and undoes them if they end above the best point by the true weights.
 
@@ -16,9 +16,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cgjax.core import vectors
 from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
-from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes, times
+from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes
 from cgjax.geometry import geometry_of
 from cgjax.solver.gate import Gate, Move, Proposal
 from cgjax.solver.state import Phase, State
@@ -77,9 +78,8 @@ class Continuation:
         return Stage(inner, after, own.estimated), report
 
     def point(self, state: State, seen: Iterate) -> Vector:
-        return self.stepper_for(self.problem).point(
-            state._replace(stepper=state.stepper.inner), seen
-        )
+        inner = state._replace(stepper=state.stepper.inner)
+        return self.stepper_for(self.problem).point(inner, seen)
 
     def _continued(self) -> Vector:
         """The true weights of the unknowns that start at zero, and zero for the others."""
@@ -89,9 +89,7 @@ class Continuation:
 
     def _problem(self, factor: Scalar) -> Problem:
         assert self.problem.l1 is not None
-        l1 = blockwise(
-            lambda w, own: w + times(factor - 1, own), self.problem.l1, self._continued()
-        )
+        l1 = vectors.add_scaled(self.problem.l1, factor - 1, self._continued())
         return dataclasses.replace(self.problem, l1=l1)
 
     def _stepper(self, factor: Scalar) -> Stepper:

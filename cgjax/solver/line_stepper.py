@@ -11,7 +11,7 @@ from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
-from cgjax.descent.protocol import Descent, Step
+from cgjax.descent.protocol import Descent, Direction, Step
 from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.interpolation import rounding
@@ -68,7 +68,7 @@ class LineStepper:
     def init(self, x: Vector) -> LineState:
         preconditioned = self.problem.objective.precondition is not None
         descent = self.descent.init(self.problem.space, x, preconditioned)
-        newton = self.unblocker and self.unblocker.init(x)
+        newton = None if self.unblocker is None else self.unblocker.init(x)
         return LineState(self.search.init(x), descent, newton, jnp.asarray(False))
 
     def noise(self, own: LineState) -> Scalar:
@@ -98,18 +98,7 @@ class LineStepper:
         problem, own, new = self.problem, state.stepper, state.iterate
         step = self._step(old, state, seen, move)
         descent, direction = self.descent.update(problem.space, own.descent, step)
-        newton, begins = own.newton, move.arrived
-        if self.unblocker is not None:
-            differenced = Phase.SEARCH.of(state) & newton.solving
-            x_x = self.search.squared_size(new.x, own.search.line)
-            solved, found = self.unblocker.on_difference(newton, new, seen, self.noise(own), x_x)
-            arrived = self.unblocker.on_arrival(newton, new, own.search.blocked, x_x)
-            newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
-            follows = newton.stage == Stage.NEWTON.value
-            direction = choose(
-                follows, found._replace(d=choose(differenced, found.d, own.search.d)), direction
-            )
-            begins |= differenced & follows
+        newton, direction, begins = self._unblocked(state, seen, move, direction)
         going_on = begins & (state.status == Status.RUNNING.value)
         going_on &= ~self.tolerance.is_met(new.norm, new.value)
         going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
@@ -140,6 +129,22 @@ class LineStepper:
         # x is projected onto the plane through the accepted trial that is normal to g there.
         distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
         return choose(Phase.LAND.of(state), vectors.add_scaled(x, -distance, seen.g), point)
+
+    def _unblocked(
+        self, state: State, seen: Iterate, move: Move, direction: Direction
+    ) -> tuple[NewtonState | None, Direction, Scalar]:
+        """Newton's direction in place of the method's, if it is due, and whether a line begins."""
+        if self.unblocker is None:
+            return None, direction, move.arrived
+        search, newton, iterate = state.stepper.search, state.stepper.newton, state.iterate
+        size, noise = self.search.size_of(iterate.x, search.line), search.noise.allowance
+        differenced = Phase.SEARCH.of(state) & newton.solving
+        solved, found = self.unblocker.on_difference(newton, iterate, seen, noise, size)
+        arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, size)
+        newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
+        follows = newton.stage == Stage.NEWTON.value
+        found = found._replace(d=choose(differenced, found.d, search.d))
+        return newton, choose(follows, found, direction), move.arrived | (differenced & follows)
 
     def _slope(self, x: Vector, search: Search, seen: Iterate) -> Scalar:
         terms = self.geometry.slope_terms(x, search.d, search.alpha, seen.x, seen.g)

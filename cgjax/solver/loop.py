@@ -37,9 +37,8 @@ def advance(parts: Parts, state: State, evaluation: Evaluation) -> State:
     state = _moved(parts, state._replace(stepper=stepper, gate=gate), seen, proposal, move)
 
     stepper, report = parts.stepper.update(old, state, seen, move)
-    state = _observe(
-        parts, _count_extra_calls(parts, state._replace(stepper=stepper), report), move, report
-    )
+    state = _count_extra_calls(parts, state._replace(stepper=stepper), report)
+    state = _observe(parts, state, move, report)
 
     state = parts.scheduler.update(old, state, seen, move, report, parts.stepper.noise(stepper))
     point = parts.scheduler.point(state, parts.stepper.point(state, seen))
@@ -129,27 +128,20 @@ def _with_reevaluation(state: State, proposal: Proposal) -> Proposal:
 
 def _moved(parts: Parts, state: State, seen: Iterate, proposal: Proposal, move: Move) -> State:
     """The state with the iterate that the gate has decided on."""
-    merit = jnp.where(
-        ~Phase.DONE.of(state) & proposal.finite, seen.merit(parts.problem.has_value), jnp.nan
-    )
-    noise = jnp.fmax(
-        proposal.noise if parts.problem.has_value else 0,
-        least_noise(parts.problem.space.eps, merit),
-    )
-    taken = move.arrived & ~proposal.iterate.estimated
+    problem, records = parts.problem, state.records
     # A start that is not finite is refused, but there is nothing else to return.
-    iterate = choose(
-        move.arrived | (proposal.offered & (state.records.best_merit == jnp.inf)),
-        proposal.iterate,
-        state.iterate,
-    )
+    kept = move.arrived | (proposal.offered & (records.best_merit == jnp.inf))
+    iterate = choose(kept, proposal.iterate, state.iterate)
     if parts.stepper.estimates:
         iterate = iterate._replace(norm=parts.tolerance.norm(iterate.x, iterate.g))
-    return state._replace(
-        iterate=iterate,
-        nit=state.nit + move.stepped.astype(jnp.int32),
-        records=state.records.enter(seen.x, merit, seen.norm, noise, taken, state.njev),
-    )
+
+    counts = ~Phase.DONE.of(state) & proposal.finite
+    merit = jnp.where(counts, seen.merit(problem.has_value), jnp.nan)
+    noise = jnp.fmax(proposal.noise, least_noise(problem.space.eps, merit))
+    taken = move.arrived & ~proposal.iterate.estimated
+    records = records.enter(seen.x, merit, seen.norm, noise, taken, state.njev)
+    nit = state.nit + move.stepped.astype(jnp.int32)
+    return state._replace(iterate=iterate, records=records, nit=nit)
 
 
 def _current(parts: Parts, state: State) -> Outcome:

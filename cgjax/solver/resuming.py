@@ -19,7 +19,7 @@ SAME_NORM = 1e-3  # A norm that is computed again may differ by this fraction, f
 
 
 def is_outdated(parts: Parts, iterate: Iterate, status: Scalar) -> Scalar:
-    """Whether the iterate or its success belongs to other bounds, other weights or another `tol`."""
+    """Whether the iterate or its success belongs to other bounds, weights or `tol`."""
     norm, tolerance = parts.tolerance.norm(iterate.x, iterate.g), parts.tolerance
     outdated = _is_outside(parts, iterate.x) | (abs(norm - iterate.norm) > SAME_NORM * norm)
     if parts.problem.limits.tol is None:
@@ -29,7 +29,7 @@ def is_outdated(parts: Parts, iterate: Iterate, status: Scalar) -> Scalar:
 
 
 def resumed(parts: Parts, state: State) -> State:
-    """The state itself or, if it is outdated, a new solve from its iterate that keeps the counts."""
+    """The state or, if it is outdated, a new solve from its iterate that keeps the counts."""
     outdated = is_outdated(parts, state.iterate, state.status)
     outdated |= _is_outside(parts, state.point) | _is_outside(parts, state.records.best_x)
     fresh = loop.init(Parts.of(dataclasses.replace(parts.problem, x0=state.iterate.x)))

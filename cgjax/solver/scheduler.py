@@ -102,10 +102,8 @@ class Scheduler:
         done = verdict.converged | Phase.DONE.of(state) | (ending & Phase.BEST.of(state))
         return first_of(
             (done, Phase.DONE),
-            (
-                estimated & ((may_look & ending) | (may_test & verdict.needs_gradient)),
-                Phase.REFRESH,
-            ),
+            (estimated & may_look & ending, Phase.REFRESH),
+            (estimated & may_test & verdict.needs_gradient, Phase.REFRESH),
             (may_test & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
             (ending & (estimated | beaten), Phase.BEST),
             (ending, Phase.DONE),

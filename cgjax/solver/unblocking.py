@@ -4,12 +4,16 @@ Beside the edge every step is cut short, so a method of descent learns next to n
 much the same direction again. Newton's direction points at the minimum instead, and so into the
 domain if the minimum is inside. Linear CG finds it without moving x: each product with the Hessian
 is a difference of gradients, taken on whichever side of x lies in the domain.
+
+Far from a quadratic, Newton's direction can be blocked too. Every other attempt then leaves out the
+unknowns at zero, where most domains end, so that x can slide along that edge.
 """
 
 import dataclasses
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
@@ -26,6 +30,7 @@ FORCING = 1e-4  # Linear CG ends once its residual is this fraction of the gradi
 MOST_MISSES = 8  # It also ends after this many unusable differences in a row.
 # A difference is usable if the trapezoid rule errs by less than this fraction of its curvature.
 SMOOTH = 0.1
+# An unknown counts as being at zero if it is below this fraction of a typical one.
 NEAR_ZERO = 0.01
 
 
@@ -42,7 +47,7 @@ class NewtonState(NamedTuple):
 
     stage: Scalar
     blocked: Scalar
-    holding: Scalar
+    holding: Scalar  # Whether the unknowns at zero are left out.
     step: Vector
     residual: Vector  # This is g + H·step.
     conjugate: Vector  # This is the vector to multiply by H next.
@@ -82,16 +87,16 @@ class Unblocker:
         return self.geometry.retract(x, vectors.scale(state.spacing, state.conjugate))
 
     def on_arrival(
-        self, state: NewtonState, iterate: Iterate, blocked: Scalar, x_x: Scalar
+        self, state: NewtonState, iterate: Iterate, blocked: Scalar, size: Scalar
     ) -> NewtonState:
-        """The state at a new iterate, whose line was `blocked` or not."""
+        """The state at a new iterate, whose line was `blocked` or not. `size` is ‖x‖."""
         space, count = self.problem.space, jnp.int32(0)
         lines = jnp.where(blocked, state.blocked + 1, 0)
         begins = (lines >= BLOCKED_LINES) & ~iterate.estimated
         was_newton = state.stage == Stage.NEWTON.value
         holding = jnp.where(was_newton, blocked & ~state.holding, state.holding)
         g = self.geometry.face(iterate.x, iterate.g).gradient(iterate.g)
-        g = self._free(holding, iterate.x, x_x, g)
+        g = self._free(holding, iterate.x, size, g)
         g_g = space.dot(g, g)
         return NewtonState(
             stage=first_of((begins, Stage.SOLVING), otherwise=Stage.DESCENT),
@@ -101,21 +106,21 @@ class Unblocker:
             residual=g,
             conjugate=vectors.scale(-1.0, g),
             r_r=g_g,
-            spacing=space.eps ** (1 / 3) * jnp.sqrt(x_x / g_g),
+            spacing=space.eps ** (1 / 3) * size / jnp.sqrt(g_g),
             products=count,
             misses=count,
         )
 
     def on_difference(
-        self, state: NewtonState, here: Iterate, near: Iterate, noise: Scalar, x_x: Scalar
+        self, state: NewtonState, here: Iterate, near: Iterate, noise: Scalar, size: Scalar
     ) -> tuple[NewtonState, Direction]:
         """Take a step of linear CG by the evaluation `near`. Also returns the direction so far."""
         space, v, spacing = self.problem.space, state.conjugate, state.spacing
         face = self.geometry.face(here.x, here.g)
-        g = self._free(state.holding, here.x, x_x, face.gradient(here.g))
+        g = self._free(state.holding, here.x, size, face.gradient(here.g))
         near_g = self.geometry.transport(near.x, here.x, near.g)
         change = self._free(
-            state.holding, here.x, x_x, face.restrict(vectors.subtract(near_g, here.g))
+            state.holding, here.x, size, face.restrict(vectors.subtract(near_g, here.g))
         )
         slope, bend = spacing * space.dot(g, v), spacing * space.dot(change, v)
         # This fails beyond the edge, and also across a kink or too near a barrier.
@@ -152,11 +157,11 @@ class Unblocker:
         )
         return state._replace(step=step, stage=stage), direction
 
-    def _free(self, holding: Scalar, x: Vector, x_x: Scalar, v: Vector) -> Vector:
+    def _free(self, holding: Scalar, x: Vector, size: Scalar, v: Vector) -> Vector:
         """v, without the unknowns near zero if they are being held."""
-        least = jnp.where(holding, NEAR_ZERO * jnp.sqrt(x_x / self.problem.space.size), 0)
-        return vectors.blockwise(
-            lambda size, u: jnp.where(jnp.abs(size).astype(least.dtype) < least, 0, u),
-            self.geometry.extent(x),
-            v,
-        )
+        least = jnp.where(holding, NEAR_ZERO * size / self.problem.space.size**0.5, 0)
+
+        def unless_held(extent: jax.Array, entry: jax.Array) -> jax.Array:
+            return jnp.where(jnp.abs(extent).astype(least.dtype) < least, 0, entry)
+
+        return vectors.blockwise(unless_held, self.geometry.extent(x), v)

@@ -32,11 +32,11 @@ class SuccessGate:
 
     def init(self) -> PrecisionState | None:
         """The state before the first evaluation."""
-        return self.probes and self.probes.init()
+        return None if self.probes is None else self.probes.init()
 
     def probe(self, state: PrecisionState, iterate: Iterate) -> Vector | None:
         """The step to the point that `needs_probe` asks for; None if it never does."""
-        return self.probes and self.probes.prober.step(state.probe, iterate)
+        return None if self.probes is None else self.probes.prober.step(state.probe, iterate)
 
     def update(
         self, state: PrecisionState, progress: Progress
