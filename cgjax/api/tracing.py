@@ -140,6 +140,7 @@ def trace(
         carry = carry and carry._replace(arrays=first)
         return trace(functions, given, x, layout, form, carry, manifolds)
 
+    leaked = False
     if traced_value and not traced_joint and _has_rules(traced_value):
         # What the user's rules do shows only in the gradient, so that is traced too.
         try:
@@ -153,7 +154,9 @@ def trace(
 
     space = Space.of(x, None if loss_type is None else loss_type.dtype, lanes)
     traced_precondition = None if functions.preconditioner is None else staged(precondition, x, x)
-    objective = Objective(traced_value, traced_joint, traced_precondition, form.forward, first)
+    objective = Objective(
+        traced_value, traced_joint, traced_precondition, form.forward, first, not leaked
+    )
     presenter = Presenter(layout, aux_skeleton, form.field, form.method)
     errors, callback = callbacks.Errors(), None
     if functions.callback is not None:

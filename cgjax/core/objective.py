@@ -31,6 +31,8 @@ class Objective:
         forward: Whether `value` is differentiated in forward mode.
         carry: The arrays of a warm start, which each function takes before x. The list `aux` ends
             with their new values.
+        closed_rules: False if a custom rule in `value` closes over what was computed while `value`
+            was traced. `value` cannot then be differentiated again.
     """
 
     value: Callable[..., tuple[Scalar, PyTree]] | None
@@ -38,12 +40,24 @@ class Objective:
     precondition: Callable[..., Vector] | None = None
     forward: bool = dataclasses.field(default=False, metadata={"static": True})
     carry: tuple[jax.Array, ...] = ()
+    closed_rules: bool = dataclasses.field(default=True, metadata={"static": True})
 
     def warmed(self, aux: PyTree) -> "Objective":
         """The objective that starts from the carry of the evaluation that gave `aux`."""
         if not self.carry:
             return self
         return dataclasses.replace(self, carry=tuple(aux[-len(self.carry) :]))
+
+    def with_rules(self) -> "Objective":
+        """The objective whose value and `aux` come from `value`, for their derivatives' sake.
+
+        Taking a gradient puts the forward pass of each custom rule in the place of its function,
+        so a derivative of the value that comes with that gradient would bypass the rule.
+        """
+        joint = self.joint
+        if joint is None or self.value is None or not self.closed_rules:
+            return self
+        return dataclasses.replace(self, joint=lambda *inputs: joint(*inputs)._replace(value=None))
 
     def evaluate(self, x: Vector) -> Evaluation:
         """The value, gradient and auxiliary output at x."""

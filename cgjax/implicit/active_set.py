@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core.box import Box, without
-from cgjax.core.vectors import Vector, blockwise
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise
 
 
 class ActiveSet(NamedTuple):
@@ -16,28 +17,18 @@ class ActiveSet(NamedTuple):
     upper: Vector
 
     @classmethod
-    def guess(cls, box: Box, x: Vector, g: Vector) -> "ActiveSet":
-        """Those that x − g takes to a bound, as in the test on the projected gradient."""
-        lower = blockwise(lambda v, slope, low: slope >= v - low, x, g, box.lower)
-        upper = blockwise(lambda v, slope, high: slope <= v - high, x, g, box.upper)
+    def at(cls, box: Box, x: Vector, g: Vector) -> "ActiveSet":
+        """Those that lie on a bound, unless the gradient g pulls them off it."""
+        lower = blockwise(lambda v, s, low: (v.real <= low.real) & (s.real >= 0), x, g, box.lower)
+        upper = blockwise(lambda v, s, top: (v.real >= top.real) & (s.real <= 0), x, g, box.upper)
         return cls(lower, blockwise(lambda a, b: a & ~b, upper, lower))
 
-    def revised(self, box: Box, x: Vector, g: Vector) -> "ActiveSet":
-        """After a Newton step to (x, g): hold what has left the box, and free what pulls inwards.
-
-        This is the primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
-        """
-
-        def side(held: jax.Array, push: jax.Array, beyond: jax.Array) -> jax.Array:
-            return jnp.where(held, push >= 0, beyond > 0)
-
-        lower = blockwise(lambda h, s, v, low: side(h, s, low - v), self.lower, g, x, box.lower)
-        upper = blockwise(lambda h, s, v, high: side(h, -s, v - high), self.upper, g, x, box.upper)
-        fixed = blockwise(jnp.equal, *box)
-        return ActiveSet(
-            blockwise(jnp.where, fixed, self.lower, lower),
-            blockwise(jnp.where, fixed, self.upper, upper),
-        )
+    def residual(self, g: Vector, limits: Box | None) -> Vector:
+        """The part of g that the bounds do not take up. They hold slopes within `limits`."""
+        if limits is None:
+            return self.project(g)
+        beyond = blockwise(lambda s, kept: jnp.where(s == kept, 0, s - kept), g, limits.clip(g))
+        return blockwise(jnp.where, self.held, beyond, g)
 
     def weakly_active(
         self, box: Box, x: Vector, g: Vector, x_error: Vector, g_error: Vector
@@ -45,12 +36,12 @@ class ActiveSet(NamedTuple):
         """Marks the unknowns on a bound that does not press them. The solution has a kink there."""
 
         def weak(*blocks: jax.Array) -> jax.Array:
-            held, low, high, v, slope, v_error, slope_error = blocks
-            slack = (jnp.abs(slope) <= slope_error) & jnp.isfinite(slope)
+            lower, upper, low, high, v, slope, v_error, slope_error = blocks
+            slack = jnp.where(lower, slope.real, -slope.real) <= slope_error
             room = jnp.minimum(v - low, high - v).real
-            return (low < high) & jnp.where(held, slack, room <= v_error)
+            return (low < high) & jnp.where(lower | upper, slack, room <= v_error)
 
-        return blockwise(weak, self.held, *box, x, g, x_error, g_error)
+        return blockwise(weak, *self, *box, x, g, x_error, g_error)
 
     def overloaded(self, limits: Box, g: Vector, g_error: Vector) -> Vector:
         """Marks the held unknowns whose slope may lie outside its limits."""
@@ -60,6 +51,14 @@ class ActiveSet(NamedTuple):
             return held & ((slope.real + error > high) | (slope.real - error < low))
 
         return blockwise(beyond, self.held, *limits, g, g_error)
+
+    def holding(self, marks: Vector, box: Box, x: Vector) -> "ActiveSet":
+        """With the marked unknowns held too, each by its nearer bound."""
+        below = blockwise(lambda v, low, high: (v - low).real <= (high - v).real, x, *box)
+        return ActiveSet(
+            blockwise(jnp.where, marks, below, self.lower),
+            blockwise(jnp.where, marks, blockwise(jnp.logical_not, below), self.upper),
+        )
 
     @property
     def held(self) -> Vector:
@@ -75,3 +74,8 @@ class ActiveSet(NamedTuple):
         return blockwise(
             jnp.where, self.lower, box.lower, blockwise(jnp.where, self.upper, box.upper, x)
         )
+
+
+def any_marked(space: Space, marks: Vector) -> Scalar:
+    """Whether any unknown is marked, on any device."""
+    return space.reduce([marks])[0] > 0

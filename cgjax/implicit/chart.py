@@ -17,7 +17,9 @@ from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Vector, blockwise
 from cgjax.geometry import geometry_of
+from cgjax.geometry.manifolds import Manifold
 from cgjax.geometry.orthant import signs_ahead, tilted
+from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.transposable import nan_unless
 from cgjax.linalg.probing import random_vector
 
@@ -36,7 +38,7 @@ class Chart(NamedTuple):
             return chart
         objective, _, origin = chart.local(problem, x)
         v = random_vector(problem.space, x, 0)
-        response = jax.jvp(lambda u: objective.evaluate(u).g, (origin,), (v,))[1]
+        response = Jacobian.at(objective, origin, symmetric=True).multiply(v)
 
         def typical(_: object, block: jax.Array) -> jax.Array:
             size = jnp.abs(block).max()
@@ -78,12 +80,23 @@ class Chart(NamedTuple):
         box = problem.box if self.signs is None else _orthant(problem, x, self.signs)
         return Objective(None, evaluate, given.precondition and precondition), box, origin
 
-    def gradient(self, problem: Problem, x: Vector, reported: Vector) -> Vector:
-        """That of the smooth objective at the solution, whose own gradient is `reported`."""
-        if problem.l1 is None and problem.manifolds is None:
-            return reported
-        objective, _, origin = self.local(problem, x)
-        return objective.evaluate(origin).g
+    def point(self, problem: Problem, x: Vector, u: Vector) -> Vector:
+        """The point that u stands for in the chart around x."""
+        if problem.manifolds is None:
+            return u
+        step = problem.manifolds.project_tangent(x, u)
+        return problem.manifolds.map(lambda m, x, v: m.retract(x, v), u, x, step)
+
+    def sizes(self, problem: Problem, x: Vector) -> Vector:
+        """The magnitude to which each unknown is rounded. A manifold mixes those of its leaf."""
+        if problem.manifolds is None:
+            return vectors.magnitudes(x)
+
+        def largest(manifold: Manifold, leaf: jax.Array) -> jax.Array:
+            size = jnp.abs(manifold.coordinates(leaf, leaf)).max()
+            return jnp.full_like(leaf, size.astype(leaf.dtype))
+
+        return vectors.magnitudes(problem.manifolds.map(largest, x, x))
 
     def slopes_held(self, problem: Problem, x: Vector) -> Box | None:
         """The slopes that a wall can hold. A steeper one drives its unknown through zero."""

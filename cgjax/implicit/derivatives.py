@@ -1,6 +1,7 @@
 """Derivatives of a solution by the implicit function theorem. They are right or NaN.
 
 At a solution g(x, θ) = 0, so ẋ = −(∂g/∂x)⁻¹(∂g/∂θ)θ̇. Unknowns held by a bound move with it.
+How the solve ended is never read: `polishing` and `regularity` examine the point itself.
 """
 
 import dataclasses
@@ -14,11 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import vectors
 from cgjax.core.objective import Evaluation, conjugate
-from cgjax.core.problem import Outcome, Problem
+from cgjax.core.problem import Limits, Outcome, Problem
 from cgjax.core.space import Space
-from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
-from cgjax.implicit import regularity
+from cgjax.implicit import envelope, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
@@ -35,68 +35,75 @@ class _Solution(NamedTuple):
 
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
-    unread: dict[str, Any] = dict.fromkeys(("x0", "limits", "callback", "parts"))
+    unread: dict[str, Any] = dict.fromkeys(("x0", "callback", "parts"))
     objective = problem.objective.warmed(outcome.aux)
-    leaves, treedef = jax.tree.flatten(dataclasses.replace(problem, objective=objective, **unread))
-    status = outcome.status
-    # Anywhere else g is not zero, and the theorem says nothing.
-    stationary = status == Status.CONVERGED.value
-    if problem.limits.tol is not None:  # a tolerance may ask for more than rounding allows
-        stationary |= status == Status.PRECISION_LOSS.value
+    limits = Limits(jax.lax.stop_gradient(problem.limits.tol), None)  # type: ignore[arg-type]
+    problem = dataclasses.replace(problem, objective=objective, limits=limits, **unread)
+    leaves, treedef = jax.tree.flatten(problem)
     solution = _Solution(outcome.x, outcome.value, outcome.g, outcome.aux)
-    return outcome._replace(**_identity(treedef, leaves, solution, stationary)._asdict())
+    return outcome._replace(**_identity(treedef, leaves, solution)._asdict())
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(treedef: Any, leaves: list[Any], solution: _Solution, stationary: Scalar) -> Any:
+def _identity(treedef: Any, leaves: list[Any], solution: _Solution) -> Any:
     return solution
 
 
 @functools.partial(_identity.defjvp, symbolic_zeros=True)
+@modes.explained()
 def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
-    leaves, _, stationary = primals
+    leaves, returned = primals
     solution = _identity(treedef, *primals)  # differentiable in turn, for higher derivatives
-    problem, x = treedef.unflatten(leaves), solution.x
+    problem = treedef.unflatten(leaves)
     space, symmetric = problem.space, not problem.settings.field
-    frozen, frozen_x, frozen_g = jax.lax.stop_gradient((problem, x, solution.g))
+    frozen, frozen_x = jax.lax.stop_gradient((problem, returned.x))
     chart = Chart.at(frozen, frozen_x)
-    found = regularity.examine(
-        space,
-        *chart.local(frozen, frozen_x),
-        chart.gradient(frozen, frozen_x, frozen_g),
-        symmetric,
-        stationary,
-        chart.slopes_held(frozen, frozen_x),
-    )
+    polished = polishing.polish(frozen, chart, frozen_x)
+    found = regularity.examine(frozen, chart, polished)
+    x = _follow(solution.x, polished.x)
+
     # Data that is not varied stays out, lest a kink or a callback in it spoil the derivative.
-    varied = [i for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
+    varied = [i for i, t in enumerate(tangents[0]) if _is_varied(t)]
     is_varied = treedef.unflatten([i in varied for i in range(len(leaves))])
 
-    def along_theta(*theta: Any) -> Evaluation:
+    def along_theta(theta: list[Any]) -> Evaluation:
         """The evaluation at x, as that follows its manifolds and the bounds that hold it."""
         swaps = dict(zip(varied, theta, strict=True))
         moved = treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
         on_manifolds = x
         if any(jax.tree.leaves(is_varied.manifolds)):
             on_manifolds = _follow(moved.manifolds.only(is_varied.manifolds).project(x), x)
-        objective, box, u = chart.local(moved, on_manifolds)
+        objective, box, u = chart.local(_with_rules(moved), on_manifolds)
         if found.active is not None and box is not None:
             u = _follow(found.active.place(box, u), u)
         return objective.evaluate(u)
 
     theta, theta_dot = ([source[i] for i in varied] for source in (leaves, tangents[0]))
-    direct = jax.jvp(along_theta, theta, theta_dot)[1]
-    objective, _, origin = chart.local(problem, x)
-    jacobian = Jacobian.at(objective, origin, symmetric)
+    at_x, direct = modes.jvp(along_theta, theta, theta_dot)
+    objective, _, origin = chart.local(_with_rules(problem), x)
+    jacobian = Jacobian.at(objective, origin, symmetric).on(found.active)
     free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
     free_dot = blockwise(nan_unless, _determined(found), free_dot)
-    indirect = jax.jvp(lambda u: objective.evaluate(u).aux, (origin,), (free_dot,))[1]
-    x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect)
-    # f is stationary in the free unknowns, so its derivative needs no linear solve.
+    indirect = modes.jvp(lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot)
+    x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect[1].aux)
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:
-        value_dot = nan_unless(stationary, direct.value.astype(space.dtype))
+        value_dot = envelope.value_tangent(space, jacobian, found, polished.size, at_x, direct)
+    if not problem.objective.closed_rules:  # these two would bypass the rules
+        value_dot, aux_dot = jax.tree.map(_unknown, (value_dot, aux_dot))
     return solution, _Solution(x_dot, value_dot, g_dot, aux_dot)
+
+
+def _with_rules(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, objective=problem.objective.with_rules())
+
+
+def _is_varied(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _unknown(tangent: Any) -> Any:
+    return nan_unless(jnp.asarray(False), tangent) if _is_varied(tangent) else tangent
 
 
 @jax.custom_jvp
@@ -118,7 +125,7 @@ def _determined(found: Regularity) -> Vector:
 
 def _solve(space: Space, jacobian: Jacobian, found: Regularity, b: Vector) -> Vector:
     """(∂g/∂x)⁻¹b on the free unknowns, as a linear function that JAX can transpose."""
-    jacobian, accuracy = jacobian.on(found.active), regularity.accuracy(space)
+    accuracy = polishing.accuracy(space)
     goal = jnp.maximum(space.eps**0.65 / found.condition, 2 * space.eps)
 
     def checked(system: refinement.System, b: Vector) -> Vector:

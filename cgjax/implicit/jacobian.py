@@ -3,12 +3,19 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
-from cgjax.core.objective import Objective
+from cgjax.core import vectors
+from cgjax.core.objective import Objective, conjugate
+from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Vector
+from cgjax.implicit import modes
 from cgjax.implicit.active_set import ActiveSet
-from cgjax.linalg.equilibration import Scaling
+from cgjax.linalg.equilibration import Scaling, equilibrate
 from cgjax.linalg.refinement import System
+
+MAX_DENSE = 2000  # the most unknowns for which a Jacobian is formed, where nothing else works
 
 
 class Jacobian(NamedTuple):
@@ -22,6 +29,8 @@ class Jacobian(NamedTuple):
     def at(cls, objective: Objective, x: Vector, symmetric: bool) -> "Jacobian":
         """The Jacobian at x."""
         multiply = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
+        if modes.is_reverse_only(multiply, x):
+            multiply = _from_transpose(modes.transpose(multiply, x), x, symmetric)
         return cls(multiply, objective.preconditioner_at(x), symmetric)
 
     def on(self, active: ActiveSet | None) -> "Jacobian":
@@ -35,26 +44,58 @@ class Jacobian(NamedTuple):
         precondition = self.precondition and restrict(self.precondition)
         return Jacobian(restrict(self.multiply), precondition, self.symmetric)
 
+    def scaling(self, space: Space, like: Vector) -> Scaling:
+        """Scales that take the units out of its rows and columns."""
+        transposed = None if self.symmetric else modes.transpose(self.multiply, like)
+        return equilibrate(space, self.multiply, transposed, like)
+
     def system(self, scaling: Scaling) -> System:
         """What a linear solve takes."""
         return System(self.multiply, self.precondition, scaling, self.symmetric)
 
     def transposed(self, like: Vector) -> "Jacobian":
         """Its transpose, for vectors `like` this one."""
-        precondition = self.precondition and _transpose_if_possible(self.precondition, like)
-        return Jacobian(transpose(self.multiply, like), precondition, self.symmetric)
+        precondition = self.precondition and _transposed_preconditioner(self.precondition, like)
+        return Jacobian(modes.transpose(self.multiply, like), precondition, self.symmetric)
 
 
-def transpose(operator: Operator, like: Vector) -> Operator:
-    """The transpose of a linear function."""
-    return lambda v: jax.linear_transpose(operator, like)(v)[0]
+def _from_transpose(transposed: Operator, like: Vector, symmetric: bool) -> Operator:
+    """Products with a matrix of which reverse mode gives only the transpose."""
+    if symmetric and not any(map(jnp.iscomplexobj, like)):
+        return transposed
+    return modes.transpose_if_possible(transposed, like, like) or _dense(transposed, like)
 
 
-def _transpose_if_possible(precondition: Operator, like: Vector) -> Operator | None:
+def _dense(transposed: Operator, like: Vector) -> Operator:
+    """Form the matrix row by row, as a real one of twice the size where x is complex."""
+
+    def parts(v: Vector) -> list[Vector]:
+        return [(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in v]
+
+    flat, unravel = ravel_pytree(parts(like))
+    if flat.size > MAX_DENSE:
+        raise ValueError(
+            f"A jax.custom_vjp in fun has a backward rule that JAX cannot transpose, so the "
+            f"Jacobian must be formed, which cgjax does for at most {MAX_DENSE} unknowns. "
+            "Give the function a jax.custom_jvp rule instead."
+        )
+
+    def join(entries: jax.Array) -> Vector:
+        return tuple(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(entries))
+
+    def row(unit: jax.Array) -> jax.Array:
+        return ravel_pytree(parts(conjugate(transposed(conjugate(join(unit))))))[0]
+
+    matrix = jax.lax.map(row, jnp.eye(flat.size, dtype=flat.dtype))
+    return lambda v: join(
+        jnp.matmul(matrix, ravel_pytree(parts(v))[0], precision=vectors.FULL_PRECISION)
+    )
+
+
+def _transposed_preconditioner(precondition: Operator, like: Vector) -> Operator | None:
     """None for a preconditioner that JAX cannot transpose, such as a callback or an inner loop."""
     try:
-        transposed = transpose(jax.linearize(precondition, like)[1], like)
-        jax.eval_shape(transposed, like)
+        linear = jax.linearize(precondition, like)[1]
     except (ValueError, TypeError, NotImplementedError):
         return None
-    return transposed
+    return modes.transpose_if_possible(linear, like, like)

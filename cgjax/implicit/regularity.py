@@ -1,7 +1,7 @@
-"""Whether the implicit function theorem applies at a computed solution.
+"""Whether the implicit function theorem applies at a polished solution.
 
-It asks that ∂g/∂x be invertible on the free unknowns, and that each held one be pressed against
-its bound. That is at the exact solution, which a Newton step from the computed one stands in for.
+It asks that g be smooth there, that ∂g/∂x be invertible on the free unknowns, and that each held
+one be pressed against its bound.
 """
 
 from typing import NamedTuple
@@ -9,155 +9,176 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import manual_axes, vectors
+from cgjax.core import vectors
 from cgjax.core.box import Box
 from cgjax.core.objective import Objective
+from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
-from cgjax.implicit.active_set import ActiveSet
-from cgjax.implicit.jacobian import Jacobian, transpose
+from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes
+from cgjax.implicit.active_set import ActiveSet, any_marked
+from cgjax.implicit.chart import Chart
+from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.polishing import Polished, accuracy
 from cgjax.linalg import refinement
-from cgjax.linalg.equilibration import Scaling, equilibrate, reciprocal, weigh
+from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.probing import random_vector, row_sizes
 
-MAX_REVISIONS = 10  # of the active set
-NEWTON_ERROR = 1e-3  # of the Newton step, as a fraction of it
-# A Newton step towards a singular solution changes the Jacobian by at least a half of itself.
-MAX_DRIFT = 0.2
+# The most that the Jacobian may change, as a fraction of itself, within the error of the solution.
+# A Newton step towards a singular solution changes it by at least a half.
+MAX_DRIFT = 0.05
+SIGNIFICANCE = 8  # a slope is real if it is this many times its noise
+MAX_MISMATCH = 0.01  # between the Hessian and differences of a gradient that custom rules gave
 
 
 class Regularity(NamedTuple):
-    """What is known of ∂g/∂x and of the bounds."""
+    """What is known of the point, of ∂g/∂x and of the bounds."""
 
     active: ActiveSet | None
     scaling: Scaling
     condition: Scalar  # the relative error of a linear solve, over its backward error
+    stationary: Scalar  # g vanishes on the free unknowns
     invertible: Scalar  # apart from rows and columns that are empty
-    strict: Scalar  # the active set is certain, and no bound is weakly active
+    strict: Scalar  # the point is stationary, and no bound is weakly active
 
 
-class _Newton(NamedTuple):
-    regularity: Regularity
-    step: Vector
-    probe: Vector  # the solution for a random right-hand side
+class _Site(NamedTuple):
+    """The solution in its chart, and the equations there."""
+
+    space: Space
+    objective: Objective
+    box: Box | None
+    active: ActiveSet | None
+    symmetric: bool
+    x: Vector
+    size: Vector
+
+    def free(self, v: Vector) -> Vector:
+        return v if self.active is None else self.active.project(v)
+
+    def shifted(self, factor: Scalar, v: Vector) -> Vector:
+        """x + factor·v, within the bounds."""
+        point = vectors.add_scaled(self.x, factor, self.free(v))
+        return point if self.box is None else self.box.clip(point)
+
+    def g(self, point: Vector) -> Vector:
+        return self.free(self.objective.evaluate(point).g)
+
+    def scattered(self, lengths: Vector, seed: Scalar | int) -> Vector:
+        """A random vector whose entries have about these lengths."""
+        return weigh(lengths, random_vector(self.space, self.x, seed))
 
 
-def accuracy(space: Space) -> float:
-    """The largest estimate of a derivative's relative error that is let pass."""
-    return 0.3 * space.eps**0.25
-
-
-def examine(
-    space: Space,
-    objective: Objective,
-    box: Box | None,
-    x: Vector,
-    g: Vector,
-    symmetric: bool,
-    stationary: Scalar,
-    slopes_held: Box | None = None,
-) -> Regularity:
-    """Examine the solution x, at little cost unless it is `stationary`.
-
-    `slopes_held` are the slopes that the box can hold, if not all.
-    """
+def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
+    """Examine the solution, at little cost if none was found."""
+    space, symmetric = problem.space, not problem.settings.field
+    objective, box, x = chart.local(problem, polished.x)
+    g = objective.evaluate(x).g
+    # Bounds only confine the search for a root.
+    active = ActiveSet.at(box, x, g) if box is not None and symmetric else None
+    site = _Site(space, objective, box, active, symmetric, x, polished.size)
     jacobian = Jacobian.at(objective, x, symmetric)
-    if box is None or not symmetric:  # bounds only confine the search for a root
-        newton = _newton(space, jacobian, None, g, stationary)
-    else:
-        newton = _newton_in_box(space, jacobian, box, x, g, stationary, slopes_held)
-    found = newton.regularity
+    scaling = jacobian.on(active).scaling(space, x)
+    system = jacobian.on(active).system(scaling)
 
-    def product_at(fraction: Scalar) -> Vector:
-        point = vectors.add_scaled(x, fraction, newton.step)
-        moved = Jacobian.at(objective, point if box is None else box.clip(point), symmetric)
-        return weigh(found.scaling.rows, moved.on(found.active).multiply(newton.probe))
+    # A singular system can still be solved for some right-hand sides, such as zero, but not for a
+    # random one. The size of that solution estimates the condition (Kenney and Laub, 1994).
+    sides = site.scattered(reciprocal(scaling.rows), 0), vectors.scale(-1.0, site.free(g))
+    solutions, errors = jax.lax.map(
+        lambda b: refinement.solve(space, system, b, max(space.eps**0.5, 4 * space.eps)),
+        blockwise(lambda *pair: jnp.where(polished.found, jnp.stack(pair), 0), *sides),
+    )
+    probe, step = (tuple(block[i] for block in solutions) for i in range(2))
+    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), probe)))
+    square = ~any_marked(space, blockwise(lambda r, c: (r == 0) != (c == 0), *scaling))
+    invertible = square & (condition * jnp.maximum(errors[0], space.eps) <= accuracy(space))
+    invertible &= _is_smooth(site, scaling, probe, step)
+    if symmetric and problem.objective.joint is not None:
+        invertible &= _matches_differences(site, system)
+
+    stationary = polished.found
+    if symmetric:
+        stationary &= _is_negligible(site, step)
+    strict = stationary
+    if box is not None and active is not None:
+        change = jacobian.multiply(step)  # not finite in the row of an infinite slope
+        slopes = blockwise(lambda a, b: a + jnp.where(jnp.isfinite(b), b, 0), g, change)
+        x_error = weigh(scaling.rows, weigh(scaling.columns, polished.noise))
+        weak = active.weakly_active(box, vectors.add(x, step), slopes, x_error, polished.noise)
+        strict &= ~any_marked(space, weak)
+        active = active.holding(weak, box, x)  # so that the NaN reaches the bound's derivative too
+        if (limits := chart.slopes_held(problem, polished.x)) is not None:
+            strict &= ~any_marked(space, active.overloaded(limits, slopes, polished.noise))
+    return Regularity(active, scaling, condition, stationary, invertible, strict)
+
+
+def _is_smooth(site: _Site, scaling: Scaling, probe: Vector, step: Vector) -> Scalar:
+    """Whether g has no jump, and its Jacobian is steady, as far as x is uncertain.
+
+    That is a Newton step and a few roundings to either side. The scaled Jacobian takes `probe` to
+    entries of size 1.
+    """
+    space = site.space
+    lengths = blockwise(lambda s: 4 * space.eps * jnp.where(s == 0, space.eps, s), site.size)
+    offset = vectors.add(step, site.scattered(lengths, 1))
+
+    def look(side: Scalar) -> tuple[Vector, Vector]:
+        point = site.shifted(side, offset)
+        jacobian = Jacobian.at(site.objective, point, site.symmetric).on(site.active)
+        return weigh(scaling.rows, site.g(point)), weigh(scaling.rows, jacobian.multiply(probe))
 
     def drift(products: jax.Array) -> jax.Array:
         # A kink in g lies to one side of x, whereas a singularity shows on both.
         return jnp.fmin(jnp.abs(products[1] - products[0]), jnp.abs(products[2] - products[0]))
 
-    products = jax.lax.map(product_at, space.scalar([0, 1, -1]))
-    steady = space.max_norm(blockwise(drift, products)) <= MAX_DRIFT
-    return found._replace(invertible=found.invertible & steady)
+    slopes, products = jax.lax.map(look, space.scalar([0, 1, -1]))
+    # On a kink of f, JAX's convention for the gradient may happen to give zero.
+    jumps = weigh(scaling.columns, blockwise(lambda g: jnp.abs(g[1] - g[2]), slopes))
+    largest = blockwise(
+        lambda size, v: space.eps**0.5 * jnp.maximum(size, 1) + SIGNIFICANCE * jnp.abs(v),
+        site.size,
+        offset,
+    )
+    jumped = any_marked(space, blockwise(jnp.greater, jumps, largest))
+    return ~jumped & (space.max_norm(blockwise(drift, products)) <= MAX_DRIFT)
 
 
-def _newton(
-    space: Space, jacobian: Jacobian, active: ActiveSet | None, g: Vector, wanted: Scalar
-) -> _Newton:
-    """The Newton step of the free unknowns, and an estimate of the condition number.
+def _is_negligible(site: _Site, step: Vector) -> Scalar:
+    """Whether the Newton step is short, or follows only noise along a flat direction of f.
 
-    A singular system can still be solved for some right-hand sides, such as zero, but not for a
-    random one. The size of that solution is the estimate (Kenney and Laub, 1994).
+    The rounding of a stiff term can hide the slope of a soft one in every entry of g. Along the
+    step the stiff term cancels, and the slope shows.
     """
-    jacobian = jacobian.on(active)
-    transposed = None if jacobian.symmetric else transpose(jacobian.multiply, g)
-    scaling = equilibrate(space, jacobian.multiply, transposed, g)
-    system = jacobian.system(scaling)
-    downhill = vectors.scale(-1.0, g if active is None else active.project(g))
-    sides = weigh(reciprocal(scaling.rows), random_vector(space, g, 0)), downhill
-    solutions, errors = jax.lax.map(
-        lambda b: refinement.solve(space, system, b, max(space.eps**0.5, 4 * space.eps)),
-        blockwise(lambda *pair: jnp.where(wanted, jnp.stack(pair), 0), *sides),
-    )
-    probe, step = (tuple(block[i] for block in solutions) for i in range(2))
-    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), probe)))
-    square = ~_any(space, blockwise(lambda r, c: (r == 0) != (c == 0), *scaling))
-    invertible = square & (condition * jnp.maximum(errors[0], space.eps) <= accuracy(space))
-    return _Newton(Regularity(active, scaling, condition, invertible, wanted), step, probe)
+    space = site.space
+    length, size = space.max_norm(step), space.max_norm(site.size)
+    lengths = blockwise(lambda s: space.eps**0.5 * (s + length.astype(s.dtype)), site.size)
+
+    def slope(seed: Scalar) -> Scalar:
+        return space.dot(site.g(site.shifted(space.scalar(1), site.scattered(lengths, seed))), step)
+
+    slopes = jax.lax.map(slope, jnp.arange(6, dtype=jnp.int32))
+    noisy = jnp.abs(slopes.mean()) <= SIGNIFICANCE * (slopes.max() - slopes.min())
+    return (length <= accuracy(space) * size) | noisy
 
 
-def _newton_in_box(
-    space: Space,
-    jacobian: Jacobian,
-    box: Box,
-    x: Vector,
-    g: Vector,
-    wanted: Scalar,
-    slopes_held: Box | None,
-) -> _Newton:
-    """The same, with the active set revised until the step agrees with it."""
+def _matches_differences(site: _Site, system: refinement.System) -> Scalar:
+    """Whether the Hessian is the derivative of the gradient.
 
-    def after(step: Vector) -> Vector:
-        change = jacobian.multiply(step)  # not finite in the row of an infinite slope
-        return blockwise(lambda a, b: a + jnp.where(jnp.isfinite(b), b, 0), g, change)
+    It is not if a custom rule gets its residuals from code that JAX differentiates wrongly, such as
+    a bisection. No length of step is safe from both noise and curvature, so any of several will do.
+    """
+    space = site.space
 
-    def revise(carry: tuple[_Newton, ActiveSet, Scalar]) -> tuple[_Newton, ActiveSet, Scalar]:
-        _, active, count = carry
-        to_bounds = vectors.subtract(active.place(box, x), x)
-        newton = _newton(space, jacobian, active, after(to_bounds), wanted)
-        found, step = newton.regularity, blockwise(jnp.add, newton.step, to_bounds)
-        solution = blockwise(jnp.add, x, step), after(step)
-        revised = choose(found.invertible, active.revised(box, *solution), active)
-        changed = _any(space, blockwise(jnp.not_equal, revised.held, active.held))
-        errors = _errors(space, jacobian.multiply, found.scaling, x, step)
-        weak = _any(space, active.weakly_active(box, *solution, *errors))
-        if slopes_held is not None:
-            weak |= _any(space, active.overloaded(slopes_held, solution[1], errors[1]))
-        found = found._replace(strict=wanted & ~changed & ~weak)
-        count = jnp.where(wanted & changed, count + 1, MAX_REVISIONS)
-        return newton._replace(regularity=found), revised, count
+    def matches(choice: tuple[Scalar, Scalar]) -> Vector:
+        fraction, least = choice
+        v = site.scattered(blockwise(lambda s: jnp.maximum(s, least.astype(s.dtype)), site.size), 2)
+        ahead, behind = site.shifted(fraction, v), site.shifted(-fraction, v)
+        chord = vectors.subtract(ahead, behind)
+        change = vectors.subtract(site.g(ahead), site.g(behind))
+        mismatch = magnitudes(vectors.subtract(change, system.multiply(chord)))
+        terms = row_sizes(space, system.multiply, chord)
+        return blockwise(lambda a, b: (a <= MAX_MISMATCH * b) & (b > 0), mismatch, terms)
 
-    guess, no = ActiveSet.guess(box, x, g), jnp.asarray(False)
-    unscaled = Scaling(magnitudes(x), magnitudes(x))
-    blank = _Newton(Regularity(guess, unscaled, space.scalar(1), no, no), x, x)
-    return jax.lax.while_loop(
-        lambda carry: carry[2] < MAX_REVISIONS,
-        revise,
-        manual_axes.vary((blank, guess, jnp.int32(0)), space.lanes),
-    )[0]
-
-
-def _errors(
-    space: Space, multiply: Operator, scaling: Scaling, x: Vector, step: Vector
-) -> tuple[Vector, Vector]:
-    """How far x and g, after the Newton step, may be from those of the exact solution."""
-    own = vectors.add_scaled(
-        vectors.scale(4 * space.eps, magnitudes(x)), NEWTON_ERROR, magnitudes(step)
-    )
-    g_error = row_sizes(space, multiply, blockwise(lambda e, v: e.astype(v.dtype), own, x))
-    return weigh(scaling.rows, weigh(scaling.columns, g_error)), g_error
-
-
-def _any(space: Space, marks: Vector) -> Scalar:
-    return space.reduce([marks])[0] > 0
+    fractions = space.scalar([space.eps**power for power in (1 / 2, 1 / 3, 1 / 4)] * 2)
+    matched = jax.lax.map(matches, (fractions, space.scalar([0] * 3 + [1] * 3)))
+    wrong = blockwise(lambda m, scale: ~m.any(0) & (scale != 0), matched, system.scaling.rows)
+    return ~any_marked(space, wrong)

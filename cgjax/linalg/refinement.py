@@ -28,6 +28,15 @@ class System(NamedTuple):
     scaling: Scaling
     symmetric: bool
 
+    def solve_scaled(self, space: Space, b: Vector, tolerance: Number) -> Vector:
+        """One Krylov solve with the scaled matrix, until the residual's length is `tolerance`."""
+        unscale = Scaling(reciprocal(self.scaling.columns), reciprocal(self.scaling.rows))
+        precondition = self.precondition and unscale.apply(self.precondition)
+        krylov = cg.solve if self.symmetric else gcr.solve
+        max_products = min(1000 + 10 * space.size, 200_000)
+        multiply = self.scaling.apply(self.multiply)
+        return krylov(space, multiply, b, precondition, tolerance, max_products)
+
 
 class _Round(NamedTuple):
     y: Vector
@@ -44,10 +53,6 @@ def solve(space: Space, system: System, b: Vector, goal: Number) -> tuple[Vector
     """
     rows, columns = system.scaling
     multiply, scaled_b = system.scaling.apply(system.multiply), weigh(rows, b)
-    unscale = Scaling(reciprocal(columns), reciprocal(rows))
-    precondition = system.precondition and unscale.apply(system.precondition)
-    krylov = cg.solve if system.symmetric else gcr.solve
-    limits = space.eps**0.8, min(1000 + 10 * space.size, 200_000)
 
     def floor(y: Vector) -> Vector:
         # Where x and b both vanish, a row is measured against their largest entries instead
@@ -58,12 +63,12 @@ def solve(space: Space, system: System, b: Vector, goal: Number) -> tuple[Vector
                 max=y_max.astype(r.dtype)
             ),
             rows,
-            unscale.rows,
+            reciprocal(columns),
         )
 
     def refine(old: _Round) -> _Round:
         unit = vectors.scale(1 / old.unmet_norm, old.unmet)
-        correction = krylov(space, multiply, unit, precondition, *limits)
+        correction = system.solve_scaled(space, unit, space.eps**0.8)
         y = vectors.add_scaled(old.y, old.unmet_norm, correction)
         r, least = vectors.subtract(scaled_b, multiply(y)), floor(y)
         terms = blockwise(lambda s, v: s + jnp.abs(v), row_sizes(space, multiply, y), scaled_b)

@@ -1,0 +1,52 @@
+"""The derivative of the value at a minimum, which exists even where that of x does not.
+
+Where g = 0 it is ∂f/∂θ at fixed x, by the envelope theorem. But x is rounded, and a stiff f turns
+that rounding into a large error of ∂f/∂θ. So ∂f/∂θ is carried along the Newton step that remains,
+to first order. That step is too short to be added to x.
+"""
+
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.objective import Evaluation, conjugate
+from cgjax.core.space import Space
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
+from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.polishing import accuracy
+from cgjax.implicit.regularity import Regularity
+from cgjax.implicit.transposable import linear_solve, nan_unless
+from cgjax.linalg import damped
+
+
+def value_tangent(
+    space: Space,
+    jacobian: Jacobian,
+    found: Regularity,
+    size: Vector,
+    at_x: Evaluation,
+    direct: Evaluation,
+) -> Scalar:
+    """The rate of change of the minimum, given `direct`, that of the evaluation at fixed x."""
+    assert at_x.value is not None and direct.value is not None
+    g, g_dot = at_x.g, direct.g
+    if found.active is not None:
+        g, g_dot = found.active.project(g), found.active.project(g_dot)
+    system = jacobian.system(found.scaling)
+
+    def solve(b: Vector) -> Vector:
+        b = choose(found.stationary, b, vectors.zeros_like(b))
+        return damped.solve(space, system, b, damped.damping(space))
+
+    def solve_transposed(b: Vector) -> Vector:
+        return conjugate(solve(conjugate(b)))
+
+    is_complex = any(map(jnp.iscomplexobj, g))
+    multiply = damped.operator(space, system)
+    uphill = linear_solve(multiply, g, solve, solve_transposed if is_complex else None)
+    # Where there is no step, the derivative of g is not needed and may be infinite.
+    g_dot = blockwise(lambda v, step: jnp.where(step == 0, 0, v), g_dot, uphill)
+    tangent = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
+    # The correction is itself only as exact as its solve, which a very stiff f magnifies again.
+    error = damped.damping(space) * space.dot(magnitudes(g), size)
+    exact = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
+    return nan_unless(found.stationary & exact, tangent)

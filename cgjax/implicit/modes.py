@@ -1,0 +1,110 @@
+"""Forward-mode derivatives of functions that may hold a `jax.custom_vjp`, as `odeint` does.
+
+JAX can transpose the derivative of such a function, but cannot evaluate it. Transposing it twice
+gives a derivative that it can evaluate, and that still follows the user's rule.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import subjaxprs
+
+from cgjax.core.objective import Evaluation
+from cgjax.core.vectors import PyTree
+
+Linear = Callable[[PyTree], PyTree]
+
+_REVERSE_ONLY = "custom_lin"  # the primitive that stands for the derivative of a `custom_vjp`
+
+
+def is_reverse_only(linear: Linear, like: PyTree) -> bool:
+    """Whether JAX can only transpose this linear function of arguments `like` these."""
+
+    def holds_rule(jaxpr: Any) -> bool:
+        names = (equation.primitive.name for equation in jaxpr.eqns)
+        return _REVERSE_ONLY in names or any(map(holds_rule, subjaxprs(jaxpr)))
+
+    return holds_rule(jax.make_jaxpr(linear)(like).jaxpr)
+
+
+def transpose(linear: Linear, like: PyTree) -> Linear:
+    """The transpose of a linear function of arguments `like` these."""
+    return lambda v: jax.linear_transpose(linear, like)(v)[0]
+
+
+def transpose_if_possible(linear: Linear, like: PyTree, image: PyTree) -> Linear | None:
+    """The same, or None if the function holds a callback, an inner loop or a nonlinear step."""
+    transposed = transpose(linear, like)
+    try:
+        jax.eval_shape(transposed, image)
+    except (ValueError, TypeError, NotImplementedError, AssertionError):
+        return None
+    return transposed
+
+
+def jvp(
+    function: Callable[[PyTree], Evaluation], x: PyTree, x_dot: PyTree
+) -> tuple[Evaluation, Evaluation]:
+    """`jax.jvp`, in a form that forward mode can evaluate if there is one."""
+    y, linear = jax.linearize(function, x)
+    if not is_reverse_only(linear, x):
+        return y, linear(x_dot)
+    # Each part is taken alone, so that one which allows only reverse mode spares the others.
+    value, g, aux = (
+        _tangent(lambda x, index=index: function(x)[index], part, x, x_dot)  # type: ignore[misc]
+        for index, part in enumerate(y)
+    )
+    return y, Evaluation(value, g, aux)
+
+
+def _tangent(function: Callable[[PyTree], PyTree], y: PyTree, x: PyTree, x_dot: PyTree) -> PyTree:
+    """The derivative along `x_dot` of a function whose result at x is y."""
+
+    def is_inexact(leaf: jax.Array) -> bool:
+        return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+    image, linear = jax.linearize(
+        lambda x: list(filter(is_inexact, jax.tree.leaves(function(x)))), x
+    )
+    if image and is_reverse_only(linear, x):
+        linear = _from_backward(transpose(linear, x), x, image) or linear
+    dots = iter(linear(x_dot) if image else ())
+    return jax.tree.map(
+        lambda leaf: next(dots) if is_inexact(leaf) else np.zeros(leaf.shape, jax.dtypes.float0), y
+    )
+
+
+def _from_backward(backward: Linear, x: PyTree, image: list[jax.Array]) -> Linear | None:
+    """The linear function of which `backward` is the transpose, if that can be had."""
+    if len(image) > 1 or image[0].shape or jnp.iscomplexobj(image[0]):
+        return transpose_if_possible(backward, image, x)
+    # The derivative of a real scalar is a product with its gradient, whatever the rule does.
+    gradient, dtype = jax.tree.leaves(backward([jnp.ones_like(image[0])])), image[0].dtype
+
+    def along(x_dot: PyTree) -> list[jax.Array]:
+        pairs = zip(gradient, jax.tree.leaves(x_dot), strict=True)
+        return [sum((jnp.sum(g * v).real.astype(dtype) for g, v in pairs), jnp.zeros((), dtype))]
+
+    return along
+
+
+@contextlib.contextmanager
+def explained() -> Iterator[None]:
+    """Add the remedy to the errors of a function that JAX cannot differentiate often enough."""
+    try:
+        yield
+    except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
+        words = ("differentiat", "autodiff", "jvp", "vjp", "transpose")
+        if not any(word in str(error).lower() for word in words):
+            raise
+        raise TypeError(
+            "cgjax cannot differentiate this solution. That takes jax.grad(jax.grad(fun)) for a "
+            "minimum and jax.jacrev(fun) for a root, which JAX cannot compute here. Give loops a "
+            "fixed length (lax.scan), and write custom rules with operations that JAX can "
+            "differentiate. With diffrax, pass adjoint=diffrax.DirectAdjoint(). If you need no "
+            f"derivative of the solve, apply jax.lax.stop_gradient to its data. JAX said: {error}"
+        ) from error
