@@ -52,14 +52,6 @@ class ActiveSet(NamedTuple):
 
         return blockwise(beyond, self.held, *limits, g, g_error)
 
-    def holding(self, marks: Vector, box: Box, x: Vector) -> "ActiveSet":
-        """With the marked unknowns held too, each by its nearer bound."""
-        below = blockwise(lambda v, low, high: (v - low).real <= (high - v).real, x, *box)
-        return ActiveSet(
-            blockwise(jnp.where, marks, below, self.lower),
-            blockwise(jnp.where, marks, blockwise(jnp.logical_not, below), self.upper),
-        )
-
     @property
     def held(self) -> Vector:
         """Marks the unknowns at either bound."""

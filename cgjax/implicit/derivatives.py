@@ -22,7 +22,7 @@ from cgjax.implicit import envelope, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.transposable import linear_solve, nan_unless
+from cgjax.implicit.transposable import depending_on, linear_solve
 from cgjax.linalg import refinement
 
 
@@ -83,14 +83,17 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     objective, _, origin = chart.local(_with_rules(problem), x)
     jacobian = Jacobian.at(objective, origin, symmetric).on(found.active)
     free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
-    free_dot = blockwise(nan_unless, _determined(found), free_dot)
+    only_if = functools.partial(depending_on, theta_dot)
+    free_dot = blockwise(only_if, _determined(found), free_dot)
     indirect = modes.jvp(lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot)
     x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect[1].aux)
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:
-        value_dot = envelope.value_tangent(space, jacobian, found, polished.size, at_x, direct)
+        value_dot = only_if(*envelope.tangent(space, jacobian, found, polished.size, at_x, direct))
     if not problem.objective.closed_rules:  # these two would bypass the rules
-        value_dot, aux_dot = jax.tree.map(_unknown, (value_dot, aux_dot))
+        value_dot, aux_dot = jax.tree.map(
+            lambda v: only_if(jnp.asarray(False), v) if _is_varied(v) else v, (value_dot, aux_dot)
+        )
     return solution, _Solution(x_dot, value_dot, g_dot, aux_dot)
 
 
@@ -100,10 +103,6 @@ def _with_rules(problem: Problem) -> Problem:
 
 def _is_varied(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-def _unknown(tangent: Any) -> Any:
-    return nan_unless(jnp.asarray(False), tangent) if _is_varied(tangent) else tangent
 
 
 @jax.custom_jvp

@@ -14,19 +14,22 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.polishing import accuracy
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.transposable import linear_solve, nan_unless
+from cgjax.implicit.transposable import linear_solve
 from cgjax.linalg import damped
 
 
-def value_tangent(
+def tangent(
     space: Space,
     jacobian: Jacobian,
     found: Regularity,
     size: Vector,
     at_x: Evaluation,
     direct: Evaluation,
-) -> Scalar:
-    """The rate of change of the minimum, given `direct`, that of the evaluation at fixed x."""
+) -> tuple[Scalar, Scalar]:
+    """Whether the minimum's rate of change is known, and that rate.
+
+    `direct` is the rate of change of the evaluation `at_x`, with the free unknowns fixed.
+    """
     assert at_x.value is not None and direct.value is not None
     g, g_dot = at_x.g, direct.g
     if found.active is not None:
@@ -45,8 +48,8 @@ def value_tangent(
     uphill = linear_solve(multiply, g, solve, solve_transposed if is_complex else None)
     # Where there is no step, the derivative of g is not needed and may be infinite.
     g_dot = blockwise(lambda v, step: jnp.where(step == 0, 0, v), g_dot, uphill)
-    tangent = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
+    rate = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
     # The correction is itself only as exact as its solve, which a very stiff f magnifies again.
     error = damped.damping(space) * space.dot(magnitudes(g), size)
     exact = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
-    return nan_unless(found.stationary & exact, tangent)
+    return found.stationary & exact, rate

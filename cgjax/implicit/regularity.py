@@ -26,6 +26,7 @@ from cgjax.linalg.probing import random_vector, row_sizes
 # The most that the Jacobian may change, as a fraction of itself, within the error of the solution.
 # A Newton step towards a singular solution changes it by at least a half.
 MAX_DRIFT = 0.05
+SMALL = 32  # unknowns
 SIGNIFICANCE = 8  # a slope is real if it is this many times its noise
 MAX_MISMATCH = 0.01  # between the Hessian and differences of a gradient that custom rules gave
 
@@ -72,7 +73,7 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     """Examine the solution, at little cost if none was found."""
     space, symmetric = problem.space, not problem.settings.field
     objective, box, x = chart.local(problem, polished.x)
-    g = objective.evaluate(x).g
+    value, g, _ = objective.evaluate(x)
     # Bounds only confine the search for a root.
     active = ActiveSet.at(box, x, g) if box is not None and symmetric else None
     site = _Site(space, objective, box, active, symmetric, x, polished.size)
@@ -81,23 +82,28 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     system = jacobian.on(active).system(scaling)
 
     # A singular system can still be solved for some right-hand sides, such as zero, but not for a
-    # random one. The size of that solution estimates the condition (Kenney and Laub, 1994).
-    sides = site.scattered(reciprocal(scaling.rows), 0), vectors.scale(-1.0, site.free(g))
+    # random one. The size of that solution estimates the condition (Kenney and Laub, 1994). One
+    # side may happen to miss the softest direction, so there are more, most where they are cheap.
+    seeds = range(4 if space.size <= SMALL else 2)
+    sides = [site.scattered(reciprocal(scaling.rows), 10 + seed) for seed in seeds]
+    sides.append(vectors.scale(-1.0, site.free(g)))
     solutions, errors = jax.lax.map(
         lambda b: refinement.solve(space, system, b, max(space.eps**0.5, 4 * space.eps)),
-        blockwise(lambda *pair: jnp.where(polished.found, jnp.stack(pair), 0), *sides),
+        blockwise(lambda *blocks: jnp.where(polished.found, jnp.stack(blocks), 0), *sides),
     )
-    probe, step = (tuple(block[i] for block in solutions) for i in range(2))
-    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), probe)))
+    probe, step = (tuple(block[i] for block in solutions) for i in (0, -1))
+    largest = blockwise(lambda block: jnp.abs(block[:-1]).max(0), solutions)
+    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), largest)))
     square = ~any_marked(space, blockwise(lambda r, c: (r == 0) != (c == 0), *scaling))
-    invertible = square & (condition * jnp.maximum(errors[0], space.eps) <= accuracy(space))
+    error = jnp.maximum(errors[:-1].max(), space.eps)
+    invertible = square & (condition * error <= accuracy(space))
     invertible &= _is_smooth(site, scaling, probe, step)
     if symmetric and problem.objective.joint is not None:
         invertible &= _matches_differences(site, system)
 
     stationary = polished.found
     if symmetric:
-        stationary &= _is_negligible(site, step)
+        stationary &= _is_negligible(site, step, invertible, polished.noise, value)
     strict = stationary
     if box is not None and active is not None:
         change = jacobian.multiply(step)  # not finite in the row of an infinite slope
@@ -105,7 +111,6 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
         x_error = weigh(scaling.rows, weigh(scaling.columns, polished.noise))
         weak = active.weakly_active(box, vectors.add(x, step), slopes, x_error, polished.noise)
         strict &= ~any_marked(space, weak)
-        active = active.holding(weak, box, x)  # so that the NaN reaches the bound's derivative too
         if (limits := chart.slopes_held(problem, polished.x)) is not None:
             strict &= ~any_marked(space, active.overloaded(limits, slopes, polished.noise))
     return Regularity(active, scaling, condition, stationary, invertible, strict)
@@ -142,22 +147,30 @@ def _is_smooth(site: _Site, scaling: Scaling, probe: Vector, step: Vector) -> Sc
     return ~jumped & (space.max_norm(blockwise(drift, products)) <= MAX_DRIFT)
 
 
-def _is_negligible(site: _Site, step: Vector) -> Scalar:
+def _is_negligible(
+    site: _Site, step: Vector, invertible: Scalar, noise: Vector, value: Scalar | None
+) -> Scalar:
     """Whether the Newton step is short, or follows only noise along a flat direction of f.
 
     The rounding of a stiff term can hide the slope of a soft one in every entry of g. Along the
     step the stiff term cancels, and the slope shows.
     """
     space = site.space
-    length, size = space.max_norm(step), space.max_norm(site.size)
-    lengths = blockwise(lambda s: space.eps**0.5 * (s + length.astype(s.dtype)), site.size)
+    length, size = space.max_norm(step), jnp.maximum(space.max_norm(site.size), 1)
+    short = length <= accuracy(space) * size
+    lengths = blockwise(lambda s: 16 * space.eps * (s + length.astype(s.dtype)), site.size)
 
     def slope(seed: Scalar) -> Scalar:
         return space.dot(site.g(site.shifted(space.scalar(1), site.scattered(lengths, seed))), step)
 
     slopes = jax.lax.map(slope, jnp.arange(6, dtype=jnp.int32))
     noisy = jnp.abs(slopes.mean()) <= SIGNIFICANCE * (slopes.max() - slopes.min())
-    return (length <= accuracy(space) * size) | noisy
+    # A Hessian that cannot be inverted may owe its curvature to rounding, so that a short step
+    # proves little. The slope must then be too small to matter to f, and not drowned in the noise.
+    matters = accuracy(space) * jnp.maximum(space.scalar(0 if value is None else jnp.abs(value)), 1)
+    level = short & (jnp.abs(slopes.mean()) * size <= matters * length)
+    visible = space.eps**0.5 * space.dot(site.free(noise), site.size) <= matters
+    return jnp.where(invertible, short, visible & (level | noisy))
 
 
 def _matches_differences(site: _Site, system: refinement.System) -> Scalar:

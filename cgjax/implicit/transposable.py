@@ -66,6 +66,22 @@ def nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
     )[0]
 
 
+def depending_on(sources: list[jax.Array], valid: jax.Array, tangent: jax.Array) -> jax.Array:
+    """`nan_unless`, whose NaN reaches all the tangents in `sources` in reverse mode.
+
+    Otherwise it would be lost wherever the tangent does not depend on them, as at a kink.
+    """
+    own_axes = manual_axes.varying(tangent) | manual_axes.varying(valid)
+
+    def total(source: jax.Array) -> jax.Array:
+        entries = jnp.sum(source.real + source.imag if jnp.iscomplexobj(source) else source)
+        axes = tuple(sorted(manual_axes.varying(source) - own_axes))
+        return (jax.lax.psum(entries, axes) if axes else entries).astype(tangent.dtype)
+
+    link = sum(map(total, sources), jnp.zeros((), tangent.dtype))
+    return nan_unless(valid, tangent + jnp.where(valid, 0, link))
+
+
 def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:
     """The first device's copy, along the axes on which `like` does not differ."""
     axes = tuple(sorted(manual_axes.varying(marked) - manual_axes.varying(like)))
