@@ -118,6 +118,8 @@ class Prepared:
         objective = self.problem.objective
         differentiated = jax.tree.leaves(self.problem.manifolds)  # by the solve itself
         differentiated += [objective.value] if objective.joint is None else []
+        if self.problem.settings.field and objective.forward:  # `root` with jac="forward"
+            differentiated.append(objective.joint)
         if any(traced is function for function in differentiated):
             return lift._replace(derivative_rules=False, batching_rules=False)
         if traced is self.problem.callback:  # nothing differentiates it

@@ -85,7 +85,9 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
     only_if = functools.partial(depending_on, theta_dot)
     free_dot = blockwise(only_if, _determined(found), free_dot)
-    indirect = modes.jvp(lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot)
+    indirect = modes.jvp(
+        lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot
+    )
     x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect[1].aux)
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:

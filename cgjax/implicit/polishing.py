@@ -29,7 +29,7 @@ ROUNDING = 8  # g counts as zero within this many roundings of its terms
 # The noise of g is measured between points that are this fraction of the Newton step apart. They
 # are so close that neither the curvature of g nor a second kink is likely to pass for noise.
 SPACING = 1 / 64
-NOISE_MARGIN = 48  # a g that does not change at all between those points then counts as noise
+NOISE_MARGIN = 48  # so large that a g which stays constant over those points counts as noise
 
 
 class Polished(NamedTuple):
@@ -45,7 +45,7 @@ class _State(NamedTuple):
     point: Polished
     first_residual: Vector
     first_value: Scalar
-    within_tol: Scalar  # whether the returned point meets the tolerance
+    within_tol: Scalar  # the returned point meets the tolerance, and all steps have led downhill
     least: Scalar  # the smallest scaled residual so far
     idle: Scalar  # steps since that was halved
     count: Scalar
@@ -77,7 +77,10 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
         near = _is_near(problem, state, start, value)
 
         jacobian = Jacobian.at(objective, u, symmetric)
-        free, size = jacobian.on(active), blockwise(jnp.maximum, chart.sizes(problem, x), start_size)
+        free, size = (
+            jacobian.on(active),
+            blockwise(jnp.maximum, chart.sizes(problem, x), start_size),
+        )
         scaling = free.scaling(space, u)
         moved = vectors.subtract(x, start)
         noise = _rounding(space, jacobian, scaling, size, moved, state.first_residual)
@@ -95,7 +98,10 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
         idle = jnp.where(first | (least < state.least / 2), 0, state.idle + 1)
         ended = found | ~near | (idle >= PATIENCE)
         ahead = chart.point(problem, x, target)
+        # A step uphill heads for a saddle point, which `tol` does not make the user's solution.
+        uphill = symmetric & (space.dot(_finite(residual), step) > 0)
         return state._replace(
+            within_tol=state.within_tol & ~uphill,
             point=Polished(choose(found, x, ahead), noise, size, found),
             least=jnp.where(idle == 0, least, state.least),
             idle=idle,

@@ -26,7 +26,7 @@ from cgjax.linalg.probing import random_vector, row_sizes
 # The most that the Jacobian may change, as a fraction of itself, within the error of the solution.
 # A Newton step towards a singular solution changes it by at least a half.
 MAX_DRIFT = 0.05
-SMALL = 32  # unknowns
+SMALL = 32  # up to this many unknowns, the condition is estimated from four solves and not two
 SIGNIFICANCE = 8  # a slope is real if it is this many times its noise
 MAX_MISMATCH = 0.01  # between the Hessian and differences of a gradient that custom rules gave
 
