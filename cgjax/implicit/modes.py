@@ -106,5 +106,5 @@ def explained() -> Iterator[None]:
             "minimum and jax.jacrev(fun) for a root, which JAX cannot compute here. Give loops a "
             "fixed length (lax.scan), and write custom rules with operations that JAX can "
             "differentiate. With diffrax, pass adjoint=diffrax.DirectAdjoint(). If you need no "
-            f"derivative of the solve, apply jax.lax.stop_gradient to its data. JAX said: {error}"
+            f"derivative of the solve, apply jax.lax.stop_gradient to its data. The cause: {error}"
         ) from error

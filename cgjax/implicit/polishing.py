@@ -48,7 +48,7 @@ class _State(NamedTuple):
     within_tol: Scalar  # the returned point meets the tolerance, and all steps have led downhill
     least: Scalar  # the smallest scaled residual so far
     idle: Scalar  # steps since that was halved
-    count: Scalar
+    steps: Scalar
 
 
 def accuracy(space: Space) -> float:
@@ -62,7 +62,7 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
     start_size = chart.sizes(problem, start)
 
     def newton_step(state: _State) -> _State:
-        x, first = state.point.x, state.count == 0
+        x, first = state.point.x, state.steps == 0
         objective, box, u = chart.local(problem, x)
         value, g, _ = objective.evaluate(u)
         value = space.scalar(0 if value is None else value)
@@ -105,13 +105,13 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
             point=Polished(choose(found, x, ahead), noise, size, found),
             least=jnp.where(idle == 0, least, state.least),
             idle=idle,
-            count=jnp.where(ended, MAX_STEPS, state.count + 1),
+            steps=jnp.where(ended, MAX_STEPS, state.steps + 1),
         )
 
     no, zero, count = jnp.asarray(False), space.scalar(0), jnp.int32(0)
     blank = _State(Polished(start, start_size, start_size, no), start, zero, no, zero, count, count)
     last = jax.lax.while_loop(
-        lambda state: state.count < MAX_STEPS, newton_step, manual_axes.vary(blank, space.lanes)
+        lambda state: state.steps < MAX_STEPS, newton_step, manual_axes.vary(blank, space.lanes)
     ).point
     return last._replace(x=choose(last.found, last.x, start))
 
@@ -184,7 +184,7 @@ def _target(
 
     def slide(v: jax.Array, slope: jax.Array, scale: jax.Array, *ends: jax.Array) -> jax.Array:
         """An unknown in which f is linear has no Newton step, and goes down to its bound."""
-        end = jnp.where(slope.real > 0, *ends)
+        end = jnp.where(slope.real > 0, ends[0], ends[1])
         return jnp.where((scale == 0) & (slope != 0) & jnp.isfinite(end), end, v)
 
     ahead = box.clip(blockwise(slide, ahead, g, scaling.columns, *box))
