@@ -52,6 +52,13 @@ def test_a_minimum_on_a_kink_has_no_derivative(c, k):
     np.testing.assert_array_equal(scalar_slopes("abs", c, k, x0=1000 * k)[0], NAN)
 
 
+def test_higher_derivatives_on_a_kink_are_nan_too():
+    def solve(c):  # x = c², though the gradient of fun shows no trace of c
+        return cgjax.minimize(lambda x: SCALAR["abs"](x, c**2, 1), 5.0, tol=1e-5).x
+
+    assert np.isnan(jax.jit(jax.grad(jax.grad(solve)))(0.5))
+
+
 def test_a_kink_elsewhere_does_no_harm():
     np.testing.assert_allclose(scalar_slopes("abs", 3, x0=1000)[0], [0, 1], atol=1e-6)
 

@@ -83,7 +83,7 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     objective, _, origin = chart.local(_with_rules(problem), x)
     jacobian = Jacobian.at(objective, origin, symmetric).on(found.active)
     free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
-    only_if = functools.partial(depending_on, theta_dot)
+    only_if = functools.partial(depending_on, theta, theta_dot)
     free_dot = blockwise(only_if, _determined(found), free_dot)
     indirect = modes.jvp(
         lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot

@@ -66,20 +66,28 @@ def nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
     )[0]
 
 
-def depending_on(sources: list[jax.Array], valid: jax.Array, tangent: jax.Array) -> jax.Array:
-    """`nan_unless`, whose NaN reaches all the tangents in `sources` in reverse mode.
+def depending_on(
+    data: list[jax.Array], data_dot: list[jax.Array], valid: jax.Array, tangent: jax.Array
+) -> jax.Array:
+    """`nan_unless`, whose NaN reaches all of `data` in reverse mode and in higher derivatives.
 
-    Otherwise it would be lost wherever the tangent does not depend on them, as at a kink.
+    Otherwise it would be lost wherever the tangent does not depend on the data, as at a kink.
     """
     own_axes = manual_axes.varying(tangent) | manual_axes.varying(valid)
 
-    def total(source: jax.Array) -> jax.Array:
-        entries = jnp.sum(source.real + source.imag if jnp.iscomplexobj(source) else source)
-        axes = tuple(sorted(manual_axes.varying(source) - own_axes))
-        return (jax.lax.psum(entries, axes) if axes else entries).astype(tangent.dtype)
+    def total(arrays: list[jax.Array]) -> jax.Array:
+        result = jnp.zeros((), tangent.dtype)
+        for array in arrays:
+            part = jnp.sum(array.real + array.imag if jnp.iscomplexobj(array) else array)
+            axes = tuple(sorted(manual_axes.varying(array) - own_axes))
+            result += (jax.lax.psum(part, axes) if axes else part).astype(tangent.dtype)
+        return result
 
-    link = sum(map(total, sources), jnp.zeros((), tangent.dtype))
-    return nan_unless(valid, tangent + jnp.where(valid, 0, link))
+    # This factor is 1, but none of its derivatives in the data vanishes.
+    one = jnp.exp(
+        total([jnp.where(jnp.isfinite(v), v - jax.lax.stop_gradient(v), 0) for v in data])
+    )
+    return nan_unless(valid, tangent + jnp.where(valid, 0, one * total(data_dot)))
 
 
 def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:
