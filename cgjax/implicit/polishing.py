@@ -45,8 +45,7 @@ class _State(NamedTuple):
     point: Polished
     first_residual: Vector
     first_value: Scalar
-    first_length: Scalar  # of the step
-    within_tol: Scalar  # the returned point meets the tolerance, and no step outgrew the first
+    within_tol: Scalar  # whether the returned point meets the tolerance
     least: Scalar  # the smallest scaled residual so far
     idle: Scalar  # steps since that was halved
     steps: Scalar
@@ -99,14 +98,7 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
         idle = jnp.where(first | (least < state.least / 2), 0, state.idle + 1)
         ended = found | ~near | (idle >= PATIENCE)
         ahead = chart.point(problem, x, target)
-        # Steps that grow are not drawn by a solution nearby, and may end at any stationary point.
-        # With bounds they may grow for a better reason, as the held unknowns change.
-        length = space.max_norm(step)
-        first_length = jnp.where(first, length, state.first_length)
-        wandering = (box is None) & ~found & (length > first_length)
         return state._replace(
-            first_length=first_length,
-            within_tol=state.within_tol & ~wandering,
             point=Polished(choose(found, x, ahead), noise, size, found),
             least=jnp.where(idle == 0, least, state.least),
             idle=idle,
@@ -115,7 +107,7 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
 
     no, zero, count = jnp.asarray(False), space.scalar(0), jnp.int32(0)
     point = Polished(start, start_size, start_size, no)
-    blank = _State(point, start, zero, zero, no, zero, count, count)
+    blank = _State(point, start, zero, no, zero, count, count)
     last = jax.lax.while_loop(
         lambda state: state.steps < MAX_STEPS, newton_step, manual_axes.vary(blank, space.lanes)
     ).point
