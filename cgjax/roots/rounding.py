@@ -1,8 +1,8 @@
-"""Whether rounding accounts for the residual at a point, equation by equation.
+"""The test of a root: whether rounding accounts for the residual at a point, in every equation.
 
-F is called along a ray, at x + p, ..., x + 4p for a small random p. The differences of each row
-give its slope, its curvature and its noise. So the test needs no scale for F, and no comparison
-with a start that may have been absurdly far off.
+F is called on lines through the point in random directions, and `stencil` judges each equation by
+its values there. So the test needs no scale for F. Nothing that the solve has done before enters a
+verdict: `schedule` chooses only when to test, and for how long to go on.
 """
 
 import enum
@@ -14,16 +14,26 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg.probing import random_vector
-from cgjax.roots import plateau
+from cgjax.roots import plateau, stencil
 from cgjax.roots.protocol import Point
 
-RAY = 4  # calls
-SMOOTH = 0.03  # a difference, over the one of the order below, in a row that a polynomial fits
-NOISE = 4.0  # the residual that is put down to noise, over the third difference
-RAYS_IF_STUCK = 4  # that may explain nothing more, as any one can miss a row by chance
-LOWER_FLOOR = 0.03  # from the third floored ray on, as the first two may have crossed a kink
+SHORTEST = 16.0  # the distance to the inner probes of a short line, in roundings of x
+REPEAT = 0.75  # a kind of line is used again if it leaves at most this share of the open equations
+MULTIPLE = 2.0  # how near a multiple root must be, over √eps·|x|; differences can get no nearer
+
+
+class Line(NamedTuple):
+    """A kind of line to probe along."""
+
+    length: float  # from 0 for the shortest to 1 for the longest, on a logarithmic scale
+    floored: bool = False  # unknowns near zero move as far as the largest one does
+
+
+# Short lines see the slope of a steep equation, and stay inside a domain whose edge is near. Long
+# ones see the noise of an equation that cancellation has rounded coarsely.
+LINES = (Line(0.0), Line(1.0), Line(1.0, True), Line(0.5), Line(0.0, True), Line(0.5, True))
 
 
 class Phase(enum.IntEnum):
@@ -31,7 +41,7 @@ class Phase(enum.IntEnum):
 
     IDLE = 0
     ZEROS = 1  # x, with zero for the unknowns that tend to it
-    RAY = 2
+    LINE = 2
     PLATEAU = 3
 
 
@@ -40,14 +50,13 @@ class Check(NamedTuple):
 
     phase: Scalar
     point: Point
-    stuck: Scalar  # Newton steps no longer gain, so noise is a fair excuse
+    thorough: Scalar  # every kind of line is tried before the test fails, and not only the first
     vanishing: Vector  # marks unknowns
-    unexplained: Vector  # marks rows
-    remaining: Scalar  # of them, when this ray began
-    second: Vector  # differences, as far as they are summed
-    third: Vector
-    calls: Scalar  # along all rays
-    misses: Scalar
+    unexplained: Vector  # marks equations
+    values: tuple[Vector, ...]  # of F at the earlier probes of this line
+    calls: Scalar  # along all lines
+    kind: Scalar  # the place of this line in `LINES`
+    misses: Scalar  # lines in a row that explained too little to be repeated
     plateau: plateau.Search
 
     @property
@@ -65,42 +74,33 @@ def typical_size(problem: Problem, x: Vector) -> Scalar:
 
 def idle(problem: Problem, point: Point) -> Check:
     """No test."""
-    space, zero, count = problem.space, vectors.zeros_like(point.f), jnp.int32(0)
+    zero, count = vectors.zeros_like(point.f), jnp.int32(0)
     marks = blockwise(lambda block: jnp.ones_like(block, bool), point.f)
-    search, size = plateau.begin(space, zero), space.scalar(space.size)
-    phase, stuck = jnp.int32(Phase.IDLE), jnp.asarray(False)
-    return Check(phase, point, stuck, marks, marks, size, zero, zero, count, count, search)
+    values, search = (zero,) * (len(_nodes(problem)) - 1), plateau.begin(problem.space, zero)
+    phase, thorough = jnp.int32(Phase.IDLE), jnp.asarray(False)
+    return Check(phase, point, thorough, marks, marks, values, count, count, count, search)
 
 
 def begin(
-    problem: Problem, point: Point, vanishing: Vector, stuck: Scalar, wanted: Scalar
+    problem: Problem, point: Point, vanishing: Vector, thorough: Scalar, wanted: Scalar
 ) -> Check:
     """Start a test, if `wanted`."""
     phase = vectors.first_of(
         (~wanted, Phase.IDLE),
         (point.norm == 0, Phase.PLATEAU),
         (_count(problem.space, vanishing) > 0, Phase.ZEROS),
-        otherwise=Phase.RAY,
+        otherwise=Phase.LINE,
     )
-    return idle(problem, point)._replace(phase=phase, stuck=stuck, vanishing=vanishing)
+    return idle(problem, point)._replace(phase=phase, thorough=thorough, vanishing=vanishing)
 
 
 def propose(problem: Problem, check: Check) -> Vector:
     """The next point of the test."""
-    space, x = problem.space, check.point.x
-    ray, place = jnp.divmod(check.calls, RAY)
-    # An unknown near zero is moved as far as the largest, on every other ray.
-    floor = jnp.where(_has_floor(check), typical_size(problem, x), 0)
-    floor *= space.scalar(LOWER_FLOOR) ** jnp.maximum(ray // 2 - 1, 0).astype(space.dtype)
-    sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
-    p = vectors.scale(_radius(space), blockwise(jnp.multiply, sizes, random_vector(space, x, ray)))
-    if problem.box is not None:
-        p = blockwise(_inwards, p, x, *problem.box)
-    on_ray = vectors.add_scaled(x, space.scalar(place + 1), p)
+    x = check.point.x
     with_zeros = blockwise(lambda gone, v: jnp.where(gone, 0, v), check.vanishing, x)
-    on_line = plateau.propose(problem, check.plateau, x)
-    other = choose(check.phase == Phase.ZEROS.value, with_zeros, on_line)
-    return choose(check.phase == Phase.RAY.value, on_ray, other)
+    towards_start = plateau.propose(problem, check.plateau, x)
+    other = choose(check.phase == Phase.ZEROS.value, with_zeros, towards_start)
+    return choose(check.phase == Phase.LINE.value, _probe(problem, check), other)
 
 
 def update(problem: Problem, check: Check, new: Point, start: Point) -> tuple[Check, Scalar]:
@@ -109,79 +109,99 @@ def update(problem: Problem, check: Check, new: Point, start: Point) -> tuple[Ch
     searched = check._replace(
         plateau=search, phase=vectors.first_of((ended, Phase.IDLE), otherwise=Phase.PLATEAU)
     )
-    probed, explained = _take_ray(problem, check, new)
+    probed, explained = _take_probe(problem, check, new)
     zeros = plateau.has_new_zeros(problem, check.point, start)
-    after_rays = vectors.first_of((zeros, Phase.PLATEAU), otherwise=Phase.IDLE)
-    probed = probed._replace(phase=jnp.where(explained, after_rays, probed.phase))
-    on_ray, on_line = check.phase == Phase.RAY.value, check.phase == Phase.PLATEAU.value
-    check = choose(on_ray, probed, choose(on_line, searched, _take_zeros(problem, check, new)))
-    return check, (on_ray & explained & ~zeros) | (on_line & genuine)
+    after_lines = vectors.first_of((zeros, Phase.PLATEAU), otherwise=Phase.IDLE)
+    probed = probed._replace(phase=jnp.where(explained, after_lines, probed.phase))
+    on_line, on_plateau = check.phase == Phase.LINE.value, check.phase == Phase.PLATEAU.value
+    check = choose(on_line, probed, choose(on_plateau, searched, _take_zeros(problem, check, new)))
+    return check, (on_line & explained & ~zeros) | (on_plateau & genuine)
 
 
 def _take_zeros(problem: Problem, check: Check, new: Point) -> Check:
-    """A root at zero is approached without end, so zero itself is tried."""
+    """A root at zero is approached without end, so the test moves to zero if that is no worse."""
     worse = blockwise(lambda a, b: ~(abs(a) <= 2 * abs(b)), new.f, check.point.f)
     kept = _count(problem.space, worse) == 0
+    point = choose(kept | (new.norm == 0), new, check.point)
     phase = vectors.first_of(
-        (new.norm == 0, Phase.PLATEAU), (kept | check.stuck, Phase.RAY), otherwise=Phase.IDLE
+        (new.norm == 0, Phase.PLATEAU), (kept | check.thorough, Phase.LINE), otherwise=Phase.IDLE
     )
-    return check._replace(point=choose(kept, new, check.point), phase=phase)
+    return check._replace(point=point, phase=phase)
 
 
-def _take_ray(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar]:
-    """Also says whether every row is now explained."""
-    space, place, floored = problem.space, check.calls % RAY, _has_floor(check)
-    last, radius = place == RAY - 1, _radius(space)
-    change = vectors.subtract(new.f, check.point.f)
+def _nodes(problem: Problem) -> tuple[int, ...]:
+    """Bounds may push the centre of a line away from x, and then it needs a call of its own."""
+    return stencil.NODES if problem.box is None else (0, *stencil.NODES)
 
-    def accumulate(total: Vector, weights: list[int]) -> Vector:
-        total = choose(place == 0, vectors.zeros_like(total), total)
-        return vectors.add_scaled(total, space.scalar(weights)[place], change)
 
-    second = accumulate(check.second, [-2, 1, 0, 0])
-    third = accumulate(check.third, [-1, 3, -3, 1])  # without x, lest a kink there pass for noise
+def _line(space: Space, check: Check) -> tuple[Scalar, Scalar]:
+    """The step between the nodes of this line as a share of x, and whether the line is floored."""
+    # Over the longest line, what a parabola misses of a smooth F is as small as its rounding.
+    longest = space.eps ** (1 / 3)
+    shortest = min(SHORTEST * space.resolution, longest)
+    lengths = [shortest ** (1 - line.length) * longest**line.length for line in LINES]
+    floored = jnp.asarray([line.floored for line in LINES])
+    return space.scalar(lengths)[check.kind] / stencil.NODES[0], floored[check.kind]
 
-    def explains(f: jax.Array, first: jax.Array, second: jax.Array, third: jax.Array) -> jax.Array:
-        first = vectors.times(1 / space.scalar(place + 1), first)
-        linear = last & (jnp.maximum(second, third) <= SMOOTH * first)
-        tame = ~check.stuck | (last & (jnp.maximum(second, third) <= first / 2))
-        # A change as large as the floor may be far too large for a tiny unknown that matters.
-        by_slope = (f <= space.resolution / radius * first) & jnp.where(floored, linear, tame)
-        by_noise = linear & (f <= NOISE * third)
-        parabola = last & ~floored & (third <= SMOOTH * second) & (second <= first)
-        by_curvature = parabola & (f <= 2 * space.eps / radius**2 * second)  # a multiple root
-        by_polynomial = by_slope | (check.stuck & (by_noise | by_curvature))
-        return (f == 0) | (by_polynomial & jnp.isfinite(first))
 
-    explained = blockwise(explains, *map(magnitudes, (check.point.f, change, second, third)))
-    unexplained = blockwise(lambda old, now: old & ~now, check.unexplained, explained)
-    count = _count(space, unexplained)
-    misses = check.misses + (last & (count > check.remaining / 2)).astype(jnp.int32)
-    hopeless = misses >= jnp.where(check.stuck, RAYS_IF_STUCK, 1)
+def _probe(problem: Problem, check: Check) -> Vector:
+    space, x, nodes = problem.space, check.point.x, _nodes(problem)
+    number, place = jnp.divmod(check.calls, len(nodes))
+    share, floored = _line(space, check)
+    floor = jnp.where(floored, typical_size(problem, x), 0)
+    sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
+    step = vectors.scale(share, blockwise(jnp.multiply, sizes, random_vector(space, x, number)))
+    if problem.box is not None:
+        span, (lower, upper) = max(map(abs, nodes)), problem.box
+        widest = vectors.scale(0.5 / span, vectors.subtract(upper, lower))
+        step = blockwise(lambda s, most: jnp.clip(s, -most, most), step, widest)
+        room = vectors.scale(float(span), vectors.magnitudes(step))
+        x = blockwise(jnp.clip, x, vectors.add(lower, room), vectors.subtract(upper, room))
+    # A step that x can hold exactly keeps the rounding of the probes from passing for noise in F.
+    step = vectors.subtract(vectors.add(x, step), x)
+    return vectors.add_scaled(x, space.scalar(nodes)[place], step)
+
+
+def _take_probe(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar]:
+    """Also says whether every equation is now explained."""
+    space, place = problem.space, check.calls % len(_nodes(problem))
+    complete = place == len(check.values)
+    explained = _explained(problem, check, (*check.values, new.f))
+    unexplained = blockwise(lambda old, now: old & ~(complete & now), check.unexplained, explained)
+    before, after = space.reduce([check.unexplained, unexplained])
+    missed = complete & (after > REPEAT * before)
+    misses = jnp.where(missed, check.misses + 1, jnp.where(complete, 0, check.misses))
+    hopeless = misses >= jnp.where(check.thorough, len(LINES), 1)
     return check._replace(
-        phase=vectors.first_of((hopeless, Phase.IDLE), otherwise=Phase.RAY),
+        phase=vectors.first_of((hopeless, Phase.IDLE), otherwise=Phase.LINE),
         unexplained=unexplained,
-        remaining=jnp.where(last, count, check.remaining),
-        second=second,
-        third=third,
+        values=tuple(choose(place == i, new.f, old) for i, old in enumerate(check.values)),
         calls=check.calls + 1,
+        kind=(check.kind + missed.astype(jnp.int32)) % len(LINES),
         misses=misses,
-    ), count == 0
+    ), after == 0
 
 
-def _radius(space: Space) -> float:
-    """The relative size of p, at which the third difference of a smooth F is only rounding."""
-    return space.eps ** (1 / 3)
+def _explained(problem: Problem, check: Check, values: tuple[Vector, ...]) -> Vector:
+    """Marks the equations whose residual is within what a whole line shows of their rounding."""
+    space, x = problem.space, check.point.x
+    share, floored = _line(space, check)
+    # Where the floor comes from the start, it serves to find noise but is no measure of x.
+    own = jnp.where(floored, space.max_norm(x) / typical_size(problem, x), 1)
+    in_steps = own * space.resolution / share, MULTIPLE * space.eps**0.5 / share
 
+    def explains(f: jax.Array, *values: jax.Array) -> jax.Array:
+        centre = f if problem.box is None else values[0]
+        changes = [value - centre for value in values[-len(stencil.NODES) :]]
+        resolution, reach = (steps.astype(abs(f).dtype) for steps in in_steps)
+        # Only the shortest line may be bent, as a longer one could hide a jump in a steep side.
+        bent = jnp.where(check.kind == 0, stencil.by_gentler_side(changes, resolution), 0)
+        # A floor may be far too large for a tiny unknown, unless the equation is linear in it.
+        multiple = jnp.where(floored, 0, stencil.by_multiple_root(centre, changes, reach))
+        allowed = jnp.maximum(stencil.by_line(changes, resolution), jnp.maximum(bent, multiple))
+        return abs(f) <= allowed
 
-def _has_floor(check: Check) -> Scalar:
-    return check.stuck & (check.calls // RAY % 2 == 1)
-
-
-def _inwards(p: jax.Array, x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    below, above = (lower - x) / RAY, (upper - x) / RAY
-    turned = jnp.clip(jnp.copysign(p, above + below), below, above)
-    return jnp.where((p < below) | (p > above), turned, p)
+    return blockwise(explains, check.point.f, *values)
 
 
 def _count(space: Space, marks: Vector) -> Scalar:

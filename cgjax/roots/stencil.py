@@ -1,0 +1,102 @@
+"""The residual that rounding accounts for in an equation, from its values at five points on a line.
+
+Each rule first asks that the values have a shape which a jump, a pole or the edge of the domain
+cannot give them. A value that is NaN or infinite fits no shape, so it is never evidence of a root.
+All functions work on each equation separately.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# The probes, in steps from the centre: the inner pair, then the outer. They are unevenly spaced,
+# as even steps along the stairs of a rounded function would often show no noise at all.
+NODES = (5, -6, 11, -13)
+SMOOTH = 0.03  # how far values may stray from a line or parabola, as a share of its rise
+NOISE = 12.0  # the residual that is put down to noise, over the least of three estimates of it
+LEAST_POWER = 0.25  # a side that rises as a lower power of the distance is taken for a jump
+GREATEST_POWER = 6.0  # and one that rises as a higher power is taken for a wall
+
+Changes = Sequence[jax.Array]  # F at each of `NODES`, less F at the centre
+
+
+def _weights_blind_to(shape: np.ndarray) -> list[float]:
+    """Weights of length 1 on the changes, which cancel any parabola and any multiple of `shape`."""
+    nodes = np.array(NODES, float)
+    weights = np.linalg.svd(np.stack([nodes, nodes**2, shape]))[2][-1]
+    return (weights / math.hypot(*weights, weights.sum())).tolist()
+
+
+# Noise shows in all three of these. A cubic term, or a jump on either side, is missed by one.
+_NOISE_WEIGHTS = [
+    _weights_blind_to(shape)
+    for shape in (np.power(NODES, 3), np.greater(NODES, 0), np.less(NODES, 0))
+]
+
+
+def by_line(changes: Changes, resolution: jax.Array) -> jax.Array:
+    """If the values lie on a line: its rise over `resolution` steps, plus their noise."""
+    slope = (changes[2] - changes[3]) / (NODES[2] - NODES[3])
+    misfit = _largest([change - slope * node for change, node in zip(changes, NODES, strict=True)])
+    straight = misfit < SMOOTH * NODES[2] * abs(slope)
+    return _if_finite(straight, resolution * abs(slope) + NOISE * _noise(changes))
+
+
+def by_gentler_side(changes: Changes, resolution: jax.Array) -> jax.Array:
+    """The rise over `resolution` steps, on the side where the equation changes less.
+
+    A wall, a jump or a NaN beside the point makes its own side the steeper one, and so is ignored.
+    The rise follows a power of the distance, which covers kinks and roots like that of ∛x.
+    """
+    ahead, behind = (jnp.nan_to_num(abs(changes[i] / NODES[i]), nan=jnp.inf) for i in (0, 1))
+    return jnp.where(ahead <= behind, *(_rise(changes, side, resolution) for side in (0, 1)))
+
+
+def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
+    """The rise over `reach` steps from a root at which the slope vanishes, if there is one."""
+    ahead, behind = (changes[i] / NODES[i] for i in (0, 1))
+    curvature = (ahead - behind) / (NODES[0] - NODES[1])
+    slope = ahead - curvature * NODES[0]
+    misfit = _largest([changes[i] - (slope + curvature * NODES[i]) * NODES[i] for i in (2, 3)])
+    parabola = misfit < SMOOTH * NODES[2] ** 2 * abs(curvature)
+    # The vertex tells a double root from a near miss, such as that of x² + 10⁻¹⁰.
+    vertex = f - slope * (slope / curvature) / 4
+    touches = abs(vertex) <= SMOOTH * abs(f) + NOISE * _noise(changes)
+    double = _if_finite(parabola & touches, abs(curvature) * reach**2)
+
+    # An equation that changes sign has a root. One that does not must be far flatter than a
+    # parabola, for then its values say nothing of a vertex.
+    crosses = abs(ahead - behind) < abs(ahead + behind)
+    flat = jnp.minimum(_power(changes, 0), _power(changes, 1)) > jnp.where(crosses, 1.25, 3.0)
+    higher = jnp.minimum(_rise(changes, 0, reach), _rise(changes, 1, reach))
+    return jnp.maximum(double, jnp.where(flat, higher, 0))
+
+
+def _power(changes: Changes, side: int) -> jax.Array:
+    """The power of the distance at which one side rises, or NaN if it turns back."""
+    growth = (changes[side + 2] / changes[side]).real
+    return jnp.log(growth) / math.log(NODES[side + 2] / NODES[side])
+
+
+def _rise(changes: Changes, side: int, steps: jax.Array) -> jax.Array:
+    """The change over so many steps to one side, or zero if that side follows no power."""
+    power = _power(changes, side)
+    regular = (power >= LEAST_POWER) & (power <= GREATEST_POWER)
+    return _if_finite(regular, abs(changes[side]) * (steps / abs(NODES[side])) ** power)
+
+
+def _noise(changes: Changes) -> jax.Array:
+    sums = (sum(w * c for w, c in zip(row, changes, strict=True)) for row in _NOISE_WEIGHTS)
+    return functools.reduce(jnp.minimum, map(jnp.abs, sums))
+
+
+def _largest(values: Sequence[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def _if_finite(holds: jax.Array, size: jax.Array) -> jax.Array:
+    return jnp.where(holds & jnp.isfinite(size), size, 0)
