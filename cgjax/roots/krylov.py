@@ -1,7 +1,8 @@
 """Newton's method without a matrix: truncated GCR for each step, and a backtracking search.
 
 While F changes as the linear model says, the Krylov space is kept for the next step, as in nlTGCR
-(He, Tang, Zhao, Saad and Xi, 2024). A new space starts from the last step.
+(He, Tang, Zhao, Saad and Xi, 2024). A new space starts from the last step. Residuals are weighted
+by `balance`, whose samples may interrupt the method at any call.
 """
 
 import functools
@@ -14,7 +15,8 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
 from cgjax.linalg.equilibration import reciprocal, weigh
-from cgjax.roots import tolerance
+from cgjax.roots import balance, tolerance
+from cgjax.roots.balance import Balance
 from cgjax.roots.branching import update_if
 from cgjax.roots.progress import Progress
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
@@ -23,6 +25,7 @@ FORCING = 0.1  # the relative residual of a linear solve
 RECYCLE_WITHIN = 0.3  # the error of the linear model, as a fraction of the change it predicts
 PATIENCE, GAIN = 10, 0.99  # it stalls after so many steps without such a fall
 MAX_CUTS = 20  # of a step; also the most changes of a difference's spacing
+SHORT = 1.0  # A Newton step of so many spacings that gains nothing has met the rounding of F.
 
 
 class Settings(NamedTuple):
@@ -48,6 +51,7 @@ class State(NamedTuple):
     radius: Scalar  # a length within which the linear model is trusted, whatever ‖x‖ is
     crawl: Scalar
     progress: Progress
+    balance: Balance
     calls: Scalar
 
 
@@ -55,29 +59,29 @@ def init(problem: Problem) -> State:
     """A state with the right shapes."""
     one, count, no = problem.space.scalar(1), jnp.int32(0), jnp.asarray(False)
     linear = gcr.empty(problem.space, problem.x0)
-    return State(linear, no, no, one, no, one, count, one, count, Progress.at(one), count)
+    progress, equal = Progress.at(one), balance.init(problem)
+    return State(linear, no, no, one, no, one, count, one, count, progress, equal, count)
 
 
 def begin(problem: Problem, state: State, iterate: Point, settings: Settings) -> State:
     """The state for a start at `iterate`."""
-    linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.f), iterate.norm)
-    return init(problem)._replace(
-        linear=linear,
-        spacing=_spacing(problem, iterate, settings),
-        radius=problem.space.scalar(0),
-        progress=Progress.at(iterate.norm),
-    )
+    spacing, radius = _spacing(problem, iterate, settings), problem.space.scalar(0)
+    state = init(problem)._replace(linear=state.linear, spacing=spacing, radius=radius)
+    return _start_over(state, iterate)
 
 
 def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
     """A point along the Newton step, or one for the next product."""
     space, x = problem.space, iterate.x
     units = _units(problem, iterate, settings)
-    v, wanted = state.linear.v, ~state.searching & ~state.seeded
+    measuring = state.balance.measuring
+    v, wanted = state.linear.v, ~state.searching & ~state.seeded & ~measuring
     if (precondition := problem.objective.precondition) is None:
         v = choose(wanted, weigh(units, v), v)
     else:
-        v = lanes.when(wanted, lambda own: choose(own, precondition(x, v), v), v)
+        r = balance.undo(state.balance, v)
+        v = lanes.when(wanted, lambda own: choose(own, precondition(x, r), v), v)
+    v = choose(measuring, weigh(units, balance.direction(problem, state.balance)), v)
     v = vectors.scale(1 / space.length(weigh(reciprocal(units), v)), v)
     offset = vectors.scale(0.0 if problem.objective.forward else state.spacing, v)
     if problem.box is not None:  # the side with more room; GCR can use whatever is left of v
@@ -86,26 +90,34 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
             for sign in (1.0, -1.0)
         )
         offset = vectors.scale(space.scalar(jnp.where(ahead < 0.99 * behind, -1, 1)), offset)
-    offset = choose(state.searching, vectors.scale(state.fraction, state.linear.d), offset)
+    step = vectors.scale(state.fraction, state.linear.d)
+    offset = choose(state.searching & ~measuring, step, offset)
     return Trial(vectors.add(x, offset), v if problem.objective.forward else None)
 
 
 def update(
     problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
-    """Take in a product or a step, and start the search once the linear solve is done."""
-    searching = state.searching
-    state = update_if(~searching, functools.partial(_take_product, problem), state, iterate, call)
+    """Take in a sample, a product or a step, and start the search once the solve is done."""
+    measuring, unweighted = state.balance.measuring, iterate
+    searching, solving = state.searching & ~measuring, ~state.searching & ~measuring
+    short = searching & (problem.space.length(state.linear.d) <= SHORT * jnp.abs(state.spacing))
+    state = update_if(measuring, functools.partial(_take_sample, problem), state, iterate, call)
+
+    iterate, new = (balance.weighted(problem, state.balance, p) for p in (iterate, call.point))
+    weighted = Call(new, call.tangent, call.image and balance.apply(state.balance, call.image))
+    state = update_if(solving, functools.partial(_take_product, problem), state, iterate, weighted)
     state, report = update_if(
         searching,
         lambda carry, *operands: _take_step(problem, carry[0], *operands),
         (state, Report.of()),
-        *(iterate, call.point, settings),
+        *(iterate, new, settings),
     )
 
-    iterate = choose(report.accepted, call.point, iterate)
+    norm = jnp.where(report.accepted, new.norm, iterate.norm)
+    f = choose(report.accepted, call.point.f, unweighted.f)
     length = problem.space.length(state.linear.d)
-    solved = ~state.searching & _is_solved(problem, state.linear, iterate, settings)
+    solved = ~state.searching & _is_solved(problem, state.linear, f, norm, settings)
     size = jnp.abs(state.spacing) / problem.space.eps**0.5  # of x, or more if F needs it
     longest = jnp.maximum(settings.reach * size, state.radius)
     search = {"fraction": jnp.minimum(1, longest / length), "cuts": jnp.int32(0)}
@@ -114,7 +126,27 @@ def update(
     no_step = solved & ~state.recycled & ~((length > 0) & jnp.isfinite(length))
     stalled = no_step | (state.progress.idle >= PATIENCE) | (state.cuts > MAX_CUTS)
     ended = stalled | (state.calls >= settings.max_calls)
-    return state._replace(calls=state.calls + 1), report._replace(ended=ended, stalled=stalled)
+    planned = balance.plan(state.balance, state.calls, at_rounding=short & ~report.gained)
+    state = state._replace(balance=planned, calls=state.calls + 1)
+    return state, report._replace(ended=ended, stalled=stalled)
+
+
+def _start_over(state: State, iterate: Point) -> State:
+    """Drop the linear solve and the record of progress, which belong to one set of weights."""
+    no, count = jnp.asarray(False), jnp.int32(0)
+    linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.f), iterate.norm)
+    flags = {"recycled": no, "seeded": no, "searching": no, "cuts": count, "crawl": count}
+    return state._replace(linear=linear, progress=Progress.at(iterate.norm), **flags)
+
+
+def _take_sample(problem: Problem, state: State, iterate: Point, call: Call) -> State:
+    if call.image is None:
+        change = vectors.subtract(call.point.f, iterate.f)
+    else:
+        change = vectors.scale(state.spacing, call.image)
+    measured, renewed = balance.take_sample(problem, state.balance, iterate.f, change)
+    state = state._replace(balance=measured)
+    return choose(renewed, _start_over(state, balance.weighted(problem, measured, iterate)), state)
 
 
 def _spacing(problem: Problem, iterate: Point, settings: Settings) -> Scalar:
@@ -132,12 +164,14 @@ def _units(problem: Problem, iterate: Point, settings: Settings) -> Vector:
     return blockwise(lambda size: jnp.where(settings.relative & (size > 0), size, 1), sizes)
 
 
-def _is_solved(problem: Problem, linear: gcr.Solve, iterate: Point, settings: Settings) -> Scalar:
+def _is_solved(
+    problem: Problem, linear: gcr.Solve, f: Vector, weighted_norm: Scalar, settings: Settings
+) -> Scalar:
     forcing = problem.space.scalar(FORCING)
     if problem.limits.tol is not None:  # solving beyond `tol` would be waste
-        forcing = jnp.maximum(forcing, problem.limits.tol / tolerance.norm(problem, iterate.f) / 2)
+        forcing = jnp.maximum(forcing, problem.limits.tol / tolerance.norm(problem, f) / 2)
     spent = linear.exhausted | (linear.products >= settings.max_products)
-    return spent | (linear.r_norm <= forcing * iterate.norm)
+    return spent | (linear.r_norm <= forcing * weighted_norm)
 
 
 def _take_product(problem: Problem, state: State, iterate: Point, call: Call) -> State:

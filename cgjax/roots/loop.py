@@ -1,7 +1,8 @@
 """One pass of the root finder: a call of F, for the stage that is running or for a check.
 
 Whenever the steps suggest that only rounding is left of the residual, the stage waits while that
-is checked.
+is checked. The stages only propose points. `_keep` alone decides which point is the answer, and
+`_verdict` alone whether it is a root.
 """
 
 from typing import NamedTuple
@@ -78,13 +79,13 @@ def propose(problem: Problem, state: State) -> Trial:
 
 def advance(problem: Problem, state: State, trial: Trial, response: Response) -> State:
     """Take in the call at `trial`."""
-    space, tol, last = problem.space, problem.limits.tol, state.stage.iterate
+    space, last = problem.space, state.stage.iterate
     first, checking = state.calls == 0, state.check.active
-    length = jnp.where(jnp.isfinite(space.max_norm(trial.x)), space.length(response.f), jnp.nan)
+    length = tolerance.length(problem, response.f)
+    length = jnp.where(jnp.isfinite(space.max_norm(trial.x)), length, jnp.nan)
     new = Point(trial.x, response.f, response.aux, length)
     start, exact = choose(first, new, state.start), (length == 0) & ~checking
-    # An exact zero may be underflow, so it is not the best point until it has been checked.
-    best = choose(first | ((length > 0) & (length < state.best.norm)), new, state.best)
+    best = choose(first, new, _keep(state.best, new))
 
     call = Call(new, trial.tangent, response.image)
     stage, report = sequence.update(problem, state.stage, call, wanted=~checking)
@@ -99,22 +100,22 @@ def advance(problem: Problem, state: State, trial: Trial, response: Response) ->
         schedule.is_concerned(report, new) & ~checking,
         lambda carry, *operands: schedule.update(problem, carry[0], *operands),
         (state.schedule, check),
-        *(report, last, new, start),
+        *(report, last, new, best, start),
     )
     stage = stage._replace(ended=stage.ended | exact)
     stage, exhausted = sequence.move_on(problem, stage, ~check.active, start, best)
 
     norm = tolerance.norm(problem, new.f)
-    within_tol = tol is not None and jnp.isfinite(length) & (norm <= tol)
-    stepped = report.accepted | (within_tol & ~first)
+    solved, best = _verdict(problem, best, new, check.point, passed)
+    stepped = report.accepted | (solved & ~first & (problem.limits.tol is not None))
     nit, calls = state.nit + stepped.astype(jnp.int32), state.calls + 1
     entry = History(norm, norm, space.length(vectors.subtract(new.x, last.x)))
     history = observers.record(state.history, nit, entry, stepped | first, stepped)
     stop = observers.call_back(problem, _as_outcome(new, state.status, nit, calls), stepped)
     spent = ~jnp.asarray(problem.limits.leaves(calls, 1))
     status = vectors.first_of(
-        (within_tol | (first & exact & spent), Status.CONVERGED),
-        (passed, Status.CONVERGED if tol is None else Status.PRECISION_LOSS),
+        (solved, Status.CONVERGED),
+        (passed, Status.PRECISION_LOSS),
         (first & ~jnp.isfinite(length), Status.NON_FINITE),
         (stop, Status.STOPPED),
         (exhausted, Status.STALLED),
@@ -122,10 +123,29 @@ def advance(problem: Problem, state: State, trial: Trial, response: Response) ->
         (spent, Status.MAX_EVALUATIONS),
         otherwise=Status.RUNNING,
     )
-    best = choose(passed if tol is None else False, check.point, best)
-    best = choose(within_tol | (status == Status.STOPPED.value), new, best)
     state = State(start, best, stage, check, plan, status, nit, calls, history)
     return manual_axes.vary(state, space.lanes)
+
+
+def _keep(best: Point, new: Point) -> Point:
+    """The gate for iterates: whatever proposed a point, only a smaller true residual keeps it.
+
+    NaN and inf are never smaller. An exact zero may be underflow, so it waits for its verdict.
+    """
+    return choose((new.norm > 0) & (new.norm < best.norm), new, best)
+
+
+def _verdict(
+    problem: Problem, best: Point, new: Point, checked: Point, passed: Scalar
+) -> tuple[Scalar, Point]:
+    """The gate for success: whether a point is shown to be a root, and the answer so far.
+
+    A root displaces `best` even if its residual is longer, as that is then within `tol` or rounding.
+    """
+    if (tol := problem.limits.tol) is None:
+        return passed, choose(passed, checked, best)
+    within = jnp.isfinite(new.norm) & (tolerance.norm(problem, new.f) <= tol)
+    return within, choose(within, new, best)
 
 
 def outcome(problem: Problem, state: State) -> Outcome:

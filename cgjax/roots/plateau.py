@@ -1,8 +1,9 @@
 """Tells an equation that is solved exactly from one that has only underflowed, like exp(−x) = 0.
 
-If the row is not zero a little further on, x is a root. If it is, x is on a plateau, and bisection
-back towards the start finds its edge. At a root the row falls to zero there continuously, as
-max(x, 0) does. Otherwise it drops from the least value that the arithmetic can hold.
+If the row rises steadily a little further on, x is a root. If it stays at zero, jumps or is not
+finite there, x may be on a plateau, and bisection back towards the start finds its edge. At a root
+the row falls to zero there continuously, as max(x, 0) does. Otherwise it drops from the least value
+that the arithmetic can hold.
 """
 
 import math
@@ -18,7 +19,7 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots.protocol import Point
 
 # The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
-BEYOND, START, BESIDE = -0.1, 1.0, 1e-4
+FAR_BEYOND, BEYOND, START, BESIDE = -0.1, -0.01, 1.0, 1e-4
 FALLS = 10  # that show a row to be continuous; underflow takes up a few percent of the way
 
 
@@ -27,7 +28,8 @@ class Search(NamedTuple):
 
     calls: Scalar
     falls: Scalar  # calls that found the rows raised, each nearer the edge
-    rows: Vector  # marks those that are zero at x and beyond it
+    rows: Vector  # marks those that are zero at x and do not rise beyond it
+    far: Vector  # the size of each row at the first place
     flat: Scalar
     raised: Scalar
     height: Scalar  # at `raised`
@@ -37,7 +39,8 @@ class Search(NamedTuple):
 def begin(space: Space, like: Vector) -> Search:
     """The search before its first call."""
     rows, zero = blockwise(lambda block: jnp.ones_like(block, bool), like), space.scalar(0)
-    return Search(jnp.int32(0), jnp.int32(0), rows, zero, space.scalar(1), zero, zero)
+    count, far = jnp.int32(0), vectors.magnitudes(like)
+    return Search(count, count, rows, far, zero, space.scalar(1), zero, zero)
 
 
 def underflows(problem: Problem, height: Scalar) -> Scalar:
@@ -63,12 +66,13 @@ def update(
     """Take in a call. Also says if the search has ended, and if it shows a root."""
     space, place = problem.space, _place(search)
 
-    def is_flat(f: jax.Array, beyond: jax.Array, first: jax.Array) -> jax.Array:
-        vanishes = underflows(problem, abs(beyond))
-        return (f == 0) & vanishes & ((first != 0) | (start.norm == 0))
+    def is_flat(f: jax.Array, near: jax.Array, far: jax.Array, first: jax.Array) -> jax.Array:
+        rises = ~underflows(problem, abs(near)) & (abs(near) <= far / 2) & jnp.isfinite(far)
+        return (f == 0) & ~rises & ((first != 0) | (start.norm == 0))
 
-    opening, at_start = search.calls == 0, search.calls == 1
-    rows = choose(opening, blockwise(is_flat, point.f, new.f, start.f), search.rows)
+    opening, at_start = search.calls <= 1, search.calls == 2
+    flat_rows = blockwise(is_flat, point.f, new.f, search.far, start.f)
+    rows = choose(search.calls == 1, flat_rows, search.rows)
     count, height = space.reduce(
         [rows], [blockwise(lambda r, f: jnp.where(r, abs(f), 0), rows, new.f)]
     )
@@ -77,14 +81,16 @@ def update(
     faint = height < 100 * space.eps * full_height
     # The distance to the edge has at least halved, so a continuous row would have fallen.
     drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
-    at_edge = (search.calls == 2) & raised & ~faint
-    falls = search.falls + (raised & (place < search.raised)).astype(jnp.int32)
+    inside = raised & jnp.isfinite(height)
+    at_edge = (search.calls == 3) & inside & ~faint
+    falls = search.falls + (inside & (place < search.raised)).astype(jnp.int32)
     genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
     ended = genuine | drops | (search.calls > round(-2 * math.log2(space.eps)))
     search = Search(
         search.calls + 1,
         falls,
         rows,
+        choose(search.calls == 0, vectors.magnitudes(new.f), search.far),
         jnp.where(raised | opening, search.flat, place),
         jnp.where(raised, place, search.raised),
         jnp.where(raised, height, search.height),
@@ -95,6 +101,6 @@ def update(
 
 def _place(search: Search) -> Scalar:
     place = (search.flat + search.raised) / 2
-    for calls, first in enumerate((BEYOND, START, BESIDE)):
+    for calls, first in enumerate((FAR_BEYOND, BEYOND, START, BESIDE)):
         place = jnp.where(search.calls == calls, first, place)
     return place

@@ -195,7 +195,7 @@ def _explained(problem: Problem, check: Check, values: tuple[Vector, ...]) -> Ve
         changes = [value - centre for value in values[-len(stencil.NODES) :]]
         resolution, reach = (steps.astype(abs(f).dtype) for steps in in_steps)
         # Only the shortest line may be bent, as a longer one could hide a jump in a steep side.
-        bent = jnp.where(check.kind == 0, stencil.by_gentler_side(changes, resolution), 0)
+        bent = jnp.where(check.kind == 0, stencil.by_sides(centre, changes, resolution), 0)
         # A floor may be far too large for a tiny unknown, unless the equation is linear in it.
         multiple = jnp.where(floored, 0, stencil.by_multiple_root(centre, changes, reach))
         allowed = jnp.maximum(stencil.by_line(changes, resolution), jnp.maximum(bent, multiple))

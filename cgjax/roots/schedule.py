@@ -1,7 +1,8 @@
 """When a residual is worth checking against rounding.
 
 A check is due when a Newton step is negligible, when a short one gains nothing, when a stage
-stalls after a great fall, and when the residual is exactly zero.
+stalls after a great fall, and when the residual is exactly zero. These are only guesses at where a
+check is worth its calls: the verdict is that of `rounding` alone.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from cgjax.roots.protocol import Point, Report
 from cgjax.roots.rounding import Check
 
 FUTILE_STEPS_WITH_TOL = 3  # a check that is passed then means failure, so it is in no hurry
-FALL = 1e-3  # with none to show, a smooth residual on a fine mesh could pass for rounding
+FALL = 1e-3  # A stage that stalls with less of a fall than this is seldom at a root.
 
 
 class Schedule(NamedTuple):
@@ -33,7 +34,13 @@ def is_concerned(report: Report, new: Point) -> Scalar:
 
 
 def update(
-    problem: Problem, old: Schedule, report: Report, last: Point, new: Point, start: Point
+    problem: Problem,
+    old: Schedule,
+    report: Report,
+    last: Point,
+    new: Point,
+    best: Point,
+    start: Point,
 ) -> tuple[Schedule, Check]:
     """After a call at `new` from the iterate `last`. The check is idle unless one is due."""
     exact, has_tol = new.norm == 0, problem.limits.tol is not None
@@ -48,8 +55,20 @@ def update(
     settled = report.newton & negligible & (not has_tol)
     due = settled & (old.wait == 0)
     wait = jnp.where(due, old.checks, old.wait - settled.astype(jnp.int32))
+    point = choose(_is_better_nearby(problem, best, point), best, point)
     check = rounding.begin(problem, point, vanishing, stuck, wanted=exact | stuck | due)
     return Schedule(futile, old.checks + due.astype(jnp.int32), wait), check
+
+
+def _is_better_nearby(problem: Problem, best: Point, point: Point) -> Scalar:
+    """Whether `best` is beside the point and no worse in any equation, and so the one to check.
+
+    A better point far away may only be on a tail, like that of x·exp(−x²).
+    """
+    space = problem.space
+    worse = space.reduce([blockwise(lambda a, b: abs(a) > abs(b), best.f, point.f)])[0]
+    distance = space.max_norm(vectors.subtract(best.x, point.x))
+    return (worse == 0) & (distance <= space.eps**0.25 * space.max_norm(point.x))
 
 
 def _examine_step(problem: Problem, x: Vector, s: Vector) -> tuple[Scalar, Scalar, Vector]:

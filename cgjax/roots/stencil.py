@@ -18,6 +18,7 @@ import numpy as np
 NODES = (5, -6, 11, -13)
 SMOOTH = 0.03  # how far values may stray from a line or parabola, as a share of its rise
 NOISE = 12.0  # the residual that is put down to noise, over the least of three estimates of it
+TOUCH = 0.003  # the vertex of a parabola that counts as zero, as a share of the residual
 LEAST_POWER = 0.25  # a side that rises as a lower power of the distance is taken for a jump
 GREATEST_POWER = 6.0  # and one that rises as a higher power is taken for a wall
 
@@ -46,14 +47,16 @@ def by_line(changes: Changes, resolution: jax.Array) -> jax.Array:
     return _if_finite(straight, resolution * abs(slope) + NOISE * _noise(changes))
 
 
-def by_gentler_side(changes: Changes, resolution: jax.Array) -> jax.Array:
-    """The rise over `resolution` steps, on the side where the equation changes less.
+def by_sides(f: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array:
+    """The rise over `resolution` steps, if a side of the centre follows a power of the distance.
 
-    A wall, a jump or a NaN beside the point makes its own side the steeper one, and so is ignored.
-    The rise follows a power of the distance, which covers kinks and roots like that of ∛x.
+    That covers kinks, and roots like that of ∛x. Unless the equation changes sign, only the side
+    on which it changes less counts, as the other may be a wall at the edge of the domain.
     """
     ahead, behind = (jnp.nan_to_num(abs(changes[i] / NODES[i]), nan=jnp.inf) for i in (0, 1))
-    return jnp.where(ahead <= behind, *(_rise(changes, side, resolution) for side in (0, 1)))
+    rises = [_rise(changes, side, resolution) for side in (0, 1)]
+    crosses = ((changes[0] / f).real <= -1) | ((changes[1] / f).real <= -1)
+    return jnp.where(crosses, jnp.maximum(*rises), jnp.where(ahead <= behind, *rises))
 
 
 def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
@@ -65,7 +68,7 @@ def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Ar
     parabola = misfit < SMOOTH * NODES[2] ** 2 * abs(curvature)
     # The vertex tells a double root from a near miss, such as that of x² + 10⁻¹⁰.
     vertex = f - slope * (slope / curvature) / 4
-    touches = abs(vertex) <= SMOOTH * abs(f) + NOISE * _noise(changes)
+    touches = abs(vertex) <= TOUCH * abs(f) + NOISE * _noise(changes)
     double = _if_finite(parabola & touches, abs(curvature) * reach**2)
 
     # An equation that changes sign has a root. One that does not must be far flatter than a
