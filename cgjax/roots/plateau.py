@@ -20,7 +20,8 @@ from cgjax.roots.protocol import Point
 
 # The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
 FAR_BEYOND, BEYOND, START, BESIDE = -0.1, -0.01, 1.0, 1e-4
-FALLS = 10  # that show a row to be continuous; underflow takes up a few percent of the way
+FALLS = 16  # Calls that find a row lower, each nearer the edge, and so show it to be continuous.
+NARROW = 64.0  # Fewer will do once the edge is known to within so many roundings of x.
 
 
 class Search(NamedTuple):
@@ -56,8 +57,8 @@ def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
 
 def propose(problem: Problem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
-    moved, place = problem.space.max_norm(vectors.subtract(problem.x0, x)) > 0, _place(search)
-    return vectors.add_scaled(vectors.scale(1 - place, x), jnp.where(moved, place, 0), problem.x0)
+    place = _place(search)
+    return vectors.add_scaled(vectors.scale(1 - place, x), place, _far_end(problem, x))
 
 
 def update(
@@ -80,11 +81,18 @@ def update(
     raised = ~opening & (height != 0)
     faint = height < 100 * space.eps * full_height
     # The distance to the edge has at least halved, so a continuous row would have fallen.
-    drops = raised & (underflows(problem, height) | (faint & (height > 0.9 * search.height)))
+    fallen = height <= 0.9 * search.height
+    drops = raised & (underflows(problem, height) | (faint & ~fallen))
     inside = raised & jnp.isfinite(height)
     at_edge = (search.calls == 3) & inside & ~faint
     falls = search.falls + (inside & (place < search.raised)).astype(jnp.int32)
-    genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | (falls >= FALLS))
+    way = space.max_norm(vectors.subtract(_far_end(problem, point.x), point.x))
+    width = (search.raised - search.flat) * way
+    located = (falls >= FALLS) | (width <= NARROW * space.resolution * space.max_norm(point.x))
+    # A stair down from the start's level is coarse rounding. With no such level, it may be the
+    # edge of the domain.
+    edge = inside & ~at_start & located & (fallen | (start.norm > 0))
+    genuine = ~drops & (at_edge | (count == 0) | (at_start & ~raised) | edge)
     ended = genuine | drops | (search.calls > round(-2 * math.log2(space.eps)))
     search = Search(
         search.calls + 1,
@@ -97,6 +105,11 @@ def update(
         full_height,
     )
     return search, ended, genuine
+
+
+def _far_end(problem: Problem, x: Vector) -> Vector:
+    moved = problem.space.max_norm(vectors.subtract(problem.x0, x)) > 0
+    return choose(moved, problem.x0, vectors.zeros_like(x))
 
 
 def _place(search: Search) -> Scalar:

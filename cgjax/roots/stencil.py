@@ -54,7 +54,9 @@ def by_sides(f: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array
     on which it changes less counts, as the other may be a wall at the edge of the domain.
     """
     ahead, behind = (jnp.nan_to_num(abs(changes[i] / NODES[i]), nan=jnp.inf) for i in (0, 1))
-    rises = [_rise(changes, side, resolution) for side in (0, 1)]
+    # A small jump lowers the power of its own side, so both sides are scaled by the greater one.
+    power = jnp.fmax(_power(changes, 0), _power(changes, 1))
+    rises = [_rise(changes, side, resolution, jnp.minimum(power, 1)) for side in (0, 1)]
     crosses = ((changes[0] / f).real <= -1) | ((changes[1] / f).real <= -1)
     return jnp.where(crosses, jnp.maximum(*rises), jnp.where(ahead <= behind, *rises))
 
@@ -75,7 +77,7 @@ def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Ar
     # parabola, for then its values say nothing of a vertex.
     crosses = abs(ahead - behind) < abs(ahead + behind)
     flat = jnp.minimum(_power(changes, 0), _power(changes, 1)) > jnp.where(crosses, 1.25, 3.0)
-    higher = jnp.minimum(_rise(changes, 0, reach), _rise(changes, 1, reach))
+    higher = jnp.minimum(_rise(changes, 0, reach, 1), _rise(changes, 1, reach, 1))
     return jnp.maximum(double, jnp.where(flat, higher, 0))
 
 
@@ -85,11 +87,15 @@ def _power(changes: Changes, side: int) -> jax.Array:
     return jnp.log(growth) / math.log(NODES[side + 2] / NODES[side])
 
 
-def _rise(changes: Changes, side: int, steps: jax.Array) -> jax.Array:
-    """The change over so many steps to one side, or zero if that side follows no power."""
+def _rise(changes: Changes, side: int, steps: jax.Array, least: jax.Array | int) -> jax.Array:
+    """The change over so many steps to one side, by its own power or by `least` if that is greater.
+
+    It is zero if the side follows no power.
+    """
     power = _power(changes, side)
     regular = (power >= LEAST_POWER) & (power <= GREATEST_POWER)
-    return _if_finite(regular, abs(changes[side]) * (steps / abs(NODES[side])) ** power)
+    share = (steps / abs(NODES[side])) ** jnp.maximum(power, least)
+    return _if_finite(regular, share * abs(changes[side]))
 
 
 def _noise(changes: Changes) -> jax.Array:
