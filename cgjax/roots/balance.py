@@ -17,9 +17,9 @@ from cgjax.linalg.probing import random_vector
 from cgjax.roots.protocol import Point
 
 SAMPLES = 4  # The products that make one measurement.
-SPREAD = 1000.0  # Rows closer in size keep their weights, as rough ones spoil a clustered spectrum.
-FIRST_AFTER = 40  # The calls before the first measurement, which most easy systems never reach.
-BACKOFF = 4  # Each later one comes after this many times as many calls.
+SPREAD = 100.0  # Rows closer in size keep their weights, as rough ones spoil a clustered spectrum.
+FIRST_AFTER = 30  # The calls before the first measurement, which most easy systems never reach.
+BACKOFF = 3  # Each later one comes after this many times as many calls.
 
 
 class Balance(NamedTuple):
@@ -86,8 +86,8 @@ def take_sample(
 
     def add(total: jax.Array, f: jax.Array, change: jax.Array) -> jax.Array:
         size = jnp.where(jnp.isfinite(change), abs(change), 0)
-        # A change below the rounding of F may not show, so that is the least size of a row.
-        return jnp.where(balance.left == SAMPLES, space.eps * abs(f), total) + size
+        # The residual counts too, or an equation on a flat tail would outweigh all the others.
+        return jnp.where(balance.left == SAMPLES, 0, total) + size + space.eps**0.5 * abs(f)
 
     def invert(size: jax.Array, old: jax.Array) -> jax.Array:
         return jnp.where(jnp.isfinite(1 / size) & (1 / size > 0), space.eps**0.5 / size, old)
