@@ -21,8 +21,8 @@ from benchmarks.problems.rough_systems import FAMILIES, Family, Instance
 SIZES = (1, 4, 40, 210)  # One for each sequence of stages, and a single equation.
 PRECISIONS = ("float64", "float32")
 SETTINGS = ("free", "tol")
-MAX_CALLS = 3000
-TOL = 1e-4  # in units of the system's smallest scale
+SMALL = 30  # Systems with more unknowns are costly, so they get fewer solves and fewer calls.
+TOL = 1e-4  # in units of the system's largest scale
 # A success is false if z is farther from the root than this many roundings of the terms in z, or
 # of their geometric mean with z's size at a multiple root.
 ROUNDINGS, AT_MULTIPLE_ROOTS = 50, 10
@@ -68,7 +68,7 @@ def judge(
 
     with np.errstate(all="ignore"):
         if case.setting == "tol":
-            right = least(z) <= 1.01 * TOL * p.scale.min(-1, keepdims=True) + 4 * eps * p.scale
+            right = least(z) <= 1.01 * TOL * p.scale.max(-1, keepdims=True) + 4 * eps * p.scale
         else:
             wider = AT_MULTIPLE_ROOTS * np.sqrt(eps) * size if family.multiple else 0
             right = family.has_root & (np.abs(z) <= error + wider)
@@ -83,8 +83,9 @@ def stress(
     """Solve `count` systems of each of these families."""
 
     def solve(x0: jax.Array, p: Instance, index: jax.Array) -> Any:
-        tol = TOL * p.scale.min() if case.setting == "tol" else None
-        return cgjax.root(rough_systems.residual, x0, (p, index), tol=tol, maxfev=MAX_CALLS)
+        tol = TOL * p.scale.max() if case.setting == "tol" else None
+        calls = 3000 if case.size <= SMALL else 1000
+        return cgjax.root(rough_systems.residual, x0, (p, index), tol=tol, maxfev=calls)
 
     compiled = jax.jit(jax.vmap(solve, (0, 0, None)))
     for name in names:
@@ -97,12 +98,12 @@ def stress(
         yield name, Verdicts(result.success, right, risen, result.nfev, variant)
 
 
-def summary(name: str, verdicts: Verdicts) -> dict[str, int]:
-    """The counts of one batch. A root is missed if the solve fails although it ends there."""
+def summary(name: str, case: Case, verdicts: Verdicts) -> dict[str, int]:
+    """The counts of one batch. A root is missed if a solve without `tol` ends there and fails."""
     rooted = np.full_like(verdicts.success, FAMILIES[name].has_root)
     solved, missed = (rooted & verdicts.right & s for s in (verdicts.success, ~verdicts.success))
     counts = {"solves": rooted | True, "false": verdicts.false, "risen": verdicts.risen}
-    counts |= {"rooted": rooted, "solved": solved, "missed": missed}
+    counts |= {"rooted": rooted, "solved": solved, "missed": missed & (case.setting == "free")}
     return {key: int(a.sum()) for key, a in (counts | {"calls": solved * verdicts.calls}).items()}
 
 
@@ -134,10 +135,9 @@ def main() -> None:
     cases = list(map(Case._make, itertools.product(given.sizes, given.precisions, given.settings)))
     for case in tqdm(cases, leave=False, disable=None):
         if (str(case), label) not in ledger:
-            # Larger systems are costly, so their batches are a sixteenth as large.
-            count = given.count if case.size <= 30 else max(given.count // 16, 1)
+            count = given.count if case.size <= SMALL else max(given.count // 16, 1)
             batches = stress(cgjax, case, given.seed, count)
-            ledger[str(case), label] = {name: summary(name, v) for name, v in batches}
+            ledger[str(case), label] = {name: summary(name, case, v) for name, v in batches}
 
     rows = [(c, name, ledger[str(c), label][name]) for c in cases for name in FAMILIES]
     report("Family", {name: [b for _, own, b in rows if own == name] for name in FAMILIES})

@@ -21,7 +21,8 @@ from cgjax.roots.protocol import Point
 # The first places looked at, on the line from x at 0 to the start at 1. Bisection follows.
 FAR_BEYOND, BEYOND, START, BESIDE = -0.1, -0.01, 1.0, 1e-4
 FALLS = 16  # Calls that find a row lower, each nearer the edge, and so show it to be continuous.
-NARROW = 64.0  # Fewer will do once the edge is known to within so many roundings of x.
+NARROW = 16.0  # Fewer will do once the edge is known to within so many roundings of x.
+STEEPEST = 1e-12  # A row that is lower by more at BEYOND than at FAR_BEYOND follows no low power.
 
 
 class Search(NamedTuple):
@@ -57,7 +58,7 @@ def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
 
 def propose(problem: Problem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
-    place = _place(search)
+    place = _place(problem, search, x)
     return vectors.add_scaled(vectors.scale(1 - place, x), place, _far_end(problem, x))
 
 
@@ -65,10 +66,11 @@ def update(
     problem: Problem, search: Search, point: Point, new: Point, start: Point
 ) -> tuple[Search, Scalar, Scalar]:
     """Take in a call. Also says if the search has ended, and if it shows a root."""
-    space, place = problem.space, _place(search)
+    space, place = problem.space, _place(problem, search, point.x)
 
     def is_flat(f: jax.Array, near: jax.Array, far: jax.Array, first: jax.Array) -> jax.Array:
-        rises = ~underflows(problem, abs(near)) & (abs(near) <= far / 2) & jnp.isfinite(far)
+        steady = (abs(near) / far <= 0.5) & (abs(near) / far > STEEPEST)
+        rises = steady & ~underflows(problem, abs(near))
         return (f == 0) & ~rises & ((first != 0) | (start.norm == 0))
 
     opening, at_start = search.calls <= 1, search.calls == 2
@@ -82,13 +84,17 @@ def update(
     faint = height < 100 * space.eps * full_height
     # The distance to the edge has at least halved, so a continuous row would have fallen.
     fallen = height <= 0.9 * search.height
-    drops = raised & (underflows(problem, height) | (faint & ~fallen))
+    # A large factor in front of the row hides that it has underflowed, but not in the ratio.
+    lost = underflows(problem, height) | underflows(problem, height / full_height)
+    drops = raised & (lost | (faint & ~fallen))
     inside = raised & jnp.isfinite(height)
     at_edge = (search.calls == 3) & inside & ~faint
-    falls = search.falls + (inside & (place < search.raised)).astype(jnp.int32)
-    way = space.max_norm(vectors.subtract(_far_end(problem, point.x), point.x))
+    way = _way(problem, point.x)
     width = (search.raised - search.flat) * way
-    located = (falls >= FALLS) | (width <= NARROW * space.resolution * space.max_norm(point.x))
+    # The falls on the way in from a distant start say nothing of the edge.
+    near = width <= jnp.maximum(space.max_norm(point.x), 10 * BESIDE * way)
+    falls = search.falls + (inside & near & (place < search.raised)).astype(jnp.int32)
+    located = (falls >= FALLS) | (width <= NARROW * space.resolution * space.max_norm(new.x))
     # A stair down from the start's level is coarse rounding. With no such level, it may be the
     # edge of the domain.
     edge = inside & ~at_start & located & (fallen | (start.norm > 0))
@@ -112,8 +118,15 @@ def _far_end(problem: Problem, x: Vector) -> Vector:
     return choose(moved, problem.x0, vectors.zeros_like(x))
 
 
-def _place(search: Search) -> Scalar:
+def _way(problem: Problem, x: Vector) -> Scalar:
+    return problem.space.max_norm(vectors.subtract(_far_end(problem, x), x))
+
+
+def _place(problem: Problem, search: Search, x: Vector) -> Scalar:
+    # However distant the start, the place beside x must be near by the measure of x itself.
+    size = problem.space.max_norm(x)
+    beside = BESIDE * jnp.where(size > 0, jnp.minimum(size / _way(problem, x), 1), 1)
     place = (search.flat + search.raised) / 2
-    for calls, first in enumerate((FAR_BEYOND, BEYOND, START, BESIDE)):
+    for calls, first in enumerate((FAR_BEYOND, BEYOND, START, beside)):
         place = jnp.where(search.calls == calls, first, place)
     return place

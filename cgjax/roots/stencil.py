@@ -77,7 +77,8 @@ def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Ar
     # parabola, for then its values say nothing of a vertex.
     crosses = abs(ahead - behind) < abs(ahead + behind)
     flat = jnp.minimum(_power(changes, 0), _power(changes, 1)) > jnp.where(crosses, 1.25, 3.0)
-    higher = jnp.minimum(_rise(changes, 0, reach, 1), _rise(changes, 1, reach, 1))
+    within = jnp.minimum(reach, NODES[0] / 2)  # A power says nothing beyond the probes.
+    higher = jnp.minimum(_rise(changes, 0, within, 1), _rise(changes, 1, within, 1))
     return jnp.maximum(double, jnp.where(flat, higher, 0))
 
 
@@ -99,8 +100,12 @@ def _rise(changes: Changes, side: int, steps: jax.Array, least: jax.Array | int)
 
 
 def _noise(changes: Changes) -> jax.Array:
-    sums = (sum(w * c for w, c in zip(row, changes, strict=True)) for row in _NOISE_WEIGHTS)
-    return functools.reduce(jnp.minimum, map(jnp.abs, sums))
+    sums = [
+        abs(functools.reduce(jnp.add, (w * c for w, c in zip(row, changes, strict=True))))
+        for row in _NOISE_WEIGHTS
+    ]
+    # Where the other sums see a large cubic term, the least still sees the terms that follow it.
+    return jnp.maximum(functools.reduce(jnp.minimum, sums) - SMOOTH * _largest(sums), 0)
 
 
 def _largest(values: Sequence[jax.Array]) -> jax.Array:
