@@ -18,6 +18,7 @@ from cgjax.roots.protocol import Point
 
 SAMPLES = 4  # The products that make one measurement.
 SPREAD = 100.0  # Rows closer in size keep their weights, as rough ones spoil a clustered spectrum.
+FINAL_SPREAD = 4.0  # The same for the last digits, where the largest rounding hides the others.
 FIRST_AFTER = 30  # The calls before the first measurement, which most easy systems never reach.
 BACKOFF = 3  # Each later one comes after this many times as many calls.
 
@@ -29,7 +30,7 @@ class Balance(NamedTuple):
     sizes: Vector  # of the rows, summed over the samples so far
     left: Scalar  # samples still to be taken
     next_at: Scalar  # the number of calls at which the next measurement is due
-    final: Scalar  # a measurement has been made for the last digits, where any spread matters
+    final: Scalar  # a measurement has been made for the last digits
     forced: Scalar  # the present measurement is that one
 
     @property
@@ -97,6 +98,7 @@ def take_sample(
     ratios = blockwise(lambda s, w: s * w, sizes, balance.weights)
     inverses = blockwise(lambda ratio: jnp.where(ratio > 0, 1 / ratio, 0), ratios)
     largest, inverse_least = space.reduce(maxima=[ratios, inverses])
-    renewed = (balance.left == 1) & (balance.forced | (largest * inverse_least > SPREAD))
+    spread = largest * inverse_least
+    renewed = (balance.left == 1) & (spread > jnp.where(balance.forced, FINAL_SPREAD, SPREAD))
     weights = choose(renewed, weights, balance.weights)
     return balance._replace(weights=weights, sizes=sizes, left=balance.left - 1), renewed

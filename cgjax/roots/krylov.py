@@ -25,7 +25,9 @@ FORCING = 0.1  # the relative residual of a linear solve
 RECYCLE_WITHIN = 0.3  # the error of the linear model, as a fraction of the change it predicts
 PATIENCE, GAIN = 10, 0.99  # it stalls after so many steps without such a fall
 MAX_CUTS = 20  # of a step; also the most changes of a difference's spacing
-SHORT = 1.0  # A Newton step of so many spacings that gains nothing has met the rounding of F.
+SHORT = (
+    0.1  # A Newton step of this share of a spacing that gains nothing has met the rounding of F.
+)
 
 
 class Settings(NamedTuple):
@@ -36,6 +38,7 @@ class Settings(NamedTuple):
     max_products: int = 2**30  # for one step
     max_calls: int = 2**30
     relative: bool = False  # each unknown is measured in units of its own size
+    balanced: bool = True  # the equations may be weighted
 
 
 class State(NamedTuple):
@@ -127,6 +130,7 @@ def update(
     stalled = no_step | (state.progress.idle >= PATIENCE) | (state.cuts > MAX_CUTS)
     ended = stalled | (state.calls >= settings.max_calls)
     planned = balance.plan(state.balance, state.calls, at_rounding=short & ~report.gained)
+    planned = choose(settings.balanced, planned, state.balance)
     state = state._replace(balance=planned, calls=state.calls + 1)
     return state, report._replace(ended=ended, stalled=stalled)
 

@@ -21,7 +21,7 @@ from cgjax.roots.protocol import Point
 
 SHORTEST = 16.0  # the distance to the inner probes of a short line, in roundings of x
 REPEAT = 0.75  # a kind of line is used again if it leaves at most this share of the open equations
-MULTIPLE = 2.0  # how near a multiple root must be, over √eps·|x|; differences can get no nearer
+MULTIPLE = 1.5  # how near a multiple root must be, over √eps·|x|; differences can get no nearer
 
 
 class Line(NamedTuple):
@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
 # Short lines see the slope of a steep equation, and stay inside a domain whose edge is near. Long
 # ones see the noise of an equation that cancellation has rounded coarsely.
-LINES = (Line(0.0), Line(1.0), Line(1.0, True), Line(0.5), Line(0.0, True), Line(0.5, True))
+LINES = (Line(0.0), Line(1.0), Line(1.0, True), Line(0.5), Line(0.0, True))
 
 
 class Phase(enum.IntEnum):
@@ -188,6 +188,7 @@ def _explained(problem: Problem, check: Check, values: tuple[Vector, ...]) -> Ve
     share, floored = _line(space, check)
     # Where the floor comes from the start, it serves to find noise but is no measure of x.
     own = jnp.where(floored, space.max_norm(x) / typical_size(problem, x), 1)
+    share *= 0.75  # the mean size of a random vector's entries
     in_steps = own * space.resolution / share, MULTIPLE * space.eps**0.5 / share
 
     def explains(f: jax.Array, *values: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ DENSE = (
 )
 MATRIX_FREE = (
     Stage(krylov, krylov.Settings(), resumes=True),
-    Stage(krylov, krylov.Settings(max_products=200, relative=True), resumes=True),
+    Stage(krylov, krylov.Settings(max_products=200, relative=True, balanced=False), resumes=True),
     Stage(krylov, krylov.Settings(max_products=200, reach=0.1, crawl=2**30)),
 )
 
