@@ -140,7 +140,7 @@ def _verdict(
 ) -> tuple[Scalar, Point]:
     """The gate for success: whether a point is shown to be a root, and the answer so far.
 
-    A root displaces `best` even if its residual is longer, as that is then within `tol` or rounding.
+    A root displaces `best` even if its residual is larger, as it is then within `tol` or rounding.
     """
     if (tol := problem.limits.tol) is None:
         return passed, choose(passed, checked, best)
