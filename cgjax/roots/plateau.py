@@ -127,6 +127,7 @@ def _place(problem: Problem, search: Search, x: Vector) -> Scalar:
     size = problem.space.max_norm(x)
     beside = BESIDE * jnp.where(size > 0, jnp.minimum(size / _way(problem, x), 1), 1)
     place = (search.flat + search.raised) / 2
-    for calls, first in enumerate((FAR_BEYOND, BEYOND, START, beside)):
+    firsts: list[vectors.Number] = [FAR_BEYOND, BEYOND, START, beside]
+    for calls, first in enumerate(firsts):
         place = jnp.where(search.calls == calls, first, place)
     return place

@@ -58,7 +58,8 @@ def by_sides(f: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array
     power = jnp.fmax(_power(changes, 0), _power(changes, 1))
     rises = [_rise(changes, side, resolution, jnp.minimum(power, 1)) for side in (0, 1)]
     crosses = ((changes[0] / f).real <= -1) | ((changes[1] / f).real <= -1)
-    return jnp.where(crosses, jnp.maximum(*rises), jnp.where(ahead <= behind, *rises))
+    gentler = jnp.where(ahead <= behind, rises[0], rises[1])
+    return jnp.where(crosses, jnp.maximum(*rises), gentler)
 
 
 def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
