@@ -25,9 +25,8 @@ FORCING = 0.1  # the relative residual of a linear solve
 RECYCLE_WITHIN = 0.3  # the error of the linear model, as a fraction of the change it predicts
 PATIENCE, GAIN = 10, 0.99  # it stalls after so many steps without such a fall
 MAX_CUTS = 20  # of a step; also the most changes of a difference's spacing
-SHORT = (
-    0.1  # A Newton step of this share of a spacing that gains nothing has met the rounding of F.
-)
+# A Newton step of this share of a spacing that gains nothing has met the rounding of F.
+SHORT = 0.1
 
 
 class Settings(NamedTuple):
