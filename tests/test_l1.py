@@ -130,3 +130,21 @@ def test_multistart_and_solver():
 def test_bad_input(x0, keywords, error, message):
     with pytest.raises(error, match=message):
         cgjax.minimize(lambda x: jax.tree.leaves(x)[0].real.sum(), x0, **keywords)
+
+
+@pytest.mark.parametrize("method", [None, "CG"])
+def test_a_tiny_weight_recovers_a_sparse_signal(method):
+    """Basis pursuit. Most points fit the data, and only the faint penalty tells them apart."""
+
+    def solve(matrix, signal):
+        def misfit(x):
+            return jnp.sum((matrix @ (x - signal)) ** 2) / 2
+
+        return cgjax.minimize(misfit, jnp.zeros(100), method=method, l1=1e-5)
+
+    rng = np.random.default_rng(1)
+    signals = np.zeros((6, 100))
+    signals[:, :4] = rng.uniform(0.5, 2, (6, 4)) * [1, -1, 1, -1]
+    results = jax.vmap(solve)(rng.normal(size=(6, 30, 100)), signals)
+    assert results.success.all() and results.njev.max() < 500
+    close(results.x, signals, atol=1e-5)

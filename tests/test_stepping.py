@@ -75,7 +75,9 @@ def test_history_runs_from_the_start_to_the_returned_point():
     assert len(fun) == result.nit + 1
     assert (fun[0], grad_norm[0], step_size[0]) == pytest.approx((24.2, 215.6, 0))
     assert (fun[-1], grad_norm[-1]) == (result.fun, np.abs(result.jac).max())
-    assert (np.diff(fun) <= 1e-20).all() and (step_size[1:] > 0).all()
+    # An interpolated step has an estimated value, which may err by a fraction of its fall.
+    falls = -np.diff(fun)
+    assert (falls[1:] >= -1e-3 * np.abs(falls[:-1])).all() and (step_size[1:] > 0).all()
     padded = jax.jit(solve)(ROSENBROCK_START).history.fun
     assert padded.shape == (101,) and np.isfinite(padded).sum() == len(fun)
 
@@ -131,3 +133,60 @@ def test_a_state_may_be_closed_over_by_a_jitted_function():
     state = solver.init(jnp.zeros(2), (1.0,))
     result = jax.jit(lambda centre: solver.result(solver.step(state, (centre,))))(1.0)
     np.testing.assert_allclose(result.x, solver.result(solver.step(state, (1.0,))).x)
+
+
+def quartic(x):
+    return jnp.sum((x - 2) ** 4)
+
+
+def finished(solver, state):
+    while solver.result(state).status == Status.RUNNING:
+        state = solver.step(state)
+    return state
+
+
+def test_a_success_under_a_looser_tolerance_does_not_count():
+    loose, tight = (cgjax.solver(quartic, tol=tol) for tol in (1.0, 1e-6))
+    state = finished(loose, loose.init(0.0))
+    assert loose.result(state).success and abs(loose.result(state).jac) > 1e-3
+    for moved in (state, cgjax.restore_state(jax.device_get(state), like=tight.init(0.0))):
+        assert tight.result(moved).status == Status.RUNNING
+        result = tight.result(finished(tight, moved))
+        assert result.success and abs(4 * (result.x - 2) ** 3) <= 1e-6
+        assert result.nit > loose.result(state).nit
+
+
+def test_a_success_under_a_tolerance_is_not_one_at_working_precision():
+    loose, full = (cgjax.solver(quartic, tol=tol) for tol in (1.0, None))
+    state = finished(loose, loose.init(0.0))
+    assert not full.result(state).success
+    with pytest.raises(ValueError, match="settings"):
+        full.step(state)
+
+
+@pytest.mark.parametrize("steps", [2, 60])
+@pytest.mark.parametrize(
+    ("before", "after", "answer"),
+    [
+        ({"bounds": (-5.0, 5.0)}, {"bounds": (-5.0, 1.0)}, 1),
+        ({"bounds": (-5.0, 1.0)}, {"bounds": (-5.0, 5.0)}, 2),
+        ({"l1": 4.0}, {"l1": 0.5}, 1.5),
+    ],
+)
+def test_a_state_goes_on_under_other_bounds_or_weights(steps, before, after, answer):
+    first, second = (cgjax.solver(quartic, tol=1e-9, **keywords) for keywords in (before, after))
+    state = first.init(jnp.array([0.0, -1.0]))
+    for _ in range(steps):
+        state = first.step(state)
+    result = second.result(finished(second, state))
+    assert result.success
+    np.testing.assert_allclose(result.x, answer, atol=1e-3)
+
+
+def test_a_step_refuses_to_be_differentiated():
+    solver = cgjax.solver(lambda x, c: quartic(x - c))
+    state = solver.init(0.0, (1.0,))
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.jvp(lambda c: solver.result(solver.step(state, (c,))).x, (1.0,), (1.0,))
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.grad(lambda x0: solver.result(solver.step(solver.init(x0, (1.0,)), (1.0,))).x)(0.5)

@@ -23,6 +23,7 @@ from cgjax.core.result import History, Result
 from cgjax.core.staging import Skeleton, is_array, split
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, choose
+from cgjax.implicit.refusal import refuse_derivatives
 from cgjax.solver import driver, loop, resuming
 from cgjax.solver.parts import Parts
 from cgjax.solver.state import State
@@ -105,14 +106,17 @@ class Solver:
         if owner is self or not (is_traced(converged) or converged.any()):
             return state
         arrays = storage.current(state.version, state.arrays)[1]
+        by_probes = any("-probe-" in name for name in arrays)
         arrays = {name: jnp.asarray(arrays[name]) for name in arrays if "-iterate-" in name}
         lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
         x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
         # The stored gradient is evidence enough, so any function of the same type will do.
         layout = state.presenter.layout
         prepared = prepare(lambda _: jnp.zeros((), dtype), x0, layout, (), **settings)
-        outdated = converged & prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
-        status = jnp.where(outdated, Status.RUNNING.value, status)
+        outdated = prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
+        # A success by some `tol` says nothing about working precision.
+        outdated |= prepared.problem.limits.tol is None and not by_probes
+        status = jnp.where(converged & outdated, Status.RUNNING.value, status)
         return dataclasses.replace(state, arrays=state.arrays | {"reached-status": status})
 
     def _prepare(self, x0: PyTree, layout: Layout, args: Any) -> Prepared:
@@ -220,6 +224,7 @@ def _blank(problem: Problem) -> dict[str, jax.Array]:
 def _take_steps(
     problem: Problem, arrays: dict[str, jax.Array], steps: Scalar
 ) -> dict[str, jax.Array]:
+    problem, arrays = refuse_derivatives((problem, arrays))
     like = jax.eval_shape(_blank, problem)
     arrays = migration.completed(arrays, like)
     storage.check_shapes(like, arrays)

@@ -72,10 +72,8 @@ class Continuation:
         factor = jnp.where(move.arrived, self._next_factor(state, own.factor), own.factor)
         old, seen = self._penalised(old, factor), self._penalised(seen, factor)
         inner, report = self._stepper(factor).update(old, self._staged(state, factor), seen, move)
-        # A failure may be that of the stage alone, so the next attempt gets the next stage.
-        after = jnp.where(report.failed, jnp.maximum(SHRINK * factor, 1), factor)
-        report = report._replace(fresh=report.fresh & (factor == 1), midway=after > 1)
-        return Stage(inner, after, own.estimated), report
+        report = report._replace(fresh=report.fresh & (factor == 1), midway=factor > 1)
+        return Stage(inner, factor, own.estimated), report
 
     def point(self, state: State, seen: Iterate) -> Vector:
         inner = state._replace(stepper=state.stepper.inner)
@@ -118,5 +116,7 @@ class Continuation:
             return problem.space.max_norm(blockwise(ratio, residual, self._continued()))
 
         solved = largest_over_weight(self._problem(factor)) <= STAGE_TOLERANCE * factor
+        # A failure may be that of the stage alone, so a restart also gets the next stage.
+        solved |= Phase.RESTART.of(state) | Phase.BEST.of(state)
         lower = SHRINK * jnp.fmin(factor, 1 + largest_over_weight(self.problem))
         return jnp.where(solved, jnp.maximum(lower, 1), factor)
