@@ -54,7 +54,7 @@ def test_a_minimum_inside_the_domain_is_found_however_the_edge_is_marked(method,
         results = solve(dtype(starts), index)
         assert results.success.all() and np.median(results.njev) <= 100, (name, results)
         answer = inside if name == "power 1.5" else CENTRE
-        np.testing.assert_allclose(results.x - answer, 0, atol=np.finfo(dtype).eps ** 0.6)
+        np.testing.assert_allclose(np.float64(results.x) - answer, 0, atol=np.finfo(dtype).eps ** 0.6)
 
 
 @METHODS
@@ -100,7 +100,7 @@ def test_curvature_from_far_away_does_not_delay_the_stop():
 
     results = jax.vmap(solve)(np.float32(rng.uniform([-5, 0.1], [15, 5], (100, 2))))
     assert results.success.all() and results.njev.max() <= 110
-    np.testing.assert_allclose(results.x / np.float32([draws.mean(), draws.std()]), 1, rtol=1e-4)
+    np.testing.assert_allclose(np.float64(results.x) / [draws.mean(), draws.std()], 1, rtol=1e-4)
 
 
 def test_idle_length_scales_cost_at_most_twice_the_calls_of_a_loose_tolerance():
@@ -115,8 +115,9 @@ def test_idle_length_scales_cost_at_most_twice_the_calls_of_a_loose_tolerance():
         white = jax.scipy.linalg.solve_triangular(factor, y, lower=True)
         return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
 
-    loose, full = (cgjax.minimize(fun, jnp.ones(12), tol=tol) for tol in (1e-5, None))
-    assert full.success and full.njev <= 2 * loose.njev and full.fun <= loose.fun
+    for x0 in (jnp.zeros(12), jnp.ones(12)):
+        loose, full = (cgjax.minimize(fun, x0, tol=tol) for tol in (1e-5, None))
+        assert full.success and full.njev <= 2 * loose.njev and full.fun <= loose.fun
 
 
 @pytest.mark.parametrize(

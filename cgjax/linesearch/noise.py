@@ -3,8 +3,8 @@
 Where terms of f cancel, its error is far larger than the rounding of |f|. Slopes stay accurate for
 longer, so the error shows as a change in f that they do not account for. A penalty or a wrong
 gradient causes such a change too, but one that only grows along the line. Noise alone goes up and
-down, and telling that takes two trials beside the start. An error so small that it could do no harm
-as a jump is believed at once.
+down, and telling that takes two trials beside the start. An error is believed at once only if it is
+close to the rounding of f, or to noise that has been shown in that way.
 """
 
 from typing import NamedTuple
@@ -32,13 +32,14 @@ class Noise(NamedTuple):
 
     floor: Scalar  # This is the error that rounding x and f causes at the start of the line.
     measured: Scalar  # This is zero if nothing has been measured.
+    proven: Scalar  # This is the part of it that did not rest on a single trial.
     level: Scalar  # This is the value of f at which it was measured.
     sample: End  # This is the last nearby trial of the line. Its α is zero if there is none.
 
     @classmethod
     def unknown(cls, zero: Scalar) -> "Noise":
         """Nothing measured."""
-        return cls(zero, zero, zero, End(zero, zero, zero))
+        return cls(zero, zero, zero, zero, End(zero, zero, zero))
 
     @property
     def allowance(self) -> Scalar:
@@ -50,14 +51,15 @@ class Noise(NamedTuple):
         floor = least_noise(line.eps, line.value) + line.eps * sensitivity
         holds = jnp.abs(self.level - line.value) <= LIFETIME * self.measured
         no_sample = self.sample._replace(alpha=jnp.zeros_like(self.measured))
-        return Noise(floor, jnp.where(holds, self.measured, 0), self.level, no_sample)
+        measured, proven = (jnp.where(holds, noise, 0) for noise in (self.measured, self.proven))
+        return Noise(floor, measured, proven, self.level, no_sample)
 
     def measure(self, line: Line, trial: End, size: Scalar, estimated: Scalar) -> "Noise":
         """Take in a trial. `size` is ‖x‖, and `estimated` says that φ(0) is an estimate."""
         nearby = (trial.alpha * jnp.sqrt(line.d_d) <= NEARBY * size) & (trial.slope < jnp.inf)
         least, most = _error_range(line, trial)
         plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
-        error = jnp.maximum(least, -most)
+        plausible, error = jnp.maximum(plausible, SAFETY * self.proven), jnp.maximum(least, -most)
         single = jnp.where(error < plausible, jnp.minimum(SAFETY * error, plausible), 0)
 
         pair = self.sample, trial
@@ -68,11 +70,12 @@ class Noise(NamedTuple):
         # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
         proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
+        proven = jnp.fmax(self.proven, jnp.where(nearby & ~estimated, proven, 0))
 
-        found = jnp.fmax(single, jnp.where(estimated, 0, proven))
+        found = jnp.fmax(single, proven)
         raised = nearby & (found > self.measured)
         measured, level = choose(raised, (found, line.value), (self.measured, self.level))
-        return Noise(self.floor, measured, level, choose(nearby, trial, self.sample))
+        return Noise(self.floor, measured, proven, level, choose(nearby, trial, self.sample))
 
 
 def _is_straight(line: Line, trial: End) -> Scalar:

@@ -140,7 +140,8 @@ class LineStepper:
         size, noise = self.search.size_of(iterate.x, search.line), search.noise.allowance
         differenced = Phase.SEARCH.of(state) & newton.solving
         solved, found = self.unblocker.on_difference(newton, iterate, seen, noise, size)
-        arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, size)
+        length = search.last.alpha * jnp.sqrt(search.line.d_d)
+        arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, length, size)
         newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
         follows = newton.stage == Stage.NEWTON.value
         found = found._replace(d=choose(differenced, found.d, search.d))

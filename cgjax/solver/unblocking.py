@@ -47,6 +47,7 @@ class NewtonState(NamedTuple):
 
     stage: Scalar
     blocked: Scalar
+    length: Scalar  # This is the length of the last step.
     holding: Scalar  # Whether the unknowns at zero are left out.
     step: Vector
     residual: Vector  # This is g + H·step.
@@ -78,20 +79,20 @@ class Unblocker:
     def init(self, x: Vector) -> NewtonState:
         """The state before the first line."""
         zeros, zero, count = vectors.zeros_like(x), self.problem.space.scalar(0), jnp.int32(0)
-        return NewtonState(
-            count, count, jnp.asarray(False), zeros, zeros, zeros, zero, zero, count, count
-        )
+        no = jnp.asarray(False)
+        return NewtonState(count, count, zero, no, zeros, zeros, zeros, zero, zero, count, count)
 
     def point(self, state: NewtonState, x: Vector) -> Vector:
         """Where to evaluate for the next difference."""
         return self.geometry.retract(x, vectors.scale(state.spacing, state.conjugate))
 
     def on_arrival(
-        self, state: NewtonState, iterate: Iterate, blocked: Scalar, size: Scalar
+        self, state: NewtonState, iterate: Iterate, blocked: Scalar, length: Scalar, size: Scalar
     ) -> NewtonState:
-        """The state at a new iterate, whose line was `blocked` or not. `size` is ‖x‖."""
+        """The state at a new iterate, after a step of this length. `size` is ‖x‖."""
         space, count = self.problem.space, jnp.int32(0)
-        lines = jnp.where(blocked, state.blocked + 1, 0)
+        # Steps that get longer are not closing in on the edge.
+        lines = jnp.where(blocked, jnp.where(length > state.length, 0, state.blocked) + 1, 0)
         begins = (lines >= BLOCKED_LINES) & ~iterate.estimated
         was_newton = state.stage == Stage.NEWTON.value
         holding = jnp.where(was_newton, blocked & ~state.holding, state.holding)
@@ -101,6 +102,7 @@ class Unblocker:
         return NewtonState(
             stage=first_of((begins, Stage.SOLVING), otherwise=Stage.DESCENT),
             blocked=jnp.where(begins, 0, lines),
+            length=length,
             holding=holding,
             step=vectors.zeros_like(g),
             residual=g,
