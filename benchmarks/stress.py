@@ -26,7 +26,9 @@ MAX_CALLS = 3000
 TOL, LOWER, UPPER, L1_WEIGHT = 1e-3, 0.08, 1e4, 0.5
 # A change in f is clear if it exceeds these multiples of its rounding and of its noise.
 ROUNDINGS, NOISES = 300, 30
-MOVES = {"float32": (1e-2, 1e-3), "float64": (1e-2, 1e-3, 1e-4, 1e-5)}  # relative to an unknown
+ROUNDINGS_OF_X = 9
+# The moves that are tried from a result, in rising order, as fractions of an unknown.
+MOVES = {"float32": (1e-3, 3e-3, 1e-2), "float64": (1e-5, 1e-4, 1e-3, 3e-3, 1e-2)}
 
 
 class Case(NamedTuple):
@@ -113,12 +115,16 @@ def judge(
     error = ROUNDINGS * eps * (np.abs(value) + p.scale * (1 + np.abs(p.offset)))
     error += NOISES * p.scale * (p.noise + eps * p.cancelled)
     with np.errstate(invalid="ignore"):
-        risen = f(iterates).min(0) < value - error
+        # On an edge or in a cusp, the last bits of x decide the value.
+        rounded = np.min([moved(k * eps / 2) for k in range(ROUNDINGS_OF_X)], (0, 1))
+        risen = f(iterates).min(0) < rounded - error
         if case.setting == "tol":
             norm = np.abs(result.jac).max(-1)
             return risen, ~(norm <= 1.001 * TOL * p.scale / p.unit) | ~np.isfinite(value)
-        lowest = np.min([moved(fraction) for fraction in MOVES[case.precision]], (0, 1))
-        return risen, ~(lowest >= value - error)
+        rays = np.array([moved(fraction) for fraction in MOVES[case.precision]])
+        # A lower point beyond a hill belongs to another local minimum.
+        beyond_hill = np.logical_or.accumulate(rays > value + error)
+        return risen, ~(beyond_hill | (rays >= value - error)).all((0, 1))
 
 
 def stress(

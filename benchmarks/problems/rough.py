@@ -64,6 +64,12 @@ def behind_plane(xp: ModuleType, x: Any, p: Instance) -> Any:
     return xp.where(depth > 0, bowl(xp, x, p), p.height)
 
 
+def oblique_wall(xp: ModuleType, x: Any, p: Instance) -> Any:
+    """A bowl whose centre is cut off by a steep ramp."""
+    depth = xp.sum(xp.abs(p.matrix[..., 0, :]) * (x - 0.09), -1)
+    return bowl(xp, x + 0.5, p) + p.height * xp.maximum(-depth, 0)
+
+
 def atoms(xp: ModuleType, x: Any, p: Instance) -> Any:
     """A Lennard-Jones cluster with one more atom at the origin. The atoms overlap at the start."""
     places = xp.reshape(x / 4, (*x.shape[:-1], -1, 3))
@@ -123,6 +129,10 @@ FAMILIES = {
     "minimum on the edge": fenced(
         lambda xp, x, p: p.height, lambda xp, x, p: bowl(xp, x + 0.3, p)
     )._replace(smooth=False),
+    "minimum at a wall": Family(
+        lambda xp, x, p: bowl(xp, x + 0.3, p) + p.height * _shortfall(xp, x), smooth=False
+    ),
+    "minimum at an oblique wall": Family(oblique_wall, smooth=False),
     "minimum at a step": Family(
         lambda xp, x, p: bowl(xp, x + 0.3, p) + p.height * (x[..., 0] < 0), smooth=False
     ),

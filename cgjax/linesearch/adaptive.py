@@ -63,7 +63,8 @@ class AdaptiveWolfe(WolfeConstants):
         """Judge a trial."""
         before, noise, promised = state.bracket, state.noise, -line.slope * trial.alpha
         level = (trial.value <= line.value + noise) & (promised <= noise)
-        lower = armijo(line, trial, self.delta) | level
+        # Where the values cannot show a fall, the slopes must.
+        lower = armijo(line, trial, self.delta) | (level & (trial.slope <= -line.slope))
         lower &= trial.value <= jnp.minimum(before.low.value + noise, state.ceiling)
         loose = (before.trials >= STRICT_TRIALS) | (line.scaled & (before.trials == 0))
         sigma = jnp.where(loose, jnp.maximum(LOOSEST_SIGMA, self.sigma), self.sigma)

@@ -65,4 +65,7 @@ def is_quadratic(line: Line, trial: Trial, noise: Scalar) -> Scalar:
     """Whether φ is a convex parabola up to the trial: then the trapezoid rule is exact for φ′."""
     curvature = trial.alpha * (trial.slope - line.slope)
     error = trial.value - line.value - trial.alpha * (line.slope + trial.slope) / 2
-    return (curvature > 0) & (jnp.abs(error) < QUADRATIC_TOLERANCE * curvature + noise)
+    # After a gross overshoot, the error must also be small beside the fall to the minimiser.
+    twice_fall = (trial.alpha * line.slope) * (line.slope / (trial.slope - line.slope))
+    allowed = jnp.minimum(QUADRATIC_TOLERANCE * curvature, twice_fall)
+    return (curvature > 0) & (jnp.abs(error) < allowed + noise + least_noise(line.eps, curvature))

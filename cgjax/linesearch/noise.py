@@ -57,7 +57,7 @@ class Noise(NamedTuple):
     def measure(self, line: Line, trial: End, size: Scalar, estimated: Scalar) -> "Noise":
         """Take in a trial. `size` is ‖x‖, and `estimated` says that φ(0) is an estimate."""
         nearby = (trial.alpha * jnp.sqrt(line.d_d) <= NEARBY * size) & (trial.slope < jnp.inf)
-        least, most = _error_range(line, trial)
+        least, most = error_range(line, trial, line.eps)
         plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
         plausible, error = jnp.maximum(plausible, SAFETY * self.proven), jnp.maximum(least, -most)
         single = jnp.where(error < plausible, jnp.minimum(SAFETY * error, plausible), 0)
@@ -84,14 +84,14 @@ def _is_straight(line: Line, trial: End) -> Scalar:
 
 def _bump(line: Line, middle: End, end: End) -> Scalar:
     """How far the error at `middle` lies outside the range from none to the error at `end`."""
-    least, most = _error_range(line, middle)
-    least_at_end, most_at_end = _error_range(line, end)
+    least, most = error_range(line, middle, line.eps)
+    least_at_end, most_at_end = error_range(line, end, line.eps)
     return jnp.maximum(least - jnp.maximum(most_at_end, 0), jnp.minimum(least_at_end, 0) - most)
 
 
-def _error_range(line: Line, trial: End) -> tuple[Scalar, Scalar]:
-    """Bounds on the change in f that is left over if the slope moves steadily to the trial's."""
-    error = trial.value - line.value - trial.alpha * (line.slope + trial.slope) / 2
-    # Beyond a penalty, the rounding of the trial's own value can be far above the noise here.
-    doubt = trial.alpha * jnp.abs(trial.slope - line.slope) / 2 + least_noise(line.eps, error)
+def error_range(start: Line | End, end: End, eps: Scalar | float) -> tuple[Scalar, Scalar]:
+    """Bounds on the change in f that is left over if the slope moves steadily from end to end."""
+    error = end.value - start.value - end.alpha * (start.slope + end.slope) / 2
+    # Beyond a penalty, the rounding of the far value can be well above the noise at the start.
+    doubt = end.alpha * jnp.abs(end.slope - start.slope) / 2 + least_noise(eps, error)
     return error - doubt, error + doubt

@@ -17,8 +17,9 @@ from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.geometry.protocol import Geometry
-from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.edge import JUMP, is_beyond_edge
 from cgjax.linesearch.interpolation import End
+from cgjax.linesearch.noise import error_range
 
 FLOOR = 1e-4  # an unknown that tends to zero is measured against this much of its start
 # An entry of the change in g can be small by chance, so each entry gets slack and a few may fail.
@@ -26,6 +27,8 @@ ENTRY_SLACK, ENTRY_EXCEPTIONS = 20.0, 0.02
 VALUE_NOISE = 100.0  # g is noise only if it would change f by no more than this many errors of f
 # Unknowns that drift to infinity slow the convergence of the others, which need only be this exact.
 DRIFT_RESOLUTION = 1e-9
+# Over a probe, a parabola rises by half the change in its slope, and a wall beside x by all of it.
+WALL = 0.8
 
 
 class Test(enum.IntEnum):
@@ -113,15 +116,15 @@ class Prober:
         passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
         passed &= outliers <= ENTRY_EXCEPTIONS * space.size
         if self.problem.has_value:
-            # Beyond the edge of the domain, the gradient is that of another function.
-            start, end = (
-                End(space.scalar(0), here.value, slope),
-                End(space.scalar(1), near.value, slope + bend),
-            )
-            passed &= ~is_beyond_edge(start, end, noise)
-        # At a kink g jumps as it does in noise, but f shows no error to match.
-        error = jnp.abs(near.value - here.value - slope - bend / 2) + space.eps * abs(here.value)
-        passed &= (probe.test != Test.NOISE.value) | (effect <= VALUE_NOISE * error)
+            start = End(space.scalar(0), here.value, slope)
+            end = End(space.scalar(1), near.value, slope + bend)
+            passed &= _is_smooth(start, end, noise)
+            # At a kink g jumps as it does in noise, but f shows no error to match.
+            least, most = error_range(start, end, space.eps)
+            error = jnp.fmax(jnp.maximum(least, -most), 0) + space.eps * abs(here.value)
+            passed &= (probe.test != Test.NOISE.value) | (effect <= VALUE_NOISE * error)
+        else:
+            passed &= probe.test != Test.NOISE.value
         # A tiny unknown may be a prefactor and no zero. Then its floor swamps all other changes.
         swamped = passed & (by_zeros > by_others) & (by_others > 0)
         lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
@@ -157,6 +160,15 @@ class Prober:
             return jnp.minimum(least, fraction.astype(least.dtype))
 
         return blockwise(floor, self.problem.x0)
+
+
+def _is_smooth(start: End, end: End, noise: Scalar) -> Scalar:
+    """Whether a probe has met neither the edge of the domain nor a wall.
+
+    The gradient beyond either is that of another function, and says nothing about the iterate.
+    """
+    rise, bend = end.value - start.value - start.slope, jnp.abs(end.slope - start.slope)
+    return ~is_beyond_edge(start, end, noise) & (rise <= WALL * bend + JUMP * noise)
 
 
 def _scattered(like: jax.Array, seed: Scalar) -> jax.Array:
