@@ -112,8 +112,8 @@ def judge(
 
     # Terms of order 1 cancel in several landscapes, so their rounding counts too.
     value = f(x)
-    error = ROUNDINGS * eps * (np.abs(value) + p.scale * (1 + np.abs(p.offset)))
-    error += NOISES * p.scale * (p.noise + eps * p.cancelled)
+    terms = ROUNDINGS * (np.abs(value) + p.scale * (1 + np.abs(p.offset)))
+    error = eps * terms + NOISES * p.scale * (p.noise + eps * p.cancelled)
     with np.errstate(invalid="ignore"):
         # On an edge or in a cusp, the last bits of x decide the value.
         rounded = np.min([moved(k * eps / 2) for k in range(ROUNDINGS_OF_X)], (0, 1))
@@ -123,7 +123,7 @@ def judge(
             return risen, ~(norm <= 1.001 * TOL * p.scale / p.unit) | ~np.isfinite(value)
         rays = np.array([moved(fraction) for fraction in MOVES[case.precision]])
         # A lower point beyond a hill belongs to another local minimum.
-        beyond_hill = np.logical_or.accumulate(rays > value + error)
+        beyond_hill = np.logical_or.accumulate(rays > value + np.finfo(float).eps * terms)
         return risen, ~(beyond_hill | (rays >= value - error)).all((0, 1))
 
 

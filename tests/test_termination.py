@@ -102,7 +102,7 @@ def evaluated(fun, x):
 
 def is_stationary(fun, x, test, noise=0.0):
     prober, here = probe.Prober(problem_of(), Euclidean()), evaluated(fun, x)
-    plan = probe.Probe(jnp.int32(test), jnp.int32(0), jnp.asarray(3.0), jnp.asarray(1.0))
+    plan = probe.Probe(jnp.int32(test), jnp.int32(0), *map(jnp.asarray, (3.0, 1.0, False)))
     near = evaluated(fun, x + prober.step(plan, here)[0])
     return prober.examine(plan, here, near, noise).stationary
 

@@ -22,6 +22,7 @@ NEW = (
     *(f"stepper-search-{key}" for key in ("size", "reach", "noise", "machine-ceiling")),
     *(f"stepper-{key}" for key in ("newton", "landing", "factor", "estimated")),
     *("gate", "records-x0_max", "schedule-precision-promising_norm"),
+    "schedule-precision-probe-opposite",
 )
 
 

@@ -77,7 +77,7 @@ class AdaptiveWolfe(WolfeConstants):
         # The slope may stay steep up to the domain's edge, which is no place to go on from.
         near_edge = state.meets_edge | after.meets_edge
         accept = (lower & (flat | trial.converged | near_edge)) | state.settling
-        alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket))
+        alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket, noise))
         return after, Decision(accept, alpha, spent & ~settling)
 
 

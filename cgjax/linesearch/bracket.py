@@ -49,14 +49,17 @@ def bisect_or_double(bracket: Bracket) -> Scalar:
     return jnp.where(jnp.isfinite(high), (low + high) / 2, 2 * low)
 
 
-def interpolate(line: Line, before: Bracket, bracket: Bracket) -> Scalar:
-    """A safeguarded minimiser of a model of φ; `before` is the bracket one trial earlier."""
+def interpolate(line: Line, before: Bracket, bracket: Bracket, noise: Scalar | float = 0) -> Scalar:
+    """A safeguarded minimiser of a model of φ.
+
+    `before` is the bracket one trial earlier. Values within `noise` of each other are not fitted.
+    """
     closed = jnp.isfinite(bracket.high.alpha)
     a, b = choose(closed, (bracket.low, bracket.high), (before.low, bracket.low))
     width = b.alpha - a.alpha
     by_slopes, by_cubic = secant(a, b), cubic(a, b)
     by_power, power = power_law(a, b)
-    flat = jnp.abs(b.value - a.value) <= rounding(line)
+    flat = jnp.abs(b.value - a.value) <= jnp.maximum(rounding(line), noise)
 
     outside = jnp.where(flat, by_slopes, jnp.fmax(by_slopes, by_cubic))
     outside = jnp.where(outside > b.alpha, outside, 5 * bracket.trials * b.alpha)

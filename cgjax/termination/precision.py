@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 
     may_stop: Scalar  # Whether a probe that is passed now should end the solve.
     due: Scalar  # Whether it is time for a probe.
-    again: Scalar  # Whether the last probe is to be repeated with lower floors.
+    again: Scalar  # Whether the last probe is to be repeated with lower floors, or on the other side.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,12 +65,13 @@ class ProbeSchedule:
         """The state before the first evaluation."""
         zero, one, inf = map(self.problem.space.scalar, (0, 1, jnp.inf))
         count = jnp.int32(0)
-        return PrecisionState(Probe(count, count, zero, one), count, inf, inf, zero, inf, count)
+        probe = Probe(count, count, zero, one, jnp.asarray(False))
+        return PrecisionState(probe, count, inf, inf, zero, inf, count)
 
     def read(self, state: PrecisionState, progress: Progress) -> Finding:
         """What the pass shows, which is nothing unless it was a probe."""
-        probe, zero = state.probe, self.problem.space.scalar(0)
-        nothing = Finding(jnp.asarray(False), zero, zero, probe.floor_factor, zero, zero)
+        probe, zero, no = state.probe, self.problem.space.scalar(0), jnp.asarray(False)
+        nothing = Finding(no, zero, zero, probe.floor_factor, no, zero, zero)
 
         def examine(own: Scalar) -> Finding:
             found = self.prober.examine(probe, progress.iterate, progress.trial, progress.noise)
@@ -89,12 +90,13 @@ class ProbeSchedule:
         wait = self._wait(finding.curvature / state.least_curvature)
         negligible = NEGLIGIBLE_EFFECT * space.resolution * jnp.abs(progress.iterate.value)
         ripe_at = state.level_since + jnp.where(finding.effect <= negligible, 0, wait)
-        state = choose(progress.probed, self._after_probe(state, finding, progress, ripe_at), state)
+        finished = progress.probed & ~finding.one_sided
+        state = choose(finished, self._after_probe(state, finding, progress, ripe_at), state)
 
-        again = finding.floor_factor < probe.floor_factor
+        again = (finding.floor_factor < probe.floor_factor) | finding.one_sided
         due, test = self._choose_test(state, progress, size)
         test = jnp.where(due & ~again & ~progress.iterate.estimated, test, probe.test)
-        probe = Probe(test, state.probe.seed, progress.x0_max, finding.floor_factor)
+        probe = Probe(test, state.probe.seed, progress.x0_max, finding.floor_factor, finding.one_sided)
         return state._replace(probe=probe), Plan(progress.stuck | (passes >= ripe_at), due, again)
 
     def _watch_descent(

@@ -29,6 +29,8 @@ VALUE_NOISE = 100.0  # g is noise only if it would change f by no more than this
 DRIFT_RESOLUTION = 1e-9
 # Over a probe, a parabola rises by half the change in its slope, and a wall beside x by all of it.
 WALL = 0.8
+# A wall further along the probe shows as a rise that departs from a parabola's by this much.
+PARABOLA = 1e-3
 
 
 class Test(enum.IntEnum):
@@ -55,6 +57,7 @@ class Probe(NamedTuple):
     seed: Scalar
     x0_max: Scalar
     floor_factor: Scalar  # at most 1
+    opposite: Scalar  # Whether it repeats the last probe on the other side of x.
 
 
 class Finding(NamedTuple):
@@ -64,6 +67,7 @@ class Finding(NamedTuple):
     curvature: Scalar  # along p, in which the stiffest directions dominate
     value_noise: Scalar  # the change in f that rounding x would cause
     floor_factor: Scalar  # less than the probe's if its floor was too high for it to count
+    one_sided: Scalar  # Whether it counts only if the other side of x passes too.
     passing_norm: Scalar  # the greatest norm of g that would have passed
     effect: Scalar  # the most that changing one unknown by its size would change f, by its slope
 
@@ -76,12 +80,12 @@ class Prober:
     geometry: Geometry
 
     def step(self, probe: Probe, iterate: Iterate) -> Vector:
-        """p. It points downhill, and so away from any bound that does not hold x."""
+        """p. It first points downhill, and so away from any bound that does not hold x."""
         radius, face = self._terms(probe).radius, self.geometry.face(iterate.x, iterate.g)
 
         def downhill(x: jax.Array, floor: jax.Array, slope: jax.Array) -> jax.Array:
             length = times(radius, (jnp.abs(x) + floor) * _scattered(floor, probe.seed))
-            p = jnp.where(slope.real > 0, -length, length).astype(slope.dtype)
+            p = jnp.where((slope.real > 0) != probe.opposite, -length, length).astype(slope.dtype)
             # A real step may be normal to the set, as to a circle at 1.
             return p * (1 + 1j) if jnp.iscomplexobj(p) else p
 
@@ -115,10 +119,14 @@ class Prober:
         )
         passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
         passed &= outliers <= ENTRY_EXCEPTIONS * space.size
+        one_sided = jnp.asarray(False)
         if self.problem.has_value:
             start = End(space.scalar(0), here.value, slope)
             end = End(space.scalar(1), near.value, slope + bend)
             passed &= _is_smooth(start, end, noise)
+            # A wall and a flat minimum like that of x⁴ look alike from one side.
+            departure = jnp.abs(near.value - here.value - slope - bend / 2)
+            one_sided = ~probe.opposite & (departure > PARABOLA * abs(bend) + JUMP * noise)
             # At a kink g jumps as it does in noise, but f shows no error to match.
             least, most = error_range(start, end, space.eps)
             error = jnp.fmax(jnp.maximum(least, -most), 0) + space.eps * abs(here.value)
@@ -130,10 +138,11 @@ class Prober:
         lower = jnp.where(swamped, jnp.sqrt(by_others / by_zeros) / 4, 1)
         by_rounding = jnp.abs(bend) * (space.resolution / terms.radius) ** 2
         return Finding(
-            passed & ~swamped,
+            passed & ~swamped & ~one_sided,
             bend / p_p,
             by_rounding,
             lower * probe.floor_factor,
+            passed & ~swamped & one_sided,
             here.norm * (terms.ratio * response / g_max),
             effect,
         )
