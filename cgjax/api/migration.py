@@ -1,7 +1,7 @@
 """Brings the arrays of a state of format 2 or 3 to format 4. `format_1.py` gets that far.
 
-Format 3 added a mean of the iterates to some solves. Format 4 drops it again, as no solve uses it,
-and groups the other arrays by the part of the loop that owns them.
+Format 4 groups the arrays by the part of the loop that owns them. Format 3 held a mean of the
+iterates in some solves. That mean may lie above the stored iterate, so a new one begins there.
 
 The names of a solver's arrays begin with "loop-", and those of an optax transformation with "cg-".
 Any array may have leading axes from `vmap`.
@@ -20,7 +20,7 @@ MEAN = "termination-smoothing"
 UNCHANGED = "point phase iterate records status nit nfev njev history updates"
 NEW = (
     *(f"stepper-search-{key}" for key in ("size", "reach", "noise", "machine-ceiling")),
-    *(f"stepper-{key}" for key in ("newton", "landing", "factor", "estimated")),
+    *(f"stepper-{key}" for key in ("newton", "landing", "factor", "estimated", "base", "apart")),
     *("gate", "records-x0_max", "schedule-precision-promising_norm"),
     "schedule-precision-probe-opposite",
 )
@@ -58,8 +58,8 @@ def earlier_names(names: Iterable[str], version: int, with_mean: bool = False) -
 
 
 def _stepper(names: Iterable[str]) -> str:
-    """Where the line search's arrays are. With `l1` they lie within the continuation's."""
-    return "stepper-inner" if "stepper-factor" in names else "stepper"
+    """Where the line search's arrays are. Continuation and smoothing hold them within theirs."""
+    return "stepper-inner" if "stepper-inner-search-alpha" in names else "stepper"
 
 
 def _table(names: Iterable[str]) -> list[tuple[str, str]]:
@@ -86,7 +86,9 @@ def _derived(old: Arrays, stepper: str) -> Arrays:
     """The arrays of format 4 that must not start as zero. Not every solve has them all."""
     value, confined = old["search-line-value"], old["search-confined"]
     noise, one = least_noise(old["search-line-eps"], value), jnp.ones_like(value)
-    return {
+    iterate = {name: leaf for name, leaf in old.items() if name.startswith("iterate-")}
+    table = [("iterate-interpolated", "stepper-base-estimated"), ("iterate", "stepper-base")]
+    return renamed(iterate, table) | {
         f"{stepper}-search-reach": jnp.where(confined, one, MAX_EXTRAPOLATION),
         f"{stepper}-search-noise-floor": noise,
         f"{stepper}-search-machine-ceiling": value + noise,

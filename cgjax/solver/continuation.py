@@ -65,7 +65,8 @@ class Continuation:
         on_trust = new.estimated | (proposal.offered & (factor > 1))
         estimated = jnp.where(Phase.SEARCH.of(state), own.estimated, False)
         own = Stage(inner, factor, jnp.where(proposal.offered, new.estimated, estimated))
-        return own, proposal._replace(iterate=new._replace(value=value, estimated=on_trust))
+        new = new._replace(value=value, estimated=on_trust)
+        return own, proposal._replace(iterate=new, claim=jnp.fmin(seen.value, state.iterate.value))
 
     def update(self, old: Iterate, state: State, seen: Iterate, move: Move) -> tuple[Stage, Report]:
         own = state.stepper

@@ -22,6 +22,7 @@ class Proposal(NamedTuple):
     is_step: Scalar  # If this is false, the point is an earlier iterate, newly evaluated.
     finite: Scalar  # Whether the evaluation of the pass is finite.
     noise: Scalar  # The error of f near the iterate.
+    claim: Scalar  # An estimate promises to be no higher than this, and is later held to it.
     # A search other than the default keeps its own condition on f, as published. There is also
     # nothing to compare for the start, for the best point, or for a point evaluated a second time.
     exempt: Scalar
@@ -57,8 +58,7 @@ class Gate(NamedTuple):
         # Without f the values are NaN, and never too high.
         too_high = ~new.estimated & (new.value > self.ceiling(iterate, proposal.noise))
         kept = proposal.offered & proposal.finite & (proposal.exempt | ~too_high)
-        # An estimate claims to improve on both points that it is based on, and is held to that.
-        lowest = jnp.where(new.estimated, jnp.minimum(seen.value, iterate.value), seen.value)
+        lowest = jnp.where(new.estimated, proposal.claim, seen.value)
         reference = jnp.where(too_high, seen.value, jnp.fmin(self.reference, lowest))
         move = Move(kept, kept & proposal.is_step, proposal.offered & ~kept)
         return choose(kept, Gate(reference), self), move

@@ -89,6 +89,7 @@ class LineStepper:
             is_step=offered,
             finite=trial.slope < jnp.inf,
             noise=self.noise(own),
+            claim=jnp.minimum(seen.value, state.iterate.value),
             exempt=jnp.asarray(not self.search.follows_gate or self.problem.lands),
         )
 

@@ -13,6 +13,7 @@ from cgjax.linesearch.protocol import InitialStep, LineSearch
 from cgjax.solver.continuation import Continuation
 from cgjax.solver.line_stepper import LineStepper
 from cgjax.solver.scheduler import Scheduler
+from cgjax.solver.smoothing import Smoothing
 from cgjax.solver.stepper import Stepper
 from cgjax.termination import criteria_of, success_gate_of
 from cgjax.termination.tolerance import GradientTolerance
@@ -52,4 +53,6 @@ class Parts(NamedTuple):
         stepper: Stepper = LineStepper.of(problem)
         if problem.l1 is not None and isinstance(problem.method.search, AdaptiveWolfe):
             stepper = Continuation(problem, LineStepper.of)
+        elif geometry.is_linear and Smoothing.suits(problem):
+            stepper = Smoothing(LineStepper.of(problem))
         return cls(problem, geometry, success.tolerance, stepper, scheduler)
