@@ -27,7 +27,7 @@ from cgjax import Status
 from cgjax.core.vectors import Scalar, choose
 from cgjax.descent import lbfgs, scaling, secant
 from cgjax.linesearch import bracket, initial
-from cgjax.solver import search
+from cgjax.solver import search, smoothing, unblocking
 
 Switch = Callable[[Scalar], list[tuple[Any, str, Any]]]  # from "off" to what to replace
 
@@ -61,6 +61,8 @@ SWITCHES = {
     "periodic restart": constants(lbfgs, LIFE=10**4),
     "first step": replacement(initial, "_polyak_step", lambda line: initial._unit_length(line)),
     "power law": replacement(bracket, "power_law", lambda a, b: (a.alpha, 0.0)),
+    "smoothing": replacement(smoothing.Smoothing, "_mean", lambda _, old, new: (new, new.norm + 1)),
+    "unblocking": constants(unblocking, BLOCKED_LINES=10**9),
 }
 
 

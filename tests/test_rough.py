@@ -54,7 +54,9 @@ def test_a_minimum_inside_the_domain_is_found_however_the_edge_is_marked(method,
         results = solve(dtype(starts), index)
         assert results.success.all() and np.median(results.njev) <= 100, (name, results)
         answer = inside if name == "power 1.5" else CENTRE
-        np.testing.assert_allclose(np.float64(results.x) - answer, 0, atol=np.finfo(dtype).eps ** 0.6)
+        np.testing.assert_allclose(
+            np.float64(results.x) - answer, 0, atol=np.finfo(dtype).eps ** 0.6
+        )
 
 
 @METHODS

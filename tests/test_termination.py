@@ -192,3 +192,19 @@ def test_recovery_doubts_an_estimate_then_the_earlier_steps_then_gives_up():
 def test_recovery_leaves_a_refused_point_for_the_best_one():
     assert remedy_for(failed=NO, lost=YES) == (Phase.BEST, Status.RUNNING)
     assert remedy_for(failed=NO, lost=YES, no_way_back=YES)[1] == Status.NON_FINITE
+
+
+@pytest.mark.parametrize("gap", [0, 1e-9, 3e-7, 1e-6])
+def test_a_steep_wall_is_not_taken_for_curvature(gap):
+    """f falls towards an oblique wall at this distance, and could go on falling along it."""
+
+    def fun(x):
+        return -x[0] + 1e12 * jnp.maximum(jnp.sum(x - X) - gap, 0)
+
+    assert not any(is_stationary(fun, X, test) for test in probe.Test)
+
+
+def test_a_flat_minimum_passes_on_both_sides():
+    result = cgjax.minimize(lambda x: jnp.sum((x - X) ** 4), 3 * X)
+    assert result.success
+    np.testing.assert_allclose(result.x, X, rtol=1e-6)

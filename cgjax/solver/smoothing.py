@@ -44,7 +44,9 @@ class Smoothing:
     def suits(problem: Problem) -> bool:
         """Whether the solve may run as linear CG does, for long, and until it meets a `tol`."""
         in_range = SMOOTH_ABOVE < problem.space.size <= SMOOTH_UP_TO
-        by_norm = problem.limits.tol is not None and problem.limits.ftol is None
+        limits = problem.limits
+        # A mean may stand still or leap, which `ftol` and `max_step` would misjudge.
+        by_norm = limits.tol is not None and limits.ftol is None and limits.max_step is None
         return in_range and by_norm and problem.interpolates
 
     @property

@@ -51,7 +51,9 @@ class Plan(NamedTuple):
 
     may_stop: Scalar  # Whether a probe that is passed now should end the solve.
     due: Scalar  # Whether it is time for a probe.
-    again: Scalar  # Whether the last probe is to be repeated with lower floors, or on the other side.
+    again: (
+        Scalar  # Whether the last probe is to be repeated with lower floors, or on the other side.
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +98,9 @@ class ProbeSchedule:
         again = (finding.floor_factor < probe.floor_factor) | finding.one_sided
         due, test = self._choose_test(state, progress, size)
         test = jnp.where(due & ~again & ~progress.iterate.estimated, test, probe.test)
-        probe = Probe(test, state.probe.seed, progress.x0_max, finding.floor_factor, finding.one_sided)
+        probe = Probe(
+            test, state.probe.seed, progress.x0_max, finding.floor_factor, finding.one_sided
+        )
         return state._replace(probe=probe), Plan(progress.stuck | (passes >= ripe_at), due, again)
 
     def _watch_descent(

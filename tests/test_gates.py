@@ -1,0 +1,111 @@
+"""The parts that keep a solve from climbing: the gate for iterates, the noise and the edge."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+
+import cgjax
+from cgjax.core.iterate import Iterate
+from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.interpolation import End
+from cgjax.linesearch.noise import Noise
+from cgjax.linesearch.protocol import Line
+from cgjax.solver.gate import Gate, Proposal
+
+YES, NO = jnp.asarray(True), jnp.asarray(False)
+
+
+def point(value, estimated=NO):
+    return Iterate((), (), jnp.asarray(value, float), jnp.asarray(1.0), [], estimated)
+
+
+def judged(gate, iterate, new, claim=np.inf, finite=YES):
+    return gate.judge(iterate, new, Proposal(new, YES, YES, finite, 0.1, claim, NO))
+
+
+def test_rises_within_the_noise_do_not_add_up():
+    gate, move = judged(Gate(5.0), point(5), point(5.08))
+    assert move.stepped and gate.reference == 5
+    assert judged(gate, point(5.08), point(5.16))[1].refused
+    assert judged(gate, point(5.08), point(1), finite=NO)[1].refused
+
+
+def test_an_estimate_is_kept_on_trust_and_then_held_to_its_claim():
+    estimate = point(1, estimated=YES)
+    gate, move = judged(Gate(5.0), point(5), estimate, claim=3.0)
+    assert move.stepped
+    assert judged(gate, estimate, point(2.9))[1].arrived
+    assert judged(gate, estimate, point(4))[1].refused
+
+
+@pytest.mark.parametrize(
+    ("value", "slope", "beyond"),
+    [
+        (np.nan, 0, True),
+        (0, np.inf, True),
+        (1e10, 0, True),  # a constant penalty
+        (1e10, 1e-3, True),
+        (1e10, 2e10, False),  # a steep parabola
+        (-1e10, 0, False),
+    ],
+)
+def test_the_edge_is_a_value_that_no_slope_explains(value, slope, beyond):
+    assert is_beyond_edge(End(0.0, 1.0, -1.0), End(1.0, value, slope), 1e-15) == beyond
+
+
+def line_at(value):
+    blank = Line._make(jnp.asarray(0.0) for _ in Line._fields)
+    return blank._replace(value=value, slope=-1.0, d_d=1.0, eps=np.finfo(float).eps)
+
+
+def noise_from(errors):
+    """The noise that trials at α = 1e-6 and 2e-6 show, with these errors in φ(α) = 1 − α."""
+    line, noise = line_at(1.0), Noise.unknown(jnp.asarray(0.0))
+    for alpha, error in zip((1e-6, 2e-6), errors, strict=True):
+        noise = noise.measure(line, End(*jnp.array([alpha, 1 - alpha + error, -1])), 1.0, NO)
+    return noise
+
+
+def test_only_an_error_that_goes_up_and_down_is_noise():
+    assert 1e-4 <= noise_from([1e-4, -1e-4]).allowance <= 1e-2
+    for errors in ([1e8, 1e8], [0, 1e8], [1e-4, 2e-4]):  # penalties, and a wrong gradient
+        assert noise_from(errors).allowance < 1e-10
+
+
+def test_noise_is_forgotten_once_f_has_fallen_far_below_it():
+    noise = noise_from([1e-4, -1e-4])
+    assert noise.carried_to(line_at(0.999), 0).allowance == noise.allowance
+    assert noise.carried_to(line_at(0.5), 0).allowance < 1e-13
+
+
+def test_a_search_by_slopes_does_not_take_a_penalty_for_a_minimum():
+    def fun(x):
+        return jnp.where((x > 0).all(), jnp.sum(jnp.array([1.0, 30]) * (x - 0.1) ** 2), 1e10)
+
+    for x0 in ([0.5, 0.3], [0.2, 0.9], [4.0, 4.0]):
+        result = cgjax.minimize(fun, x0, method="mdyhs+1", tol=1e-8)
+        assert result.fun < 1e10 and (not result.success or np.allclose(result.x, 0.1))
+
+
+@pytest.mark.parametrize("memory", [None, 0])
+def test_smoothed_iterates_fall_steadily_and_take_the_calls_of_minres(memory):
+    """On this Laplacian, CG's own gradient falls as 1/k, and that of MINRES as 1/k^1.5."""
+    size, tol = 2000, 1e-3
+    matrix = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size))
+    load, minres, iterates = np.eye(size)[0] + np.eye(size)[1], [], []
+    scipy.sparse.linalg.minres(matrix, load, rtol=0, maxiter=400, callback=minres.append)
+    steps = np.flatnonzero([np.linalg.norm(matrix @ x - load) <= tol for x in minres])[0] + 1
+
+    def fun(x):
+        return jnp.sum(jnp.diff(x, prepend=0.0, append=0.0) ** 2) / 2 - load @ x
+
+    callback = cgjax.on_host(lambda x: iterates.append(np.array(x)))
+    keywords = {"tol": tol, "memory": memory, "history": True, "options": {"norm": 2}}
+    result = cgjax.minimize(fun, 0 * load, callback=callback, **keywords)
+    assert result.success and int(result.njev) <= 1.1 * steps
+    assert np.linalg.norm(matrix @ result.x - load) <= tol
+    values = [x @ (matrix @ x) / 2 - load @ x for x in iterates]
+    assert np.diff([*values, result.fun]).max() <= 1e-14
+    np.testing.assert_allclose(result.history.fun[1 : result.nit + 1], values, atol=1e-12)
