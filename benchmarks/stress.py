@@ -119,8 +119,10 @@ def judge(
         rounded = np.min([moved(k * eps / 2) for k in range(ROUNDINGS_OF_X)], (0, 1))
         risen = f(iterates).min(0) < rounded - error
         if case.setting == "tol":
-            norm = np.abs(result.jac).max(-1)
-            return risen, ~(norm <= 1.001 * TOL * p.scale / p.unit) | ~np.isfinite(value)
+            tol, shortest = TOL * p.scale / p.unit, MOVES[case.precision][0]
+            fall = 2 * tol * shortest * np.maximum(np.abs(x), 0.1 * unit).max(-1)
+            flat = moved(shortest).min(0) >= value - fall - error
+            return risen, ~(flat & (np.abs(result.jac).max(-1) <= 1.001 * tol))
         rays = np.array([moved(fraction) for fraction in MOVES[case.precision]])
         # A lower point beyond a hill belongs to another local minimum.
         beyond_hill = np.logical_or.accumulate(rays > value + np.finfo(float).eps * terms)

@@ -184,8 +184,9 @@ def test_adaptive_wolfe_is_strict_at_first_unless_the_step_is_newtons(setting, s
 def test_adaptive_wolfe_waives_the_fall_only_within_the_noise():
     assert accepts(ls.AdaptiveWolfe(), 1.1e-4, 0.0)
     assert not accepts(ls.AdaptiveWolfe(), 0.9e-4, 0.0)
-    assert accepts(ls.AdaptiveWolfe(), -9.0, 0.0, value=1e7)
-    assert not accepts(ls.AdaptiveWolfe(), -11.0, 0.0, value=1e7)
+    # The noise is 64 roundings of f, which is 14.2 here.
+    assert accepts(ls.AdaptiveWolfe(), -14.0, 0.0, value=1e15)
+    assert not accepts(ls.AdaptiveWolfe(), -15.0, 0.0, value=1e15)
 
 
 def test_projection_weighs_the_slope_against_the_whole_residual():

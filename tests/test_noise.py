@@ -111,9 +111,9 @@ def test_tolerance_inside_the_noise_ends_promptly():
     assert not met.all()
 
 
-def test_steps_that_lead_nowhere_end_as_stalled():
+def test_steps_that_lead_nowhere_end_in_a_prompt_failure():
     """The gradient is that of a vortex, so every step is downhill by its slopes."""
     result = cgjax.minimize(
-        lambda x: 1e20 + 0 * x[0], [1.0, 0.0], jac=lambda x: jnp.array([-x[1], x[0]]) + x / 9, tol=0
+        lambda x: 1e12 + 0 * x[0], [1.0, 0.0], jac=lambda x: jnp.array([-x[1], x[0]]) + x / 9, tol=0
     )
-    assert result.status == Status.STALLED and result.nfev < 1000
+    assert result.status == Status.LINE_SEARCH_FAILED and result.nfev < 1000

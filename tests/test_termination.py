@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cgjax
 from cgjax import Status
 from cgjax.core.iterate import Iterate
 from cgjax.core.objective import Objective

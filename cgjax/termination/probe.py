@@ -99,8 +99,11 @@ class Prober:
         p, g = self.geometry.chord(here.x, near.x), face.gradient(here.g)
         near_g = self.geometry.transport(near.x, here.x, near.g)
         change = face.restrict(vectors.subtract(near_g, here.g))
-        effects = blockwise(lambda x, floor, v: (abs(x) + floor) * abs(v), extent, floors, g)
-        flat = terms.flat * jnp.abs(here.value)
+
+        def times_sizes(v: Vector) -> Vector:
+            return blockwise(lambda x, floor, v: (abs(x) + floor) * abs(v), extent, floors, v)
+
+        effects, flat = times_sizes(g), terms.flat * jnp.abs(here.value)
 
         def is_outlier(slope: jax.Array, response: jax.Array, effect: jax.Array) -> jax.Array:
             is_flat = effect <= flat.astype(effect.dtype)
@@ -112,13 +115,17 @@ class Prober:
             return blockwise(lambda m, v: jnp.where(m, abs(v), 0), marks, products(p, change))
 
         sums = [products(p, g), products(p, change), products(p, p), work(True), work(False)]
-        outliers, slope, bend, p_p, by_zeros, by_others, g_max, response, effect = space.reduce(
-            [blockwise(is_outlier, g, change, effects), *sums],
-            [magnitudes(g), magnitudes(change), effects],
-            lean=True,
+        sums.append(blockwise(is_outlier, g, change, effects))
+        maxima = [magnitudes(g), magnitudes(change), effects, times_sizes(change)]
+        slope, bend, p_p, by_zeros, by_others, outliers, *largest = space.reduce(
+            sums, maxima, lean=True
         )
+        g_max, response, effect, sized_response = largest
         passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
         passed &= outliers <= ENTRY_EXCEPTIONS * space.size
+        # The norm hides large unknowns, and the lenient test's slack for an entry is too wide alone.
+        sized = effect <= jnp.fmax(terms.ratio * sized_response, flat)
+        passed &= (probe.test != Test.LENIENT.value) | sized
         one_sided = jnp.asarray(False)
         if self.problem.has_value:
             start = End(space.scalar(0), here.value, slope)
