@@ -27,7 +27,7 @@ from cgjax import Status
 from cgjax.core.vectors import Scalar, choose
 from cgjax.descent import lbfgs, scaling, secant
 from cgjax.linesearch import bracket, initial
-from cgjax.solver import search, smoothing, unblocking
+from cgjax.minimization import search, smoothing, unblocking
 
 Switch = Callable[[Scalar], list[tuple[Any, str, Any]]]  # from "off" to what to replace
 

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.api import choices
+from cgjax.arguments.method import choose_algorithm
 from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
-from cgjax.solver import loop
-from cgjax.solver.parts import Parts
-from cgjax.solver.state import Phase, State
+from cgjax.minimization import loop
+from cgjax.minimization.parts import Parts
+from cgjax.minimization.state import LoopState, Phase
 
 BUDGET = 5000
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
@@ -31,10 +31,8 @@ def _compiled(varied: Variation, size: int, has_tol: bool) -> Any:
     def parts(x0: jax.Array, tol: jax.Array) -> Parts:
         limits = Limits(tol if has_tol else None, jnp.int32(BUDGET), jnp.int32(BUDGET))
         objective = Objective(lambda x: (x[0][0], []))  # only its types are used
-        algorithm, space = choices.choose_parts("L-BFGS", None, size), Space.of((x0,))
-        return Parts.of(
-            Problem(objective, (x0,), limits, None, None, algorithm, space, Settings(), True)
-        )
+        algorithm, space = choose_algorithm("L-BFGS", None, size), Space.of((x0,))
+        return Parts.of(Problem((x0,), limits, None, None, space, Settings(), objective), algorithm)
 
     def advance(fixed: Any, state: Any, value: jax.Array, g: jax.Array) -> Any:
         x0, tol, variant = fixed
@@ -53,7 +51,7 @@ def solve(
     tol: float | None,
     varied: Variation,
     variant: int,
-) -> State:
+) -> LoopState:
     """The last state of a solve in float64, whose passes are traced within `varied(variant)`."""
     init, advance = _compiled(varied, x0.size, tol is not None)
     fixed = jax.device_put((x0, np.float64(tol or 0), np.int32(variant)))

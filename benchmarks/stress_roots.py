@@ -64,6 +64,7 @@ def judge(
     def least(z: np.ndarray) -> np.ndarray:
         """The smallest residuals that the rounding of z could have given."""
         nearby = z + np.linspace(-1, 1, 201)[:, None, None] * error / 10
+        nearby[0] = np.clip(0, nearby[0], nearby[-1])  # The grid may step over a steep root.
         return np.fmin.reduce(np.abs(p.scale * family.curve(np, nearby, p)))
 
     with np.errstate(all="ignore"):

@@ -1,9 +1,9 @@
 """Nonlinear conjugate gradient and quasi-Newton solvers for JAX."""
 
 from cgjax import directions, linesearch, manifolds
-from cgjax.api.callbacks import on_host
 from cgjax.api.minimize import minimize
 from cgjax.api.multistart import multistart
+from cgjax.api.on_host import on_host
 from cgjax.api.optax_direction import scale_by_conjugate_gradient
 from cgjax.api.optax_solver import nonlinear_cg
 from cgjax.api.plotting import plot_convergence

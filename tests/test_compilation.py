@@ -11,7 +11,7 @@ import pytest
 
 import cgjax
 from cgjax import Status
-from cgjax.api import cache
+from cgjax.staging import cache
 from tests.problems import quadratic, rosenbrock
 
 

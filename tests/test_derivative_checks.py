@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cgjax.implicit.refusal import refuse_derivatives
 
 import cgjax
-from cgjax.implicit.refusal import refuse_derivatives
 
 NAN = [np.nan, np.nan]
 

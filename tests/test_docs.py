@@ -21,12 +21,6 @@ def public_names(module):
         yield from public_names(thing) if inspect.ismodule(thing) else [(name, thing)]
 
 
-def resolve(path):
-    """The object at a dotted path, also within `cgjax.solver`, which a function's name hides."""
-    module, _, name = path.rpartition(".")
-    return pkgutil.resolve_name(f"{module}:{name}" if module.islower() else path)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, default_promotion):
     text, names = page.read_text(), {"__name__": "manual"}
@@ -39,7 +33,7 @@ def test_page(page, default_promotion):
 
 def test_every_public_name_is_in_the_reference():
     text = "".join(page.read_text() for page in (DOCS / "reference").glob("*.md"))
-    entries = [resolve(path) for path in re.findall(r"^::: (\S+)", text, re.MULTILINE)]
+    entries = [pkgutil.resolve_name(path) for path in re.findall(r"^::: (\S+)", text, re.MULTILINE)]
     assert [name for name, thing in public_names(cgjax) if thing not in entries] == []
 
 
@@ -60,7 +54,7 @@ def test_constants_of_the_algorithms_are_those_of_the_code():
     rows = re.findall(r"^\| `(\w+\.[\w.]+)` \| (\S+) \|", text, re.MULTILINE)
     stated = {name: float(value.replace(",", "")) for name, value in rows}
     assert len(stated) > 60
-    assert stated == {name: resolve(f"cgjax.{name}") for name in stated}
+    assert stated == {name: pkgutil.resolve_name(f"cgjax.{name}") for name in stated}
 
 
 def test_citation_has_the_version():

@@ -12,7 +12,7 @@ from cgjax.linesearch.edge import is_beyond_edge
 from cgjax.linesearch.interpolation import End
 from cgjax.linesearch.noise import Noise
 from cgjax.linesearch.protocol import Line
-from cgjax.solver.gate import Gate, Proposal
+from cgjax.minimization.gate import Gate, Proposal
 
 YES, NO = jnp.asarray(True), jnp.asarray(False)
 
@@ -72,6 +72,12 @@ def test_only_an_error_that_goes_up_and_down_is_noise():
     assert 1e-4 <= noise_from([1e-4, -1e-4]).allowance <= 1e-2
     for errors in ([1e8, 1e8], [0, 1e8], [1e-4, 2e-4]):  # penalties, and a wrong gradient
         assert noise_from(errors).allowance < 1e-10
+
+
+def test_the_error_of_an_estimate_is_not_noise():
+    noise, trial = Noise.unknown(jnp.asarray(0.0)), End(*jnp.array([1e-6, 1 - 1e-6 + 5e-12, -1]))
+    assert noise.measure(line_at(1.0), trial, 1.0, NO).allowance > 5e-12
+    assert noise.measure(line_at(1.0), trial, 1.0, ~NO).allowance == 0
 
 
 def test_noise_is_forgotten_once_f_has_fallen_far_below_it():

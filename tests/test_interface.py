@@ -8,8 +8,9 @@ import pathlib
 import cgjax
 
 PINNED = pathlib.Path(__file__).with_name("interface.txt")
-ORDER = "core linalg geometry directions linesearch termination descent implicit roots"
-LAYERS = {name: rank for rank, name in enumerate([*ORDER.split(), "solver", "methods", "api"])}
+ORDER = """xla core linalg geometry directions linesearch termination descent implicit roots
+minimization methods checkpoints staging arguments api"""
+LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 
 
 def signature(function):
@@ -62,7 +63,10 @@ def test_imports_run_one_way():
 
 def test_only_their_own_folders_know_of_bounds_and_of_memory():
     package = pathlib.Path(cgjax.__file__).parent
-    strangers = {"box": ("solver", "termination", "descent"), "memory": ("solver", "termination")}
+    strangers = {
+        "box": ("minimization", "termination", "descent"),
+        "memory": ("minimization", "termination"),
+    }
     for word, folders in strangers.items():
         for path in (path for folder in folders for path in (package / folder).glob("*.py")):
             read = {getattr(node, "attr", None) for node in ast.walk(ast.parse(path.read_text()))}

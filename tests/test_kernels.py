@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cgjax.core.kernels import LONGEST_SUM, with_few_kernels
+from cgjax.xla.kernels import LONGEST_SUM, with_few_kernels
 
 
 def mixed(v, a, count, flag):

@@ -15,7 +15,7 @@ import orbax.checkpoint
 import pytest
 
 import cgjax
-from cgjax.api.storage import FORMAT_VERSION
+from cgjax.checkpoints.storage import FORMAT_VERSION
 from tests.problems import ROSENBROCK_START, rosenbrock
 from tests.stored import CASES, LARGE, STEPS, Stepped, named
 

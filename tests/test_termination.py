@@ -12,15 +12,12 @@ from cgjax.core.objective import Objective
 from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.geometry.euclidean import Euclidean
-from cgjax.solver.recovery import MOST_FAILURES, Setback, recover
-from cgjax.solver.state import Phase
+from cgjax.minimization.recovery import MOST_FAILURES, Setback, recover
+from cgjax.minimization.state import Phase
 from cgjax.termination import probe, success_gate_of
-from cgjax.termination.budget import Budget
-from cgjax.termination.diagnosis import diagnose
+from cgjax.termination.failure import Budget, SmallChange, Stall, diagnose
 from cgjax.termination.protocol import Progress, StepSummary
-from cgjax.termination.small_change import SmallChange
-from cgjax.termination.stall import Stall
-from cgjax.termination.tolerance import GradientTolerance
+from cgjax.termination.success import GradientTolerance
 
 X = np.array([1.0, -2.0, 3.0])
 YES, NO = np.True_, np.False_
@@ -29,7 +26,7 @@ YES, NO = np.True_, np.False_
 def problem_of(tol=None, **settings):
     x0 = (jnp.asarray(X),)
     limits, space = Limits(tol, np.int32(100)), Space.of(x0)
-    return Problem(Objective(None), x0, limits, None, None, None, space, Settings(**settings), True)
+    return Problem(x0, limits, None, None, space, Settings(**settings), Objective(None))
 
 
 def iterate_of(x=X, g=X, value=1.0, estimated=NO):

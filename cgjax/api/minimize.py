@@ -1,17 +1,22 @@
 """`minimize`."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
-from cgjax.api import checking
-from cgjax.api.manifold import check_start
-from cgjax.api.preparing import prepare, solve
-from cgjax.core.layout import read_start
+from cgjax.arguments.manifold import check_start
+from cgjax.arguments.problem import prepare_minimum
+from cgjax.arguments.start import read_start
+from cgjax.core.presenter import Presenter
+from cgjax.core.problem import Problem
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
+from cgjax.minimization import driver
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.staging import checking
 
 
 @checking.suspended
@@ -47,10 +52,11 @@ def minimize(
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
         x0: The start: any pytree, real or complex. Lists of numbers, Python scalars and integer
             arrays become float arrays. Other leaves come back as given, as do the Python numbers
-            and integer arrays inside a model or dataclass, such as an Equinox module.
+            and integer arrays inside a model or dataclass, such as an Equinox module. Of a Flax
+            NNX model, only the `nnx.Param`s are solved for.
         args: A tuple of further arguments for `fun`, `jac` and `preconditioner`; anything else is
-            taken as a single argument. Values arrive as given. Only a function that fails on them
-            is given JAX arrays in place of NumPy arrays, numbers and long lists of floats.
+            taken as a single argument. Values arrive as given. A function that uses a NumPy array,
+            a number or a long list of floats as a JAX array gets an array of the same values.
         method: A name in any letter case, such as "CG", "L-BFGS", "L-BFGS-B", "BFGS" or "prp+",
             or a `Method`. None is L-BFGS up to 100,000 unknowns, and CG beyond.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
@@ -101,29 +107,22 @@ def minimize(
         >>> print(result.success, jnp.allclose(result.x, 3))
         True True
     """
+    keywords = dict(locals())
     x0, layout = read_start(x0)
-    prepared = prepare(
-        fun,
-        x0,
-        layout,
-        args,
-        method=method,
-        jac=jac,
-        has_aux=has_aux,
-        tol=tol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        max_step=max_step,
-        memory=memory,
-        preconditioner=preconditioner,
-        bounds=bounds,
-        manifold=manifold,
-        l1=l1,
-        carry=carry,
-        callback=callback,
-        history=history,
-        progress=progress,
-        options=options,
-    )
+    prepared = prepare_minimum(fun, x0, layout, args, keywords)
     check_start(prepared.problem.manifolds, x0)
-    return solve(prepared)
+    result = prepared.run(_solve, (prepared.presenter.of_arrays(),))
+    checking.report_non_finite(prepared.problem.objective.evaluate, layout, result)
+    return prepared.presenter.complete(result, prepared.rest)
+
+
+def check_keywords(caller: str, keywords: Mapping[str, Any]) -> None:
+    """Refuse any keyword that `minimize` does not take after `fun`, `x0` and `args`."""
+    known = list(inspect.signature(minimize).parameters)[3:]
+    for name in keywords:
+        if name not in known:
+            raise TypeError(f"{caller}() has no argument {name!r}. It takes: {', '.join(known)}.")
+
+
+def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:
+    return presenter.arrays(driver.solve(problem, algorithm))

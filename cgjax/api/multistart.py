@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from cgjax.api import checking
-from cgjax.api.manifold import check_start
-from cgjax.api.preparing import check_keywords, prepare
-from cgjax.api.presenting import Presenter
+from cgjax.api.minimize import check_keywords
+from cgjax.arguments.manifold import check_start
+from cgjax.arguments.problem import prepare_minimum
+from cgjax.arguments.start import read_start
 from cgjax.core.checks import check_count, is_traced
-from cgjax.core.layout import Layout, read_start
+from cgjax.core.layout import Layout
+from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
-from cgjax.core.staging import is_array
+from cgjax.core.trees import is_array
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.solver import pool
+from cgjax.minimization import pool
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.staging import checking
 
-# Numbers in the solver states of one device: what stays in a CPU's cache, or fills an accelerator.
+# By default, the solves in progress on one device hold this many numbers. That is as much as stays
+# in the cache of a CPU, or as much as keeps an accelerator busy.
 CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
 
 
@@ -94,33 +98,37 @@ def multistart(
         ]
     )
     layout = Layout.of(one, solved, join=True)
-    prepared = prepare(fun, one, layout, args, **minimize_keywords)
+    prepared = prepare_minimum(fun, one, layout, args, minimize_keywords)
     problem, presenter = prepared.problem, prepared.presenter
     check_start(problem.manifolds, starts, stacked=True)
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
 
-    mesh = _mesh(leaves[solved.index(True)], prepared.arrays())
-    lanes = int(chunk_size or _default_lanes(problem))
-    static = presenter.of_arrays(), lanes, mesh
-    best, everything = prepared.run(_solve_all, static, arrays, batched=True)
-    prepared.check(everything)
+    mesh = _mesh(leaves[solved.index(True)], prepared.data())
+    static = presenter.of_arrays(), chunk_size and int(chunk_size), mesh
+    best, everything = prepared.run(_solve_all, static, arrays)
+    checking.report_non_finite(problem.objective.evaluate, layout, everything)
     return MultistartResult(
         presenter.complete(best, prepared.rest), presenter.complete(everything, prepared.rest)
     )
 
 
 def _solve_all(
-    presenter: Presenter, lanes: int, mesh: Mesh | None, problem: Problem, leaves: list[Any]
+    presenter: Presenter,
+    lanes: int | None,
+    mesh: Mesh | None,
+    problem: Problem,
+    algorithm: Algorithm,
+    leaves: list[Any],
 ) -> tuple[Result, Result]:
     layout = presenter.layout
     starts: Vector = jax.vmap(lambda one: layout.pack(layout.treedef.unflatten(one)))(leaves)
-    best, everything = pool.solve_all(problem, starts, lanes, mesh)
+    lanes = lanes or _default_lanes(problem.space.size, algorithm)
+    best, everything = pool.solve_all(problem, algorithm, starts, lanes, mesh)
     return presenter.arrays(best), jax.vmap(presenter.arrays)(everything)
 
 
-def _default_lanes(problem: Problem) -> int:
-    size = problem.space.size
-    per_lane = size * (8 + problem.method.descent.stored_vectors(size))
+def _default_lanes(size: int, algorithm: Algorithm) -> int:
+    per_lane = size * (8 + algorithm.descent.stored_vectors(size))
     budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
     return max(1, min(budget // per_lane, budget // 256))
 
@@ -130,7 +138,7 @@ def _mesh(starts: jax.Array, others: list[Any]) -> Mesh | None:
     if not is_traced(starts) and isinstance(starts.sharding, NamedSharding):
         return starts.sharding.mesh  # type: ignore[return-value]
     if not jax.typeof(starts).sharding.mesh.empty or not jax.sharding.get_abstract_mesh().empty:
-        return None  # the caller is placing things
+        return None  # The caller has chosen a mesh, and places the arrays.
     arrays = (leaf for leaf in (starts, *others) if isinstance(leaf, jax.Array))
     if any(not is_traced(array) and array.committed for array in arrays):
         return None

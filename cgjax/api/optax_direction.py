@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cgjax.api import checking, choices, storage
+from cgjax.arguments.method import choose_algorithm
+from cgjax.arguments.start import read_params
+from cgjax.checkpoints import storage
 from cgjax.core import vectors
-from cgjax.core.layout import read_params
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.descent.conjugate import ConjugateGradient, ConjugateState
@@ -16,6 +17,7 @@ from cgjax.descent.protocol import Step
 from cgjax.directions.products import DirectionRule
 from cgjax.geometry.euclidean import Euclidean
 from cgjax.methods import Method
+from cgjax.staging import checking
 
 
 class ScaleByConjugateGradientState(NamedTuple):
@@ -53,7 +55,7 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
         ... )
     """
-    descent = choices.choose_parts(
+    descent = choose_algorithm(
         Method(method) if callable(method) else method or "CG", None, 1
     ).descent
     if not isinstance(descent, ConjugateGradient):
@@ -68,7 +70,8 @@ def scale_by_conjugate_gradient(
 
     @checking.suspended
     def init(params: PyTree) -> ScaleByConjugateGradientState:
-        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks which fields follow params
+        # `optax.tree_map_params` passes an empty tree, to find the fields shaped like params.
+        if not jax.tree.leaves(params):
             return ScaleByConjugateGradientState._make([0, 0, 0])
         params, layout = read_params(params)
         arrays = storage.fresh(blank(layout.pack(params)))
@@ -84,15 +87,17 @@ def scale_by_conjugate_gradient(
             raise TypeError(
                 "scale_by_conjugate_gradient needs params: opt.update(grad, state, params)."
             )
-        version, arrays = storage.current(state.version, state.arrays)
-        state = state._replace(version=version, arrays=arrays)
         params, layout = read_params(params)
         x, g = layout.pack(params), layout.pack_checked(updates, "updates")
         template = jax.eval_shape(blank, x)
-        storage.check_shapes(storage.by_name(template), state.arrays)
-        kept = _turn(descent, storage.fill(template, state.arrays)["cg"], x, g)
+        version, arrays = storage.current(
+            state.version, state.arrays, lambda: storage.by_name(template)
+        )
+        kept = _turn(descent, storage.fill_checked(template, arrays)["cg"], x, g)
         uphill, arrays = layout.unpack(vectors.scale(-1.0, kept.d)), storage.by_name({"cg": kept})
-        return uphill, state._replace(count=optax.safe_increment(state.count), arrays=arrays)
+        return uphill, ScaleByConjugateGradientState(
+            optax.safe_increment(state.count), version, arrays
+        )
 
     return optax.GradientTransformation(init, update)
 
@@ -100,7 +105,7 @@ def scale_by_conjugate_gradient(
 def _turn(descent: ConjugateGradient, old: _Kept, x: Vector, g: Vector) -> _Kept:
     space, s = Space.of(x), vectors.subtract(x, old.x)
     alpha = space.dot(s, old.d) / space.dot(old.d, old.d)
-    taken = alpha > 0  # not so at first, or after a line search has failed
+    taken = alpha > 0  # There is no step at first, or after a line search has failed.
     step = Step(
         taken=taken,
         restart=~taken,

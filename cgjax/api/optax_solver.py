@@ -10,19 +10,23 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from cgjax.api import checking, choices, migration, storage
-from cgjax.api.options import LARGEST_COUNT
-from cgjax.api.tracing import scalar_loss
+from cgjax.arguments.functions import scalar_loss
+from cgjax.arguments.method import check_combination, choose_algorithm, require_gradient_only
+from cgjax.arguments.options import LARGEST_COUNT
+from cgjax.arguments.start import read_params
+from cgjax.checkpoints import storage
 from cgjax.core import manual_axes
 from cgjax.core.checks import check_range
-from cgjax.core.layout import Layout, read_params
+from cgjax.core.layout import Layout
 from cgjax.core.objective import Evaluation, Objective, conjugate
 from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.methods import Method
-from cgjax.solver import external
+from cgjax.minimization import external
+from cgjax.minimization.parts import Parts
+from cgjax.staging import checking
 
 USAGE = "opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)"
 GRADIENT_USAGE = "opt.update(grad, state, params, grad_fn=jax.grad(loss))"
@@ -77,40 +81,40 @@ def nonlinear_cg(
             "preconditioner must be a function. optax.inject_hyperparams takes functions for "
             "schedules, unless given static_args='preconditioner'."
         )
-    chosen = choices.choose_parts(method, memory, 1)
-    choices.check_preconditioner(chosen, preconditioner)
+    chosen = choose_algorithm(method, memory, 1)
     if chosen.projects:
         raise ValueError(
             f"method={method!r} ends each step with a projection, which an optax update cannot "
             "follow. Use cgjax.root or cgjax.solver."
         )
+    check_combination(chosen, {"method": method, "preconditioner": preconditioner})
 
-    def problem_at(x: Vector, objective: Objective, has_value: bool, lanes: Any) -> Problem:
+    def parts_at(x: Vector, objective: Objective, has_value: bool, lanes: Any) -> Parts:
         space = Space.of(x, lanes=lanes)
-        # The caller evaluates each new point in any case, so interpolating would save nothing.
-        parts = dataclasses.replace(
-            choices.choose_parts(method, memory, space.size), interpolate=False
-        )
         longest = None if max_step is None else space.scalar(max_step)
         limits = Limits(space.scalar(0), jnp.int32(LARGEST_COUNT), max_step=longest)
         settings = Settings(external_steps=True)
-        return Problem(objective, x, limits, None, None, parts, space, settings, has_value)
+        problem = Problem(x, limits, None, None, space, settings, objective, has_value)
+        # The caller evaluates each new point in any case, so interpolating would save nothing.
+        algorithm = choose_algorithm(method, memory, space.size)
+        return Parts.of(problem, dataclasses.replace(algorithm, interpolate=False))
 
     @checking.suspended
     def init(params: PyTree) -> NonlinearCGState:
-        if not jax.tree.leaves(params):  # `optax.tree_map_params` asks which fields follow params
+        # `optax.tree_map_params` passes an empty tree, to find the fields shaped like params.
+        if not jax.tree.leaves(params):
             return NonlinearCGState._make([0] * len(NonlinearCGState._fields))._replace(grad=params)
         params, layout = read_params(params)
         unused = Objective(lambda _: (jnp.zeros(()), []), None, preconditioner)
-        problem = problem_at(layout.pack(params), unused, True, None)
+        parts = parts_at(layout.pack(params), unused, True, None)
         return NonlinearCGState(
             count=jnp.int32(0),
-            value=jnp.asarray(jnp.inf, _loss_dtype(problem)),
+            value=jnp.asarray(jnp.inf, _loss_dtype(parts.problem)),
             grad=optax.tree.zeros_like(params),
-            learning_rate=problem.space.scalar(1),
+            learning_rate=parts.problem.space.scalar(1),
             status=jnp.int32(Status.RUNNING),
             version=jnp.int32(storage.FORMAT_VERSION),
-            arrays=storage.fresh({"cg": external.initial(problem)}),
+            arrays=storage.fresh({"cg": external.initial(parts)}),
         )
 
     @checking.suspended
@@ -131,32 +135,29 @@ def nonlinear_cg(
                 f"With a gradient-only method, {GRADIENT_USAGE} will do."
             )
         if value_fn is None:
-            choices.require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
-        version, arrays = storage.current(state.version, state.arrays)
-        state = state._replace(version=version, arrays=arrays)
+            require_gradient_only(method, f"there is no value_fn, as in {USAGE}")
         params, layout = read_params(params)
         x, transformed = layout.pack(params), layout.pack_checked(updates, "updates")
         g = transformed if grad is None else layout.pack_checked(grad, "grad")
         objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
         lanes = None if value_fn is None else manual_axes.varying(value)
-        problem = problem_at(x, objective, value_fn is not None, lanes)
-        template = jax.eval_shape(lambda: {"cg": external.initial(problem)})
-        arrays = migration.completed(state.arrays, storage.by_name(template))
-        storage.check_shapes(storage.by_name(template), arrays)
-        here = None if value_fn is None else problem.space.scalar(scalar_loss(value, "value_fn"))
-        step, kept = external.take_step(
-            problem,
-            storage.fill(template, arrays)["cg"],
-            Evaluation(here, g, []),
-            transformed,
+        parts = parts_at(x, objective, value_fn is not None, lanes)
+        template = jax.eval_shape(lambda: {"cg": external.initial(parts)})
+        version, arrays = storage.current(
+            state.version, state.arrays, lambda: storage.by_name(template)
         )
+        kept = storage.fill_checked(template, arrays)["cg"]
+        if value_fn is not None:
+            value = parts.problem.space.scalar(scalar_loss(value, "value_fn"))
+        here = Evaluation(None if value_fn is None else value, g, [])
+        step, kept = external.take_step(parts, kept, here, transformed)
         return layout.unpack(step.move), NonlinearCGState(
             count=optax.safe_increment(state.count),
             value=jnp.where(jnp.isnan(step.value), jnp.inf, step.value).astype(state.value.dtype),
             grad=layout.unpack(conjugate(step.g)),
             learning_rate=step.alpha,
             status=step.status,
-            version=state.version,
+            version=version,
             arrays=storage.by_name({"cg": kept}),
         )
 
@@ -164,7 +165,7 @@ def nonlinear_cg(
 
 
 def _loss_dtype(problem: Problem) -> Any:
-    """That of the parameters, as in `optax.lbfgs`: `value_and_grad_from_state` needs a match."""
+    """The dtype of the parameters, which `optax.value_and_grad_from_state` expects of the value."""
     dtypes = {jnp.finfo(block.dtype).dtype for block in problem.x0}
     return dtypes.pop() if len(dtypes) == 1 else problem.space.dtype
 

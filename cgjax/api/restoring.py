@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.api import checking, migration, storage
 from cgjax.api.optax_direction import ScaleByConjugateGradientState
 from cgjax.api.optax_solver import NonlinearCGState
 from cgjax.api.stepping import SolverState
+from cgjax.checkpoints import migration, storage
+from cgjax.staging import checking
 
 T = TypeVar("T")
 Path = tuple[str, ...]
@@ -108,8 +109,7 @@ def _upgraded(found: dict[Path, Any], place: Path, like: dict[str, Any]) -> dict
     if version not in found:
         return found
     arrays = {path[-1]: leaf for path, leaf in found.items() if path[:-1] == folder}
-    number, arrays = storage.current(np.asarray(found[version]), arrays)
-    arrays = migration.completed(arrays, like)
+    number, arrays = storage.current(np.asarray(found[version]), arrays, lambda: like)
     others = {path: leaf for path, leaf in found.items() if path[:-1] != folder}
     return others | {version: number} | {(*folder, name): leaf for name, leaf in arrays.items()}
 

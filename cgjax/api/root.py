@@ -5,12 +5,17 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from cgjax.api import checking
-from cgjax.api.preparing import prepare, solve
-from cgjax.core.layout import read_start
+from cgjax.arguments.problem import prepare_root
+from cgjax.arguments.start import read_start
+from cgjax.core.presenter import Presenter
+from cgjax.core.problem import RootOutcome, RootProblem
 from cgjax.core.result import Result
 from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
+from cgjax.minimization import driver
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.roots import loop
+from cgjax.staging import checking
 
 
 @checking.suspended
@@ -69,6 +74,7 @@ def root(
         [1. 1. 1.]
     """
     jac = None if jac is False else jac
+    keywords = dict(locals())
     if not (jac is None or (isinstance(jac, str) and jac == "forward")):
         raise ValueError(
             f'jac must be None or "forward" in root, got {jac!r}. A Jacobian of your own can '
@@ -80,22 +86,14 @@ def root(
                 f"{name} applies to root's default only; method={method!r} stays as published. "
                 f"Leave out method or {name}."
             )
-    prepared = prepare(
-        fun,
-        *read_start(x0),
-        args,
-        field=True,
-        method=method,
-        jac=jac,
-        has_aux=has_aux,
-        tol=tol,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        preconditioner=preconditioner,
-        bounds=bounds,
-        callback=callback,
-        history=history,
-        progress=progress,
-        options=options,
-    )
-    return solve(prepared)
+    x0, layout = read_start(x0)
+    prepared = prepare_root(fun, x0, layout, args, keywords)
+    result = prepared.run(_solve, (prepared.presenter.of_arrays(),))
+    checking.report_non_finite(prepared.problem.residual.evaluate, layout, result)
+    return prepared.presenter.complete(result, prepared.rest)
+
+
+def _solve(presenter: Presenter, problem: RootProblem, algorithm: Algorithm | None) -> Result:
+    if algorithm is None:
+        return presenter.arrays(loop.solve(problem))
+    return presenter.arrays(RootOutcome.of(driver.solve(problem.as_gradient(), algorithm)))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -10,25 +9,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.api import checking, flax_support, migration, storage
-from cgjax.api.manifold import check_start
-from cgjax.api.preparing import check_keywords, prepare
-from cgjax.api.presenting import Presenter
-from cgjax.api.running import Prepared
-from cgjax.core.checks import is_traced
+from cgjax.api.minimize import check_keywords
+from cgjax.arguments.manifold import check_start
+from cgjax.arguments.problem import prepare_minimum
+from cgjax.arguments.start import read_start
+from cgjax.checkpoints import format_1, libraries, storage
+from cgjax.core.checks import is_traced, refuse_derivatives
 from cgjax.core.iterate import Iterate
-from cgjax.core.layout import Layout, read_start
+from cgjax.core.layout import Layout
+from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
-from cgjax.core.staging import Skeleton, is_array, split
 from cgjax.core.status import Status
+from cgjax.core.trees import Skeleton, is_array, split
 from cgjax.core.vectors import PyTree, Scalar, choose
-from cgjax.implicit.refusal import refuse_derivatives
-from cgjax.solver import driver, loop, resuming
-from cgjax.solver.parts import Parts
-from cgjax.solver.state import State
+from cgjax.minimization import driver, loop, resuming
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.parts import Parts
+from cgjax.minimization.state import LoopState
+from cgjax.staging import checking
+from cgjax.staging.running import Prepared
 
 SETTINGS_OF_SUCCESS = ("method", "tol", "bounds", "l1", "manifold", "options")
+NO_DERIVATIVES = (
+    "The steps of cgjax.solver cannot be differentiated. Differentiate cgjax.minimize, which "
+    "can start from solver.result(state).x, and apply jax.lax.stop_gradient to the x0, args "
+    "and closed-over values that the solver is given."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -37,18 +44,32 @@ class SolverState:
     """All that a solve needs to go on: a pytree of arrays, which `Solver.result` reads."""
 
     version: jax.Array
-    start: list[jax.Array]  # the arrays of x0
+    start: list[jax.Array]  # These are the arrays of x0, and `skeleton` is the rest of it.
     arrays: dict[str, jax.Array]
-    skeleton: Skeleton = dataclasses.field(metadata={"static": True})  # the rest of x0
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
     presenter: Presenter = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return f"SolverState(nit={self.arrays['reached-nit']})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_origin"}
+
+
+class _Origin(NamedTuple):
+    """The traced problem that a state came from, so that the next step need not trace again.
+
+    It is an attribute of the state but not a field. So it lives exactly as long as the state, and
+    is no part of a checkpoint.
+    """
+
+    inputs: list[Any]  # The solver comes first, and then all else that the problem was made of.
+    prepared: Prepared[Problem]
+
 
 class _Stored(NamedTuple):
-    loop: State
-    reached: Outcome  # with true values where the loop's are estimates
+    loop: LoopState
+    reached: Outcome  # This has true values where those of the loop are estimates.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,32 +84,31 @@ class Solver:
         """Evaluate the start. The steps from here solve the function as it is now."""
         tree, layout = read_start(x0, portable=True)
         start, skeleton = split(tree, is_array)
-        start = jax.tree.map(jnp.copy, start)  # so that donating the state spares x0
+        start = jax.tree.map(jnp.copy, start)  # The state can then be donated without harm to x0.
         prepared = self._prepare(skeleton.fill(start), layout, args)
         check_start(prepared.problem.manifolds, tree)
-        arrays = prepared.run(_take_steps, (), prepared.run(_blank, ()), 0)
+        arrays = prepared.run(_take_steps, (), prepared.run(_first_arrays, ()), 0)
         version = jnp.int32(storage.FORMAT_VERSION)
         state = SolverState(version, start, arrays, skeleton, prepared.presenter)
-        _check(prepared, state)
-        _remember(state, self._inputs(state, args), prepared)
-        return state
+        return _finished(state, _Origin(self._inputs(start, args), prepared))
 
     @checking.suspended
     def step(self, state: SolverState, args: Any = ()) -> SolverState:
         """Take one step, with the `args` given to `init`. An ended solve stays as it is."""
-        version, arrays = storage.current(state.version, state.arrays)
-        version, *start = map(jnp.asarray, (version, *state.start))
-        state = dataclasses.replace(state, version=version, start=start, arrays=arrays)
-        inputs = self._inputs(state, args)
-        known = _recall(state, inputs)
-        prepared = known or self._prepare(state.skeleton.fill(start), state.presenter.layout, args)
-        presenter = dataclasses.replace(state.presenter, method=prepared.presenter.method)
+        start = list(map(jnp.asarray, state.start))
+        inputs, origin = self._inputs(start, args), getattr(state, "_origin", None)
+        if origin is None or not _are_same(origin.inputs, inputs):
+            x0 = state.skeleton.fill(start)
+            origin = _Origin(inputs, self._prepare(x0, state.presenter.layout, args))
+        prepared = origin.prepared
+        version, arrays = storage.current(
+            jnp.asarray(state.version),
+            state.arrays,
+            lambda: jax.eval_shape(lambda: prepared.run(_first_arrays, ())),
+        )
         arrays = prepared.run(_take_steps, (), arrays, 1)
-        state = dataclasses.replace(state, arrays=arrays, presenter=presenter)
-        _check(prepared, state)
-        if known is None:
-            _remember(state, inputs, prepared)
-        return state
+        presenter = dataclasses.replace(state.presenter, method=prepared.presenter.method)
+        return _finished(SolverState(version, start, arrays, state.skeleton, presenter), origin)
 
     @checking.suspended
     def result(self, state: SolverState) -> Result:
@@ -101,31 +121,31 @@ class Solver:
         """The state, shown as running if it succeeded under other settings than this solver's."""
         status = state.arrays["reached-status"]
         converged = jnp.equal(status, Status.CONVERGED.value)
-        owner = _problems.get(id(state.version), ([None], None))[0][0]
+        origin = getattr(state, "_origin", None)
         settings = {key: v for key, v in self._keywords.items() if key in SETTINGS_OF_SUCCESS}
-        if owner is self or not (is_traced(converged) or converged.any()):
+        if (origin and origin.inputs[0] is self) or not (is_traced(converged) or converged.any()):
             return state
-        arrays = storage.current(state.version, state.arrays)[1]
+        arrays = format_1.upgraded(state.arrays)
         by_probes = any("-probe-" in name for name in arrays)
         arrays = {name: jnp.asarray(arrays[name]) for name in arrays if "-iterate-" in name}
         lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
         x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
         # The stored gradient is evidence enough, so any function of the same type will do.
         layout = state.presenter.layout
-        prepared = prepare(lambda _: jnp.zeros((), dtype), x0, layout, (), **settings)
+        prepared = prepare_minimum(lambda _: jnp.zeros((), dtype), x0, layout, (), settings)
         outdated = prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
         # A success by some `tol` says nothing about working precision.
         outdated |= prepared.problem.limits.tol is None and not by_probes
         status = jnp.where(converged & outdated, Status.RUNNING.value, status)
         return dataclasses.replace(state, arrays=state.arrays | {"reached-status": status})
 
-    def _prepare(self, x0: PyTree, layout: Layout, args: Any) -> Prepared:
-        return prepare(self._fun, x0, layout, args, **self._keywords).frozen()
+    def _prepare(self, x0: PyTree, layout: Layout, args: Any) -> Prepared[Problem]:
+        return prepare_minimum(self._fun, x0, layout, args, self._keywords).frozen()
 
-    def _inputs(self, state: SolverState, args: Any) -> list[Any]:
+    def _inputs(self, start: list[jax.Array], args: Any) -> list[Any]:
         """All that a step's problem is made of, besides what the functions read."""
         leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-        return [self, treedef, *state.start, *leaves]
+        return [self, treedef, *start, *leaves]
 
 
 def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
@@ -153,36 +173,28 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
     check_keywords("solver", minimize_keywords)
     if minimize_keywords.get("progress") or (minimize_keywords.get("options") or {}).get("disp"):
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
-    if isinstance(minimize_keywords.get("bounds"), Iterator):  # it is read more than once
+    if isinstance(minimize_keywords.get("bounds"), Iterator):  # It is read more than once.
         minimize_keywords["bounds"] = list(minimize_keywords["bounds"])
-    flax_support.register(SolverState, ("version", "start", "arrays"))
+    libraries.register_with_flax(SolverState, ("version", "start", "arrays"))
     return Solver(fun, minimize_keywords)
 
 
-# A state holds arrays only, so its problem is kept here for as long as its `version` lives: each
-# `init` makes a new one, and plain steps hand it on.
-_problems: dict[int, tuple[list[Any], Prepared]] = {}
+def _finished(state: SolverState, origin: _Origin) -> SolverState:
+    """The state, checked for NaN if JAX was asked to, and with its origin unless that is traced."""
+    if checking.wants_finite():
+        evaluate = origin.prepared.problem.objective.evaluate
+        checking.report_non_finite(evaluate, state.presenter.layout, _reached(state))
+    if not is_traced(state, origin.inputs):
+        object.__setattr__(state, "_origin", origin)
+    return state
 
 
-def _remember(state: SolverState, inputs: list[Any], prepared: Prepared) -> None:
-    if not is_traced(state, inputs):
-        if id(state.version) not in _problems:
-            weakref.finalize(state.version, _problems.pop, id(state.version), None)
-        _problems[id(state.version)] = inputs, prepared
-
-
-def _recall(state: SolverState, inputs: list[Any]) -> Prepared | None:
+def _are_same(before: list[Any], now: list[Any]) -> bool:
     def same(old: Any, new: Any) -> bool:
         by_value = isinstance(old, (int, float, complex, str, np.generic, jax.tree_util.PyTreeDef))
         return old is new or (by_value and type(old) is type(new) and old == new)
 
-    before, prepared = _problems.get(id(state.version), ([], None))
-    return prepared if len(before) == len(inputs) and all(map(same, before, inputs)) else None
-
-
-def _check(prepared: Prepared, state: SolverState) -> None:
-    if checking.wants_finite():
-        prepared.check(_reached(state))
+    return len(before) == len(now) and all(map(same, before, now))
 
 
 def _reached(state: SolverState) -> Result:
@@ -195,40 +207,42 @@ def _reached(state: SolverState) -> Result:
     template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history)  # type: ignore[arg-type]
     reached = storage.fill({"reached": template}, arrays)["reached"]
     present = presenter.arrays
-    for _ in range(reached.nit.ndim):  # a state that has come out of `vmap`
+    for _ in range(reached.nit.ndim):  # A state from `vmap` has leading axes.
         present = jax.vmap(present)
     return present(reached)
 
 
-def _is_outdated(problem: Problem, arrays: dict[str, jax.Array], status: jax.Array) -> jax.Array:
+def _is_outdated(
+    problem: Problem, algorithm: Algorithm, arrays: dict[str, jax.Array], status: jax.Array
+) -> jax.Array:
     blocks = range(len(problem.x0))
     x, g = (tuple(arrays[f"loop-iterate-{name}-{block}"] for block in blocks) for name in "xg")
     value, norm = arrays["loop-iterate-value"], arrays["loop-iterate-norm"]
     iterate = Iterate(x, g, value, norm, [], jnp.zeros_like(status, bool))
-    check: Callable[..., jax.Array] = functools.partial(resuming.is_outdated, Parts.of(problem))
-    for _ in range(status.ndim):  # a state that has come out of `vmap`
+    check: Callable[..., jax.Array] = functools.partial(
+        resuming.is_outdated, Parts.of(problem, algorithm)
+    )
+    for _ in range(status.ndim):  # A state from `vmap` has leading axes.
         check = jax.vmap(check)
     return check(iterate, status)
 
 
-def _initial(problem: Problem) -> _Stored:
-    parts = Parts.of(problem)
+def _first_state(problem: Problem, algorithm: Algorithm) -> _Stored:
+    parts = Parts.of(problem, algorithm)
     state = loop.init(parts)
     return _Stored(state, loop.outcome(parts, state))
 
 
-def _blank(problem: Problem) -> dict[str, jax.Array]:
-    return storage.by_name(_initial(problem))
+def _first_arrays(problem: Problem, algorithm: Algorithm) -> dict[str, jax.Array]:
+    return storage.by_name(_first_state(problem, algorithm))
 
 
 def _take_steps(
-    problem: Problem, arrays: dict[str, jax.Array], steps: Scalar
+    problem: Problem, algorithm: Algorithm, arrays: dict[str, jax.Array], steps: Scalar
 ) -> dict[str, jax.Array]:
-    problem, arrays = refuse_derivatives((problem, arrays))
-    like = jax.eval_shape(_blank, problem)
-    arrays = migration.completed(arrays, like)
-    storage.check_shapes(like, arrays)
-    parts, before = Parts.of(problem), storage.fill(jax.eval_shape(_initial, problem), arrays)
+    problem, arrays = refuse_derivatives((problem, arrays), NO_DERIVATIVES)
+    template = jax.eval_shape(lambda: _first_state(problem, algorithm))
+    parts, before = Parts.of(problem, algorithm), storage.fill_checked(template, arrays)
     state = driver.take_steps(parts, resuming.resumed(parts, before.loop), steps)
     reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
     # An estimated step that fails the gate is about to be taken back.

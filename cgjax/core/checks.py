@@ -1,5 +1,6 @@
-"""Checks of parameters, made before a solve."""
+"""Checks that raise an error for what cannot be done."""
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -36,3 +37,14 @@ def check_count(name: str, value: Any, least: int) -> None:
     check_range(name, value, least, math.inf, "[]")
     if not is_traced(value) and math.isfinite(value) and value != int(value):
         raise ValueError(f"{name} must be a whole number, got {value}.")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refuse_derivatives(inputs: Any, message: str) -> Any:
+    """The inputs, unchanged. Differentiating any of them raises a `TypeError` with the message."""
+    return inputs
+
+
+@refuse_derivatives.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(message)

@@ -8,34 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from cgjax.core import manual_axes
+from cgjax.core.trees import is_numeric
 from cgjax.core.vectors import PyTree, Vector
 
 # Compile time grows with the number of blocks, so small leaves share one where that is safe:
 # many of one shape can be stacked, which keeps their sharding; joining any others would not.
 STACK_FROM_COUNT = 8
 SHARE_UP_TO_SIZE = 2**16
-
-ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
-NUMBER_TYPES = (int, float, complex)
-
-
-def is_numeric(leaf: Any) -> bool:
-    """Whether `leaf` is a number or an array of numbers. Flags and random keys are neither."""
-    if isinstance(leaf, ARRAY_TYPES):
-        return bool(jnp.issubdtype(leaf.dtype, jnp.number))
-    return isinstance(leaf, NUMBER_TYPES) and not isinstance(leaf, bool)
-
-
-def is_number_list(node: Any) -> bool:
-    """Whether `node` is a plain, possibly nested, list or tuple of scalars."""
-    if type(node) not in (list, tuple) or not node:
-        return False
-    if all(isinstance(item, (*NUMBER_TYPES, np.number)) for item in node):
-        return True
-    return all(map(is_number_list, node)) and len({len(item) for item in node}) == 1
 
 
 def _as_array(leaf: Any) -> jax.Array:
@@ -78,6 +59,10 @@ class Layout:
             for leaf, free in zip(leaves, solved, strict=True)
         )
         return cls(treedef, tuple(sorted(blocks)), types, join)
+
+    def of_list(self) -> "Layout":
+        """The same layout for a flat list of the leaves, which holds nothing of the user's tree."""
+        return dataclasses.replace(self, treedef=jax.tree.structure([0] * len(self.types)))
 
     def pack(self, tree: PyTree) -> Vector:
         """The vector of a tree with this layout."""
@@ -149,48 +134,3 @@ def _conform(leaf: Any, shape: tuple[int, ...], dtype: Any, source: str) -> jax.
     if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(f"{source} is complex, but x0 is real. Pass a complex x0.")
     return array.astype(dtype).reshape(shape)
-
-
-def _unknowns(node: PyTree) -> tuple[PyTree, list[bool]]:
-    """Convert the unknowns in `node` to float arrays, and say which leaves they are."""
-    if (
-        hasattr(node, "__array__")
-        and jax.tree_util.all_leaves([node])
-        and not isinstance(node, ARRAY_TYPES)
-    ):
-        node = np.asarray(node)  # such as a pandas Series
-    if is_number_list(node) or is_numeric(node):
-        return as_floats(node), [True]
-    if isinstance(node, (dict, list, tuple)):
-        children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-        parts = [_unknowns(child) for child in children]
-        return jax.tree.unflatten(treedef, [p[0] for p in parts]), [
-            flag for p in parts for flag in p[1]
-        ]
-    # Beside a model's float arrays, Python numbers and integer arrays are its settings.
-    leaves, treedef = jax.tree.flatten(node)
-    solved = [isinstance(v, ARRAY_TYPES) and jnp.issubdtype(v.dtype, jnp.inexact) for v in leaves]
-    solved = solved if any(solved) else [is_numeric(leaf) for leaf in leaves]
-    converted = [as_floats(v) if free else v for v, free in zip(leaves, solved, strict=True)]
-    return jax.tree.unflatten(treedef, converted), solved
-
-
-def read_start(x0: PyTree, portable: bool = False) -> tuple[PyTree, Layout]:
-    """Turn a start into a tree of float arrays, as SciPy would, and lay it out.
-
-    A `portable` layout, as a stored state needs, does not depend on the devices present.
-    """
-    if type(x0) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in x0):
-        x0 = jnp.asarray(x0)  # under `jit`, a list of numbers arrives as scalar tracers
-    tree, solved = _unknowns(x0)
-    if not any(
-        free and leaf.size for leaf, free in zip(jax.tree.leaves(tree), solved, strict=True)
-    ):
-        raise ValueError("x0 holds no numbers to solve for. Pass an array or a pytree of arrays.")
-    return tree, Layout.of(tree, solved, join=not portable and jax.device_count() == 1)
-
-
-def read_params(params: PyTree) -> tuple[PyTree, Layout]:
-    """Lay out optax parameters, whose every leaf is an unknown."""
-    params = jax.tree.map(as_floats, params)
-    return params, Layout.of(params)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cgjax.core import flat
 from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 
 
 class Evaluation(NamedTuple):
-    """What one call gives. `value` is None for a field; `g` points uphill for complex x too."""
+    """What one call gives. `value` is None without f, and `g` points uphill for complex x too."""
 
     value: Scalar | None
     g: Vector
@@ -31,6 +32,7 @@ class Objective:
         forward: Whether `value` is differentiated in forward mode.
         carry: The arrays of a warm start, which each function takes before x. The list `aux` ends
             with their new values.
+        has_rules: Whether `value` holds a custom derivative rule.
         closed_rules: False if a custom rule in `value` closes over what was computed while `value`
             was traced. `value` cannot then be differentiated again.
     """
@@ -40,6 +42,7 @@ class Objective:
     precondition: Callable[..., Vector] | None = None
     forward: bool = dataclasses.field(default=False, metadata={"static": True})
     carry: tuple[jax.Array, ...] = ()
+    has_rules: bool = dataclasses.field(default=False, metadata={"static": True})
     closed_rules: bool = dataclasses.field(default=True, metadata={"static": True})
 
     def warmed(self, aux: PyTree) -> "Objective":
@@ -94,6 +97,31 @@ class Objective:
         return self.precondition and functools.partial(self.precondition, *self.carry, x)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Residual:
+    """The function F whose root is sought.
+
+    Attributes:
+        evaluate: x ↦ (F(x), aux).
+        precondition: (x, r) ↦ an approximation to J⁻¹r.
+        forward: Whether products with the Jacobian J come from forward mode, not from differences.
+    """
+
+    evaluate: Callable[[Vector], tuple[Vector, PyTree]]
+    precondition: Callable[..., Vector] | None = None
+    forward: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def as_gradient(self) -> Objective:
+        """An objective that has F for its gradient, and no value."""
+        joint = jax.tree_util.Partial(_without_value, self.evaluate)
+        return Objective(None, joint, self.precondition)
+
+
+def _without_value(residual: Callable[[Vector], tuple[Vector, PyTree]], x: Vector) -> Evaluation:
+    return Evaluation(None, *residual(x))
+
+
 def conjugate(v: Vector) -> Vector:
     """Convert between JAX's gradient of a complex argument and the uphill direction."""
     return blockwise(lambda block: block.conj() if jnp.iscomplexobj(block) else block, v)
@@ -101,13 +129,9 @@ def conjugate(v: Vector) -> Vector:
 
 def _forward_mode(function: Callable[[Vector], tuple[Scalar, PyTree]], x: Vector) -> Evaluation:
     # `jacfwd` takes real arguments only.
-    def join(parts: list[Vector]) -> Vector:
-        return tuple(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in parts)
-
-    def of_parts(parts: list[Vector]) -> tuple[Scalar, tuple[Scalar, PyTree]]:
-        value, aux = function(join(parts))
+    def of_parts(parts: list[jax.Array]) -> tuple[Scalar, tuple[Scalar, PyTree]]:
+        value, aux = function(flat.from_real_parts(parts, x))
         return value, (value, aux)
 
-    parts: list[Vector] = [(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in x]
-    slopes, (value, aux) = jax.jacfwd(of_parts, has_aux=True)(parts)
-    return Evaluation(value, blockwise(lambda g, b: g.astype(b.dtype), join(slopes), x), aux)
+    slopes, (value, aux) = jax.jacfwd(of_parts, has_aux=True)(flat.real_parts(x))
+    return Evaluation(value, flat.from_real_parts(slopes, x), aux)

@@ -1,16 +1,19 @@
 """The history and the callback, which watch a solve without changing its course."""
 
 import dataclasses
+from typing import TypeVar
 
 import jax.numpy as jnp
 
-from cgjax.core import lanes
-from cgjax.core.problem import Outcome, Problem
+from cgjax.core.branching import update_if
+from cgjax.core.problem import BaseProblem, Outcome, RootOutcome
 from cgjax.core.result import History
 from cgjax.core.vectors import Scalar
 
+P = TypeVar("P", bound=BaseProblem)
 
-def empty_history(problem: Problem) -> History | None:
+
+def empty_history(problem: BaseProblem) -> History | None:
     """A history with no entries, if one is asked for."""
     length = problem.settings.history_length
     if not length:
@@ -29,16 +32,17 @@ def record(
     return History(*(old.at[nit].set(jnp.where(go, new, old[nit])) for old, new, go in columns))
 
 
-def call_back(problem: Problem, outcome: Outcome, stepped: Scalar) -> Scalar | bool:
+def call_back(
+    problem: BaseProblem, outcome: Outcome | RootOutcome, stepped: Scalar
+) -> Scalar | bool:
     """Show a new iterate to the callback, and return whether it asks to stop."""
     callback = problem.callback
     if callback is None:
         return False
-    no = jnp.asarray(False)
-    return lanes.when(stepped, lambda own: own & callback(_marked(outcome, own)), no)
+    return update_if(stepped, lambda _: callback(_marked(outcome, stepped)), jnp.asarray(False))
 
 
-def only_where(wanted: Scalar, problem: Problem) -> Problem:
+def only_where(wanted: Scalar, problem: P) -> P:
     """The problem for a pass that is thrown away, under `vmap`, in the lanes not `wanted`."""
     callback = problem.callback
     if callback is None:
@@ -46,6 +50,6 @@ def only_where(wanted: Scalar, problem: Problem) -> Problem:
     return dataclasses.replace(problem, callback=lambda seen: callback(_marked(seen, wanted)))
 
 
-def _marked(outcome: Outcome, stepped: Scalar) -> Outcome:
+def _marked(outcome: Outcome | RootOutcome, stepped: Scalar) -> Outcome | RootOutcome:
     """A count of 0 tells a callback on the host that this lane has no step to show."""
     return outcome._replace(nit=jnp.where(stepped, outcome.nit, 0))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.core import fusion, manual_axes
+from cgjax.core import manual_axes
 from cgjax.core.vectors import (
     FULL_PRECISION,
     Scalar,
@@ -20,6 +20,7 @@ from cgjax.core.vectors import (
     products,
     scale,
 )
+from cgjax.xla.sums import is_short, on_one_device, short_sum
 
 
 class _Reduction(NamedTuple):
@@ -33,7 +34,7 @@ _MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pm
 
 
 def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array], lean: bool) -> list[Scalar]:
-    jointly = lean and fusion.on_one_device(blocks[0])
+    jointly = lean and on_one_device(blocks[0])
     if len(blocks) == 1 or not jointly:
         return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
     return jax.lax.reduce(
@@ -107,7 +108,8 @@ class Space:
         largest = self.max_norm(v)
         unit = jnp.where((largest > 0) & jnp.isfinite(1 / largest + largest), largest, 1)
         scaled = scale(1 / unit, v)
-        return unit * jnp.sqrt(self.dot(scaled, scaled))
+        # The reciprocal of a huge entry may be flushed to zero, and then `scaled` is zero too.
+        return jnp.maximum(unit * jnp.sqrt(self.dot(scaled, scaled)), largest)
 
     def dots(self, rows: Vector, v: Vector) -> jax.Array:
         """The products of v with vectors stacked along a first axis."""
@@ -120,8 +122,8 @@ class Space:
     def _contract(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """Re Σ a·b̄ over the axes of b, which are all but the first of a."""
         a, b = (block.astype(self._widened(block.dtype)) for block in (a, b.conj()))
-        if fusion.is_short(b):
-            return fusion.short_sum(a * b[None], range(1, a.ndim)).real
+        if is_short(b):
+            return short_sum(a * b[None], range(1, a.ndim)).real
         # With explicit sharding, only a sum knows what to do with a divided axis.
         if any(jax.typeof(b).sharding.spec):
             return jnp.sum(a * b[None], tuple(range(1, a.ndim))).real

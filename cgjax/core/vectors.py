@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import fusion
+from cgjax.xla import sums
 
 Scalar: TypeAlias = jax.Array
 Number: TypeAlias = jax.Array | float
@@ -107,8 +107,8 @@ def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:
     """Σ weights[i]·rows[i] of vectors stacked along a first axis."""
 
     def combine(stack: jax.Array) -> jax.Array:
-        if fusion.is_short(stack[0], len(stack)):
-            return fusion.short_sum(times(per_row(weights, stack), stack), [0])
+        if sums.is_short(stack[0], len(stack)):
+            return sums.short_sum(times(per_row(weights, stack), stack), [0])
         return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision=FULL_PRECISION)
 
     return blockwise(combine, rows)

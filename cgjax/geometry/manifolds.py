@@ -6,54 +6,18 @@ Manifolds" (2008).
 
 import dataclasses
 import functools
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from cgjax.core.manifold import Manifold
 from cgjax.core.vectors import FULL_PRECISION, real_product, times
 
 # Where f flattens as a matrix grows, a search would accept a step that leaves it singular to
 # working precision. So no step on `PositiveDefinite` scales it by more than e to this power.
 REACH = 10.0
 SQUARINGS = 4  # I + W + W²/2 increases with W only above −1, so 2⁴ must exceed `REACH`
-
-
-class Manifold(Protocol):
-    """A smooth set of arrays of one shape. Only `project` and `project_tangent` are required.
-
-    The methods are traced, and may close over arrays. Tangent vectors are arrays shaped like x,
-    with the inner product Re Σ ū·v. For another metric, define `embed` and `coordinates`: the
-    other methods then see tangent vectors in coordinates that are orthonormal in it.
-
-    Examples:
-        >>> import cgjax, jax.numpy as jnp
-        >>> class SumsToOne(cgjax.manifolds.Manifold):
-        ...     def project(self, x):
-        ...         return x - x.mean() + 1 / x.size
-        ...     def project_tangent(self, x, v):
-        ...         return v - v.mean()
-        >>> print(cgjax.minimize(lambda x: x @ x, [3, 0], manifold=SumsToOne()).x.round(3))
-        [0.5 0.5]
-    """
-
-    def project(self, x: jax.Array) -> jax.Array:
-        """A point of the manifold near x, which is x if that is one; NaN if there is none."""
-
-    def project_tangent(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """The orthogonal projection of v onto the tangent space at x. It also transports."""
-
-    def retract(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """Where the tangent step v from x lands. It is differentiated in v, in forward mode."""
-        return self.project(x + self.embed(x, v))
-
-    def embed(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """The rate of change of x that the coordinates v stand for. It is linear in v."""
-        return v
-
-    def coordinates(self, x: jax.Array, rate: jax.Array) -> jax.Array:
-        """The inverse of `embed`."""
-        return rate
 
 
 @jax.tree_util.register_static

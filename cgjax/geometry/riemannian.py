@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
+from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.geometry.manifolds import Manifold
-from cgjax.geometry.product import Product
 from cgjax.geometry.protocol import Face, Geometry
 
 

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.box import Box
+from cgjax.core.manifold import Manifold
 from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Vector, blockwise
 from cgjax.geometry import geometry_of
-from cgjax.geometry.manifolds import Manifold
 from cgjax.geometry.orthant import signs_ahead, tilted
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.transposable import nan_unless
-from cgjax.linalg.probing import random_vector
+from cgjax.linalg.sampling import random_vector
 
 
 class Chart(NamedTuple):

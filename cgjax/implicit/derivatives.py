@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import vectors
 from cgjax.core.objective import Evaluation, conjugate
-from cgjax.core.problem import Limits, Outcome, Problem
+from cgjax.core.problem import Limits, Outcome, Problem, RootOutcome, RootProblem
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.implicit import envelope, modes, polishing, regularity
@@ -35,13 +35,21 @@ class _Solution(NamedTuple):
 
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
-    unread: dict[str, Any] = dict.fromkeys(("x0", "callback", "parts"))
+    unread: dict[str, Any] = dict.fromkeys(("x0", "callback"))
     objective = problem.objective.warmed(outcome.aux)
     limits = Limits(jax.lax.stop_gradient(problem.limits.tol), None)  # type: ignore[arg-type]
     problem = dataclasses.replace(problem, objective=objective, limits=limits, **unread)
     leaves, treedef = jax.tree.flatten(problem)
     solution = _Solution(outcome.x, outcome.value, outcome.g, outcome.aux)
     return outcome._replace(**_identity(treedef, leaves, solution)._asdict())
+
+
+def attach_to_root(problem: RootProblem, outcome: RootOutcome) -> RootOutcome:
+    """Make a root differentiable in the problem's data."""
+    x, residual, aux, status, nit, nfev, _ = outcome
+    as_gradient = Outcome(x, problem.space.scalar(jnp.nan), residual, aux, status, nit, nfev, nfev)
+    attached = attach(problem.as_gradient(), as_gradient)
+    return outcome._replace(x=attached.x, residual=attached.g, aux=attached.aux)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,7 +63,7 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     leaves, returned = primals
     solution = _identity(treedef, *primals)  # differentiable in turn, for higher derivatives
     problem = treedef.unflatten(leaves)
-    space, symmetric = problem.space, not problem.settings.field
+    space, symmetric = problem.space, not problem.is_root
     frozen, frozen_x = jax.lax.stop_gradient((problem, returned.x))
     chart = Chart.at(frozen, frozen_x)
     polished = polishing.polish(frozen, chart, frozen_x)

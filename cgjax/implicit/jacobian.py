@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from cgjax.core import vectors
+from cgjax.core import flat
 from cgjax.core.objective import Objective, conjugate
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Vector
@@ -68,28 +67,20 @@ def _from_transpose(transposed: Operator, like: Vector, symmetric: bool) -> Oper
 
 def _dense(transposed: Operator, like: Vector) -> Operator:
     """Form the matrix row by row, as a real one of twice the size where x is complex."""
-
-    def parts(v: Vector) -> list[Vector]:
-        return [(b.real, b.imag) if jnp.iscomplexobj(b) else (b,) for b in v]
-
-    flat, unravel = ravel_pytree(parts(like))
-    if flat.size > MAX_DENSE:
+    space = Space.of(like)
+    size = sum(part.size for part in flat.real_parts(like))
+    if size > MAX_DENSE:
         raise ValueError(
             f"A jax.custom_vjp in fun has a backward rule that JAX cannot transpose, so the "
             f"Jacobian must be formed, which cgjax does for at most {MAX_DENSE} unknowns. "
             "Give the function a jax.custom_jvp rule instead."
         )
 
-    def join(entries: jax.Array) -> Vector:
-        return tuple(jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(entries))
-
     def row(unit: jax.Array) -> jax.Array:
-        return ravel_pytree(parts(conjugate(transposed(conjugate(join(unit))))))[0]
+        return flat.flatten(space, conjugate(transposed(conjugate(flat.unflatten(unit, like)))))
 
-    matrix = jax.lax.map(row, jnp.eye(flat.size, dtype=flat.dtype))
-    return lambda v: join(
-        jnp.matmul(matrix, ravel_pytree(parts(v))[0], precision=vectors.FULL_PRECISION)
-    )
+    matrix = jax.lax.map(row, jnp.eye(size, dtype=space.dtype))
+    return lambda v: flat.unflatten(flat.multiply(matrix, flat.flatten(space, v)), like)
 
 
 def _transposed_preconditioner(precondition: Operator, like: Vector) -> Operator | None:

@@ -21,7 +21,7 @@ from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.linalg import damped
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
-from cgjax.linalg.probing import row_sizes
+from cgjax.linalg.sampling import row_sizes
 
 MAX_STEPS = 40  # towards a singular minimum, as that of x⁴, Newton's method converges only linearly
 PATIENCE = 5  # steps in a row that may fail to halve the residual
@@ -58,7 +58,7 @@ def accuracy(space: Space) -> float:
 
 def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
     """Look for a solution that `start` is an approximation to."""
-    space, symmetric = problem.space, not problem.settings.field
+    space, symmetric = problem.space, not problem.is_root
     start_size = chart.sizes(problem, start)
 
     def newton_step(state: _State) -> _State:
@@ -119,7 +119,7 @@ def _within_tol(problem: Problem, box: Box | None, u: Vector, g: Vector, value: 
     tol = problem.limits.tol
     if tol is None:
         return jnp.asarray(False)
-    if box is not None and not problem.settings.field:
+    if box is not None and not problem.is_root:
         g = box.projected_gradient(u, g)
     tol = tol * jnp.maximum(1, 1 + value) if problem.settings.relative else tol
     return problem.space.max_norm(g) <= 2 * tol

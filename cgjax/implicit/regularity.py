@@ -21,7 +21,7 @@ from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.polishing import Polished, accuracy
 from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
-from cgjax.linalg.probing import random_vector, row_sizes
+from cgjax.linalg.sampling import random_vector, row_sizes
 
 # The most that the Jacobian may change, as a fraction of itself, within the error of the solution.
 # A Newton step towards a singular solution changes it by at least a half.
@@ -71,7 +71,7 @@ class _Site(NamedTuple):
 
 def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     """Examine the solution, at little cost if none was found."""
-    space, symmetric = problem.space, not problem.settings.field
+    space, symmetric = problem.space, not problem.is_root
     objective, box, x = chart.local(problem, polished.x)
     value, g, _ = objective.evaluate(x)
     # Bounds only confine the search for a root.
@@ -98,7 +98,7 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     error = jnp.maximum(errors[:-1].max(), space.eps)
     invertible = square & (condition * error <= accuracy(space))
     invertible &= _is_smooth(site, scaling, probe, step)
-    if symmetric and problem.objective.joint is not None:
+    if symmetric and (problem.objective.joint is not None or problem.objective.has_rules):
         invertible &= _matches_differences(site, system)
 
     stationary = polished.found

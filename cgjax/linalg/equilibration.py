@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from cgjax.core import manual_axes
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, magnitudes
-from cgjax.linalg.probing import row_sizes
+from cgjax.linalg.sampling import row_sizes
 
 # Rows this close in size get one scale, as noisy ones would spoil a clustered spectrum.
 SPREAD = 100.0

@@ -15,7 +15,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choose, times
 from cgjax.linalg import cg, gcr
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
-from cgjax.linalg.probing import row_sizes
+from cgjax.linalg.sampling import row_sizes
 
 MAX_ROUNDS = 5
 

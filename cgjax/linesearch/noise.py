@@ -70,10 +70,12 @@ class Noise(NamedTuple):
         # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
         proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
-        proven = jnp.fmax(self.proven, jnp.where(nearby & ~estimated, proven, 0))
+        # The error of an estimated φ(0) is that of a model, and says nothing about the noise in f.
+        telling = nearby & ~estimated
+        proven = jnp.fmax(self.proven, jnp.where(telling, proven, 0))
 
         found = jnp.fmax(single, proven)
-        raised = nearby & (found > self.measured)
+        raised = telling & (found > self.measured)
         measured, level = choose(raised, (found, line.value), (self.measured, self.level))
         return Noise(self.floor, measured, proven, level, choose(nearby, trial, self.sample))
 

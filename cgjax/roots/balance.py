@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
-from cgjax.linalg.probing import random_vector
+from cgjax.linalg.sampling import random_vector
 from cgjax.roots.protocol import Point
 
 SAMPLES = 4  # The products that make one measurement.
@@ -39,13 +39,13 @@ class Balance(NamedTuple):
         return self.left > 0
 
 
-def init(problem: Problem) -> Balance:
+def init(problem: RootProblem) -> Balance:
     """Equal weights."""
     ones, no = blockwise(jnp.ones_like, magnitudes(problem.x0)), jnp.asarray(False)
     return Balance(ones, ones, jnp.int32(0), jnp.int32(FIRST_AFTER), no, no)
 
 
-def weighted(problem: Problem, balance: Balance, point: Point) -> Point:
+def weighted(problem: RootProblem, balance: Balance, point: Point) -> Point:
     """The point with its residual weighted. A point that is not finite stays so."""
     f = apply(balance, point.f)
     norm = jnp.where(jnp.isfinite(point.norm), problem.space.length(f), point.norm)
@@ -74,13 +74,13 @@ def plan(balance: Balance, calls: Scalar, at_rounding: Scalar) -> Balance:
     return choose(~balance.measuring & (forced | (calls >= balance.next_at)), started, balance)
 
 
-def direction(problem: Problem, balance: Balance) -> Vector:
+def direction(problem: RootProblem, balance: Balance) -> Vector:
     """The vector to multiply for the next sample."""
     return random_vector(problem.space, problem.x0, balance.left)
 
 
 def take_sample(
-    problem: Problem, balance: Balance, f: Vector, change: Vector
+    problem: RootProblem, balance: Balance, f: Vector, change: Vector
 ) -> tuple[Balance, Scalar]:
     """Take in the change of F over a short step. Also says whether the weights are new."""
     space = problem.space

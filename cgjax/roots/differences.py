@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cgjax.core import flat
 from cgjax.core.vectors import Scalar, choose
-from cgjax.roots import flat
 
 MAX_RETRIES = 4  # for a column
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import linalg
 
+from cgjax.core.flat import length, multiply
 from cgjax.core.vectors import Scalar
-from cgjax.roots.flat import length, multiply
 
 
 def newton_step(eps: float, matrix: jax.Array, f: jax.Array) -> jax.Array:

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core.problem import Problem
+from cgjax.core.branching import update_if
+from cgjax.core.flat import flatten, length, multiply, unflatten
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, choose
 from cgjax.roots import differences, dogleg
-from cgjax.roots.branching import update_if
 from cgjax.roots.differences import Differences
-from cgjax.roots.flat import flatten, length, multiply, unflatten
-from cgjax.roots.progress import Progress
-from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
+from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Progress, Report, Trial
 
 MEMORY = 3  # residuals, the worst of which a step must beat
 POOR = 0.1  # a step that gains less than this share of the forecast, as in MINPACK
@@ -73,7 +72,7 @@ class State(NamedTuple):
     progress: Progress
 
 
-def init(problem: Problem) -> State:
+def init(problem: RootProblem) -> State:
     """The state for a start at x0, but for the residual."""
     space = problem.space
     x = flatten(space, problem.x0)
@@ -95,7 +94,7 @@ def init(problem: Problem) -> State:
     )
 
 
-def begin(problem: Problem, state: State, iterate: Point, settings: Settings) -> State:
+def begin(problem: RootProblem, state: State, iterate: Point, settings: Settings) -> State:
     """The state for a start at `iterate`."""
     space, state = problem.space, init(problem)
     model = state.model._replace(x=flatten(space, iterate.x), f=flatten(space, iterate.f))
@@ -109,17 +108,17 @@ def begin(problem: Problem, state: State, iterate: Point, settings: Settings) ->
     )
 
 
-def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
+def propose(problem: RootProblem, state: State, iterate: Point, settings: Settings) -> Trial:
     """The next step, or a point for the next column."""
     x, columns = state.model.x, state.differences
-    varied = x if problem.objective.forward else differences.propose(columns, x, _box(problem))
+    varied = x if problem.residual.forward else differences.propose(columns, x, _box(problem))
     x = jnp.where(columns.complete, x + state.step, varied)
     tangent = unflatten(columns.axis.astype(x.dtype), iterate.x)
-    return Trial(unflatten(x, iterate.x), tangent if problem.objective.forward else None)
+    return Trial(unflatten(x, iterate.x), tangent if problem.residual.forward else None)
 
 
 def update(
-    problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
+    problem: RootProblem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
     """Take in a column or a step, and find the next step if the Jacobian is complete."""
     space, stepping = problem.space, state.differences.complete
@@ -131,14 +130,18 @@ def update(
     def planned(state: State, stepping: Scalar, settings: Settings) -> State:
         return _with_step(problem, choose(stepping, state, _adopt(problem, state, settings)))
 
-    return update_if(state.differences.complete, planned, state, stepping, settings), report
+    return update_if(
+        state.differences.complete, planned, state, stepping, settings, in_place=True
+    ), report
 
 
-def _box(problem: Problem) -> tuple[jax.Array, ...] | None:
+def _box(problem: RootProblem) -> tuple[jax.Array, ...] | None:
     return problem.box and tuple(flatten(problem.space, side) for side in problem.box)
 
 
-def _take_column(problem: Problem, state: State, x: jax.Array, f: jax.Array, call: Call) -> State:
+def _take_column(
+    problem: RootProblem, state: State, x: jax.Array, f: jax.Array, call: Call
+) -> State:
     space, model, columns = problem.space, state.model, state.differences
     if call.image is not None:
         columns = differences.take_exact(space.eps, columns, x, flatten(space, call.image))
@@ -148,7 +151,7 @@ def _take_column(problem: Problem, state: State, x: jax.Array, f: jax.Array, cal
     return state._replace(differences=columns)
 
 
-def _adopt(problem: Problem, state: State, settings: Settings) -> State:
+def _adopt(problem: RootProblem, state: State, settings: Settings) -> State:
     """Start on a new Jacobian. If F has stopped responding to something, go back instead."""
     eps, old, anchor = problem.space.eps, state.model, state.anchor
     model = _scaled_model(eps, old.x, old.f, state.differences.matrix, settings.scaled)
@@ -184,7 +187,7 @@ def _scaled_model(
     return Model(x, f, jacobian, sizes, rows, 1 / jnp.where(scaled, rows, rows.max()))
 
 
-def _with_step(problem: Problem, state: State) -> State:
+def _with_step(problem: RootProblem, state: State) -> State:
     model, box = state.model, _box(problem)
     matrix, rows, weights = model.jacobian * model.sizes[None], model.row_sizes, model.weights
     newton = dogleg.newton_step(problem.space.eps, matrix / rows[:, None], model.f / rows)
@@ -195,7 +198,7 @@ def _with_step(problem: Problem, state: State) -> State:
 
 
 def _take_step(
-    problem: Problem, state: State, x: jax.Array, f: jax.Array, settings: Settings
+    problem: RootProblem, state: State, x: jax.Array, f: jax.Array, settings: Settings
 ) -> tuple[State, Report]:
     """Judge the step to (x, f), and revise the radius and the Jacobian."""
     model, s = state.model, x - state.model.x

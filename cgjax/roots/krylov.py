@@ -10,16 +10,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core import lanes, vectors
-from cgjax.core.problem import Problem
+from cgjax.core import vectors
+from cgjax.core.branching import update_if
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
 from cgjax.linalg.equilibration import reciprocal, weigh
-from cgjax.roots import balance, tolerance
+from cgjax.roots import balance
 from cgjax.roots.balance import Balance
-from cgjax.roots.branching import update_if
-from cgjax.roots.progress import Progress
-from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Report, Trial
+from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, Progress, Report, Trial
 
 FORCING = 0.1  # the relative residual of a linear solve
 RECYCLE_WITHIN = 0.3  # the error of the linear model, as a fraction of the change it predicts
@@ -57,7 +56,7 @@ class State(NamedTuple):
     calls: Scalar
 
 
-def init(problem: Problem) -> State:
+def init(problem: RootProblem) -> State:
     """A state with the right shapes."""
     one, count, no = problem.space.scalar(1), jnp.int32(0), jnp.asarray(False)
     linear = gcr.empty(problem.space, problem.x0)
@@ -65,27 +64,27 @@ def init(problem: Problem) -> State:
     return State(linear, no, no, one, no, one, count, one, count, progress, equal, count)
 
 
-def begin(problem: Problem, state: State, iterate: Point, settings: Settings) -> State:
+def begin(problem: RootProblem, state: State, iterate: Point, settings: Settings) -> State:
     """The state for a start at `iterate`."""
     spacing, radius = _spacing(problem, iterate, settings), problem.space.scalar(0)
     state = init(problem)._replace(linear=state.linear, spacing=spacing, radius=radius)
     return _start_over(state, iterate)
 
 
-def propose(problem: Problem, state: State, iterate: Point, settings: Settings) -> Trial:
+def propose(problem: RootProblem, state: State, iterate: Point, settings: Settings) -> Trial:
     """A point along the Newton step, or one for the next product."""
     space, x = problem.space, iterate.x
     units = _units(problem, iterate, settings)
     measuring = state.balance.measuring
     v, wanted = state.linear.v, ~state.searching & ~state.seeded & ~measuring
-    if (precondition := problem.objective.precondition) is None:
+    if (precondition := problem.residual.precondition) is None:
         v = choose(wanted, weigh(units, v), v)
     else:
         r = balance.undo(state.balance, v)
-        v = lanes.when(wanted, lambda own: choose(own, precondition(x, r), v), v)
+        v = update_if(wanted, lambda _: precondition(x, r), v)
     v = choose(measuring, weigh(units, balance.direction(problem, state.balance)), v)
     v = vectors.scale(1 / space.length(weigh(reciprocal(units), v)), v)
-    offset = vectors.scale(0.0 if problem.objective.forward else state.spacing, v)
+    offset = vectors.scale(0.0 if problem.residual.forward else state.spacing, v)
     if problem.box is not None:  # the side with more room; GCR can use whatever is left of v
         ahead, behind = (
             space.length(vectors.subtract(problem.inside(vectors.add_scaled(x, sign, offset)), x))
@@ -94,26 +93,31 @@ def propose(problem: Problem, state: State, iterate: Point, settings: Settings) 
         offset = vectors.scale(space.scalar(jnp.where(ahead < 0.99 * behind, -1, 1)), offset)
     step = vectors.scale(state.fraction, state.linear.d)
     offset = choose(state.searching & ~measuring, step, offset)
-    return Trial(vectors.add(x, offset), v if problem.objective.forward else None)
+    return Trial(vectors.add(x, offset), v if problem.residual.forward else None)
 
 
 def update(
-    problem: Problem, state: State, iterate: Point, call: Call, settings: Settings
+    problem: RootProblem, state: State, iterate: Point, call: Call, settings: Settings
 ) -> tuple[State, Report]:
     """Take in a sample, a product or a step, and start the search once the solve is done."""
     measuring, unweighted = state.balance.measuring, iterate
     searching, solving = state.searching & ~measuring, ~state.searching & ~measuring
     short = searching & (problem.space.length(state.linear.d) <= SHORT * jnp.abs(state.spacing))
-    state = update_if(measuring, functools.partial(_take_sample, problem), state, iterate, call)
+    state = update_if(
+        measuring, functools.partial(_take_sample, problem), state, iterate, call, in_place=True
+    )
 
     iterate, new = (balance.weighted(problem, state.balance, p) for p in (iterate, call.point))
     weighted = Call(new, call.tangent, call.image and balance.apply(state.balance, call.image))
-    state = update_if(solving, functools.partial(_take_product, problem), state, iterate, weighted)
+    state = update_if(
+        solving, functools.partial(_take_product, problem), state, iterate, weighted, in_place=True
+    )
     state, report = update_if(
         searching,
         lambda carry, *operands: _take_step(problem, carry[0], *operands),
         (state, Report.of()),
         *(iterate, new, settings),
+        in_place=True,
     )
 
     norm = jnp.where(report.accepted, new.norm, iterate.norm)
@@ -142,7 +146,7 @@ def _start_over(state: State, iterate: Point) -> State:
     return state._replace(linear=linear, progress=Progress.at(iterate.norm), **flags)
 
 
-def _take_sample(problem: Problem, state: State, iterate: Point, call: Call) -> State:
+def _take_sample(problem: RootProblem, state: State, iterate: Point, call: Call) -> State:
     if call.image is None:
         change = vectors.subtract(call.point.f, iterate.f)
     else:
@@ -152,7 +156,7 @@ def _take_sample(problem: Problem, state: State, iterate: Point, call: Call) -> 
     return choose(renewed, _start_over(state, balance.weighted(problem, measured, iterate)), state)
 
 
-def _spacing(problem: Problem, iterate: Point, settings: Settings) -> Scalar:
+def _spacing(problem: RootProblem, iterate: Point, settings: Settings) -> Scalar:
     """√eps·‖x‖. As x tends to zero, the start or a vector of ones stands in for it."""
     space = problem.space
     own, start, ones = space.length(iterate.x), space.length(problem.x0), space.size**0.5
@@ -160,7 +164,7 @@ def _spacing(problem: Problem, iterate: Point, settings: Settings) -> Scalar:
     return space.eps**0.5 * jnp.where(settings.relative & (own > 0), own, jnp.maximum(own, least))
 
 
-def _units(problem: Problem, iterate: Point, settings: Settings) -> Vector:
+def _units(problem: RootProblem, iterate: Point, settings: Settings) -> Vector:
     """Ones or, if `relative`, the size of each unknown over that of them all."""
     typical = problem.space.length(iterate.x) / problem.space.size**0.5
     sizes = vectors.scale(1 / typical, vectors.magnitudes(iterate.x))
@@ -168,16 +172,16 @@ def _units(problem: Problem, iterate: Point, settings: Settings) -> Vector:
 
 
 def _is_solved(
-    problem: Problem, linear: gcr.Solve, f: Vector, weighted_norm: Scalar, settings: Settings
+    problem: RootProblem, linear: gcr.Solve, f: Vector, weighted_norm: Scalar, settings: Settings
 ) -> Scalar:
     forcing = problem.space.scalar(FORCING)
     if problem.limits.tol is not None:  # solving beyond `tol` would be waste
-        forcing = jnp.maximum(forcing, problem.limits.tol / tolerance.norm(problem, f) / 2)
+        forcing = jnp.maximum(forcing, problem.limits.tol / problem.norm(f) / 2)
     spent = linear.exhausted | (linear.products >= settings.max_products)
     return spent | (linear.r_norm <= forcing * weighted_norm)
 
 
-def _take_product(problem: Problem, state: State, iterate: Point, call: Call) -> State:
+def _take_product(problem: RootProblem, state: State, iterate: Point, call: Call) -> State:
     """Extend the linear solve, unless the difference needs another spacing."""
     space, new, spacing = problem.space, call.point, state.spacing
     v, image, again = call.tangent, call.image, jnp.asarray(False)
@@ -202,7 +206,7 @@ def _take_product(problem: Problem, state: State, iterate: Point, call: Call) ->
 
 
 def _take_step(
-    problem: Problem, state: State, iterate: Point, new: Point, settings: Settings
+    problem: RootProblem, state: State, iterate: Point, new: Point, settings: Settings
 ) -> tuple[State, Report]:
     """Accept a residual that is no larger, which crosses plateaus, or cut the step."""
     space, linear, fraction = problem.space, state.linear, state.fraction

@@ -5,21 +5,26 @@ is checked. The stages only propose points. `_keep` alone decides which point is
 `_verdict` alone whether it is a root.
 """
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import manual_axes, observers, vectors
-from cgjax.core.problem import Outcome, Problem
+from cgjax.core.branching import update_if
+from cgjax.core.problem import RootOutcome, RootProblem
+from cgjax.core.progress import Bar
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise, choose
-from cgjax.roots import rounding, schedule, sequence, tolerance
-from cgjax.roots.branching import update_if
+from cgjax.implicit import derivatives
+from cgjax.roots import rounding, schedule, sequence
 from cgjax.roots.protocol import Call, Point, Trial
 from cgjax.roots.rounding import Check
 from cgjax.roots.schedule import Schedule
+from cgjax.xla.kernels import with_few_kernels
 
 
 class State(NamedTuple):
@@ -44,10 +49,10 @@ class Response(NamedTuple):
     aux: PyTree
 
 
-def init(problem: Problem) -> State:
+def init(problem: RootProblem) -> State:
     """The state before the first call."""
     space, x, count = problem.space, problem.x0, jnp.int32(0)
-    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.aux_at, x))
+    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: problem.residual.evaluate(x)[1], x))
     point = Point(x, vectors.zeros_like(x), aux, space.scalar(jnp.inf))
     state = State(
         start=point,
@@ -68,20 +73,26 @@ def is_running(state: State) -> Scalar:
     return state.status == Status.RUNNING.value
 
 
-def propose(problem: Problem, state: State) -> Trial:
+def propose(problem: RootProblem, state: State) -> Trial:
     """Where to call F next. This is the one place that keeps calls within the bounds."""
     trial, check = sequence.propose(problem, state.stage), state.check
-    x = update_if(check.active, lambda _, check: rounding.propose(problem, check), trial.x, check)
+    x = update_if(
+        check.active,
+        lambda _, check: rounding.propose(problem, check),
+        trial.x,
+        check,
+        in_place=True,
+    )
     if problem.box is not None:  # NaN would not be clipped
         x = blockwise(lambda v, old: jnp.where(jnp.isnan(v), old, v), x, state.stage.iterate.x)
     return trial._replace(x=problem.inside(x))
 
 
-def advance(problem: Problem, state: State, trial: Trial, response: Response) -> State:
+def advance(problem: RootProblem, state: State, trial: Trial, response: Response) -> State:
     """Take in the call at `trial`."""
     space, last = problem.space, state.stage.iterate
     first, checking = state.calls == 0, state.check.active
-    length = tolerance.length(problem, response.f)
+    length = problem.space.length(response.f)
     length = jnp.where(jnp.isfinite(space.max_norm(trial.x)), length, jnp.nan)
     new = Point(trial.x, response.f, response.aux, length)
     start, exact = choose(first, new, state.start), (length == 0) & ~checking
@@ -95,23 +106,26 @@ def advance(problem: Problem, state: State, trial: Trial, response: Response) ->
         (state.check, checking),
         new,
         start,
+        in_place=True,
     )
     plan, check = update_if(
         schedule.is_concerned(report, new) & ~checking,
         lambda carry, *operands: schedule.update(problem, carry[0], *operands),
         (state.schedule, check),
         *(report, last, new, best, start),
+        in_place=True,
     )
     stage = stage._replace(ended=stage.ended | exact)
     stage, exhausted = sequence.move_on(problem, stage, ~check.active, start, best)
 
-    norm = tolerance.norm(problem, new.f)
+    norm = problem.norm(new.f)
     solved, best = _verdict(problem, best, new, check.point, passed)
     stepped = report.accepted | (solved & ~first & (problem.limits.tol is not None))
     nit, calls = state.nit + stepped.astype(jnp.int32), state.calls + 1
     entry = History(norm, norm, space.length(vectors.subtract(new.x, last.x)))
     history = observers.record(state.history, nit, entry, stepped | first, stepped)
-    stop = observers.call_back(problem, _as_outcome(new, state.status, nit, calls), stepped)
+    shown = RootOutcome(new.x, new.f, new.aux, state.status, nit, calls)
+    stop = observers.call_back(problem, shown, stepped)
     spent = ~jnp.asarray(problem.limits.leaves(calls, 1))
     status = vectors.first_of(
         (solved, Status.CONVERGED),
@@ -136,7 +150,7 @@ def _keep(best: Point, new: Point) -> Point:
 
 
 def _verdict(
-    problem: Problem, best: Point, new: Point, checked: Point, passed: Scalar
+    problem: RootProblem, best: Point, new: Point, checked: Point, passed: Scalar
 ) -> tuple[Scalar, Point]:
     """The gate for success: whether a point is shown to be a root, and the answer so far.
 
@@ -144,17 +158,41 @@ def _verdict(
     """
     if (tol := problem.limits.tol) is None:
         return passed, choose(passed, checked, best)
-    within = jnp.isfinite(new.norm) & (tolerance.norm(problem, new.f) <= tol)
+    within = jnp.isfinite(new.norm) & (problem.norm(new.f) <= tol)
     return within, choose(within, new, best)
 
 
-def outcome(problem: Problem, state: State) -> Outcome:
+def outcome(problem: RootProblem, state: State) -> RootOutcome:
     """The answer, with which the history ends."""
-    norm, no = tolerance.norm(problem, state.best.f), jnp.asarray(False)
+    norm, no = problem.norm(state.best.f), jnp.asarray(False)
     history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
-    return _as_outcome(state.best, state.status, state.nit, state.calls)._replace(history=history)
+    x, residual, aux, _ = state.best
+    return RootOutcome(x, residual, aux, state.status, state.nit, state.calls, history)
 
 
-def _as_outcome(point: Point, status: Scalar, nit: Scalar, calls: Scalar) -> Outcome:
-    value = jnp.full_like(point.norm, jnp.nan)
-    return Outcome(point.x, value, point.f, point.aux, status, nit, jnp.zeros_like(calls), calls)
+def _evaluate(problem: RootProblem, trial: Trial) -> Response:
+    if trial.tangent is None:
+        f, aux = problem.residual.evaluate(trial.x)
+        return Response(f, None, aux)
+    evaluate = problem.residual.evaluate
+    return Response(*jax.jvp(lambda x: evaluate(x), (trial.x,), (trial.tangent,), has_aux=True))
+
+
+def solve(problem: RootProblem) -> RootOutcome:
+    """Solve to the end. Derivatives bypass the loop."""
+    frozen = jax.lax.stop_gradient(dataclasses.replace(problem, x0=problem.inside(problem.x0)))
+    bar = Bar("steps") if problem.settings.progress else None
+
+    def one_pass(state: State) -> State:
+        own = observers.only_where(is_running(state), frozen)
+        trial = with_few_kernels(functools.partial(propose, own), state)
+        response = _evaluate(own, trial)
+        state = with_few_kernels(functools.partial(advance, own), state, trial, response)
+        if bar is not None:
+            bar.show(state.nit, jnp.full_like(state.best.norm, jnp.nan), state.best.norm)
+        return state
+
+    reached = outcome(frozen, jax.lax.while_loop(is_running, one_pass, init(frozen)))
+    if bar is not None:
+        bar.close(reached.nit)
+    return derivatives.attach_to_root(problem, reached)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots.protocol import Point
@@ -45,25 +45,25 @@ def begin(space: Space, like: Vector) -> Search:
     return Search(count, count, rows, far, zero, space.scalar(1), zero, zero)
 
 
-def underflows(problem: Problem, height: Scalar) -> Scalar:
+def underflows(problem: RootProblem, height: Scalar) -> Scalar:
     """Whether a residual is so small that its last digits have been lost."""
     return height < max(float(jnp.finfo(b.dtype).tiny) for b in problem.x0) / problem.space.eps
 
 
-def has_new_zeros(problem: Problem, point: Point, start: Point) -> Scalar:
+def has_new_zeros(problem: RootProblem, point: Point, start: Point) -> Scalar:
     """Whether any row is exactly zero that was not at the start."""
     rows = blockwise(lambda f, first: (f == 0) & (first != 0), point.f, start.f)
     return problem.space.reduce([rows])[0] > 0
 
 
-def propose(problem: Problem, search: Search, x: Vector) -> Vector:
+def propose(problem: RootProblem, search: Search, x: Vector) -> Vector:
     """The next point on the line. If x is the start, the line leads to the origin instead."""
     place = _place(problem, search, x)
     return vectors.add_scaled(vectors.scale(1 - place, x), place, _far_end(problem, x))
 
 
 def update(
-    problem: Problem, search: Search, point: Point, new: Point, start: Point
+    problem: RootProblem, search: Search, point: Point, new: Point, start: Point
 ) -> tuple[Search, Scalar, Scalar]:
     """Take in a call. Also says if the search has ended, and if it shows a root."""
     space, place = problem.space, _place(problem, search, point.x)
@@ -113,16 +113,16 @@ def update(
     return search, ended, genuine
 
 
-def _far_end(problem: Problem, x: Vector) -> Vector:
+def _far_end(problem: RootProblem, x: Vector) -> Vector:
     moved = problem.space.max_norm(vectors.subtract(problem.x0, x)) > 0
     return choose(moved, problem.x0, vectors.zeros_like(x))
 
 
-def _way(problem: Problem, x: Vector) -> Scalar:
+def _way(problem: RootProblem, x: Vector) -> Scalar:
     return problem.space.max_norm(vectors.subtract(_far_end(problem, x), x))
 
 
-def _place(problem: Problem, search: Search, x: Vector) -> Scalar:
+def _place(problem: RootProblem, search: Search, x: Vector) -> Scalar:
     # However distant the start, the place beside x must be near by the measure of x itself.
     size = problem.space.max_norm(x)
     beside = BESIDE * jnp.where(size > 0, jnp.minimum(size / _way(problem, x), 1), 1)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import PyTree, Scalar, Vector
 
 # A trial stands for a Newton step if it is at least this fraction of it.
@@ -53,16 +53,33 @@ class Report(NamedTuple):
 class Method(Protocol):
     """A state machine that makes one call of F a pass. `settings` are traced scalars."""
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: RootProblem) -> Any:
         """A state with the right shapes."""
 
-    def begin(self, problem: Problem, state: Any, iterate: Point, settings: Any) -> Any:
+    def begin(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Any:
         """The state for a new start at `iterate`."""
 
-    def propose(self, problem: Problem, state: Any, iterate: Point, settings: Any) -> Trial:
+    def propose(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Trial:
         """The next call. It is moved into the bounds afterwards."""
 
     def update(
-        self, problem: Problem, state: Any, iterate: Point, call: Call, settings: Any
+        self, problem: RootProblem, state: Any, iterate: Point, call: Call, settings: Any
     ) -> tuple[Any, Report]:
         """Take in that call."""
+
+
+class Progress(NamedTuple):
+    """The residual at the last real gain, and the attempts made since."""
+
+    mark: Scalar
+    idle: Scalar
+
+    @classmethod
+    def at(cls, norm: Scalar) -> "Progress":
+        """No attempt has been made yet."""
+        return cls(norm, jnp.int32(0))
+
+    def after(self, norm: Scalar, factor: float) -> "Progress":
+        """After an attempt that reached `norm`."""
+        gained = norm < factor * self.mark
+        return Progress(jnp.where(gained, norm, self.mark), jnp.where(gained, 0, self.idle + 1))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.linalg.probing import random_vector
+from cgjax.linalg.sampling import random_vector
 from cgjax.roots import plateau, stencil
 from cgjax.roots.protocol import Point
 
@@ -65,14 +65,14 @@ class Check(NamedTuple):
         return self.phase != Phase.IDLE.value
 
 
-def typical_size(problem: Problem, x: Vector) -> Scalar:
+def typical_size(problem: RootProblem, x: Vector) -> Scalar:
     """‖x‖∞ or, where all of x is near zero, a tenth of the start's, up to 0.1."""
     start = problem.space.max_norm(problem.x0)
     least = 0.1 * jnp.where(start > 0, jnp.minimum(start, 1), 1)
     return jnp.maximum(problem.space.max_norm(x), least)
 
 
-def idle(problem: Problem, point: Point) -> Check:
+def idle(problem: RootProblem, point: Point) -> Check:
     """No test."""
     zero, count = vectors.zeros_like(point.f), jnp.int32(0)
     marks = blockwise(lambda block: jnp.ones_like(block, bool), point.f)
@@ -82,7 +82,7 @@ def idle(problem: Problem, point: Point) -> Check:
 
 
 def begin(
-    problem: Problem, point: Point, vanishing: Vector, thorough: Scalar, wanted: Scalar
+    problem: RootProblem, point: Point, vanishing: Vector, thorough: Scalar, wanted: Scalar
 ) -> Check:
     """Start a test, if `wanted`."""
     phase = vectors.first_of(
@@ -94,7 +94,7 @@ def begin(
     return idle(problem, point)._replace(phase=phase, thorough=thorough, vanishing=vanishing)
 
 
-def propose(problem: Problem, check: Check) -> Vector:
+def propose(problem: RootProblem, check: Check) -> Vector:
     """The next point of the test."""
     x = check.point.x
     with_zeros = blockwise(lambda gone, v: jnp.where(gone, 0, v), check.vanishing, x)
@@ -103,7 +103,7 @@ def propose(problem: Problem, check: Check) -> Vector:
     return choose(check.phase == Phase.LINE.value, _probe(problem, check), other)
 
 
-def update(problem: Problem, check: Check, new: Point, start: Point) -> tuple[Check, Scalar]:
+def update(problem: RootProblem, check: Check, new: Point, start: Point) -> tuple[Check, Scalar]:
     """Take in a call. Also says whether the test has just been passed."""
     search, ended, genuine = plateau.update(problem, check.plateau, check.point, new, start)
     searched = check._replace(
@@ -118,7 +118,7 @@ def update(problem: Problem, check: Check, new: Point, start: Point) -> tuple[Ch
     return check, (on_line & explained & ~zeros) | (on_plateau & genuine)
 
 
-def _take_zeros(problem: Problem, check: Check, new: Point) -> Check:
+def _take_zeros(problem: RootProblem, check: Check, new: Point) -> Check:
     """A root at zero is approached without end, so the test moves to zero if that is no worse."""
     worse = blockwise(lambda a, b: ~(abs(a) <= 2 * abs(b)), new.f, check.point.f)
     kept = _count(problem.space, worse) == 0
@@ -129,7 +129,7 @@ def _take_zeros(problem: Problem, check: Check, new: Point) -> Check:
     return check._replace(point=point, phase=phase)
 
 
-def _nodes(problem: Problem) -> tuple[int, ...]:
+def _nodes(problem: RootProblem) -> tuple[int, ...]:
     """Bounds may push the centre of a line away from x, and then it needs a call of its own."""
     return stencil.NODES if problem.box is None else (0, *stencil.NODES)
 
@@ -144,7 +144,7 @@ def _line(space: Space, check: Check) -> tuple[Scalar, Scalar]:
     return space.scalar(lengths)[check.kind] / stencil.NODES[0], floored[check.kind]
 
 
-def _probe(problem: Problem, check: Check) -> Vector:
+def _probe(problem: RootProblem, check: Check) -> Vector:
     space, x, nodes = problem.space, check.point.x, _nodes(problem)
     number, place = jnp.divmod(check.calls, len(nodes))
     share, floored = _line(space, check)
@@ -162,7 +162,7 @@ def _probe(problem: Problem, check: Check) -> Vector:
     return vectors.add_scaled(x, space.scalar(nodes)[place], step)
 
 
-def _take_probe(problem: Problem, check: Check, new: Point) -> tuple[Check, Scalar]:
+def _take_probe(problem: RootProblem, check: Check, new: Point) -> tuple[Check, Scalar]:
     """Also says whether every equation is now explained."""
     space, place = problem.space, check.calls % len(_nodes(problem))
     complete = place == len(check.values)
@@ -182,7 +182,7 @@ def _take_probe(problem: Problem, check: Check, new: Point) -> tuple[Check, Scal
     ), after == 0
 
 
-def _explained(problem: Problem, check: Check, values: tuple[Vector, ...]) -> Vector:
+def _explained(problem: RootProblem, check: Check, values: tuple[Vector, ...]) -> Vector:
     """Marks the equations whose residual is within what a whole line shows of their rounding."""
     space, x = problem.space, check.point.x
     share, floored = _line(space, check)

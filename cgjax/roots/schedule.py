@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots import rounding
 from cgjax.roots.protocol import Point, Report
@@ -34,7 +34,7 @@ def is_concerned(report: Report, new: Point) -> Scalar:
 
 
 def update(
-    problem: Problem,
+    problem: RootProblem,
     old: Schedule,
     report: Report,
     last: Point,
@@ -60,7 +60,7 @@ def update(
     return Schedule(futile, old.checks + due.astype(jnp.int32), wait), check
 
 
-def _is_better_nearby(problem: Problem, best: Point, point: Point) -> Scalar:
+def _is_better_nearby(problem: RootProblem, best: Point, point: Point) -> Scalar:
     """Whether `best` is beside the point and no worse in any equation, and so the one to check.
 
     A better point far away may only be on a tail, like that of x·exp(−x²).
@@ -71,7 +71,7 @@ def _is_better_nearby(problem: Problem, best: Point, point: Point) -> Scalar:
     return (worse == 0) & (distance <= space.eps**0.25 * space.max_norm(point.x))
 
 
-def _examine_step(problem: Problem, x: Vector, s: Vector) -> tuple[Scalar, Scalar, Vector]:
+def _examine_step(problem: RootProblem, x: Vector, s: Vector) -> tuple[Scalar, Scalar, Vector]:
     """Whether the step s is negligible in every unknown, and whether it is short as a whole.
 
     Also marks the unknowns that tend to zero, against which no step is negligible.

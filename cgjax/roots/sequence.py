@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.branching import update_if
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, choose
 from cgjax.roots import plateau
-from cgjax.roots.branching import update_if
 from cgjax.roots.protocol import Call, Method, Point, Report, Trial
 from cgjax.roots.stages import choose_stages
 
@@ -33,36 +33,36 @@ class _Part(NamedTuple):
     runs: Scalar
 
 
-def init(problem: Problem, point: Point) -> State:
+def init(problem: RootProblem, point: Point) -> State:
     """As at the end of a stage before the first."""
     methods = tuple(part.method.init(problem) for part in _parts(problem, jnp.int32(-1)))
     return State(jnp.int32(-1), jnp.asarray(True), point, methods)
 
 
-def propose(problem: Problem, state: State) -> Trial:
+def propose(problem: RootProblem, state: State) -> Trial:
     """The next call of the stage, or the iterate again if that has ended."""
     x = state.iterate.x
-    trial = Trial(x, vectors.zeros_like(x) if problem.objective.forward else None)
+    trial = Trial(x, vectors.zeros_like(x) if problem.residual.forward else None)
     for part, own in zip(_parts(problem, state.number), state.methods, strict=True):
         proposed = part.method.propose(problem, own, state.iterate, part.settings)
         trial = choose(part.runs & ~state.ended, proposed, trial)
     return trial
 
 
-def update(problem: Problem, state: State, call: Call, wanted: Scalar) -> tuple[State, Report]:
+def update(problem: RootProblem, state: State, call: Call, wanted: Scalar) -> tuple[State, Report]:
     """Give the call to the stage, if `wanted`."""
     methods, report = [], Report.of()
     for part, own in zip(_parts(problem, state.number), state.methods, strict=True):
         step = functools.partial(_update_method, problem, part.method)
         runs, operands = part.runs & wanted & ~state.ended, (state.iterate, call, part.settings)
-        own, report = update_if(runs, step, (own, report), *operands)
+        own, report = update_if(runs, step, (own, report), *operands, in_place=True)
         methods.append(own)
     iterate = choose(report.accepted, call.point, state.iterate)
     return State(state.number, state.ended | report.ended, iterate, tuple(methods)), report
 
 
 def move_on(
-    problem: Problem, state: State, wanted: Scalar, start: Point, best: Point
+    problem: RootProblem, state: State, wanted: Scalar, start: Point, best: Point
 ) -> tuple[State, Scalar]:
     """If `wanted`, begin the stage after one that has ended. Also says whether there is none."""
     resumes = [stage.resumes for stage in choose_stages(problem)]
@@ -78,14 +78,14 @@ def move_on(
         return State(number, jnp.asarray(False), iterate, methods)
 
     turning, last = wanted & state.ended, state.number == len(resumes) - 1
-    return update_if(turning, begin, state, start, best), turning & (last | hopeless)
+    return update_if(turning, begin, state, start, best, in_place=True), turning & (last | hopeless)
 
 
-def _update_method(problem: Problem, method: Method, carry: Any, *operands: Any) -> Any:
+def _update_method(problem: RootProblem, method: Method, carry: Any, *operands: Any) -> Any:
     return method.update(problem, carry[0], *operands)
 
 
-def _parts(problem: Problem, number: Scalar) -> list[_Part]:
+def _parts(problem: RootProblem, number: Scalar) -> list[_Part]:
     """Each method once, with the settings of stage `number` if that is one of its own."""
     stages = choose_stages(problem)
 
@@ -99,7 +99,7 @@ def _parts(problem: Problem, number: Scalar) -> list[_Part]:
     return list(map(part, dict.fromkeys(stage.method for stage in stages)))
 
 
-def _look_up(problem: Problem, column: Sequence[Any], number: Scalar) -> Scalar:
+def _look_up(problem: RootProblem, column: Sequence[Any], number: Scalar) -> Scalar:
     """One of a list of Python numbers, by selections that XLA can fuse."""
     dtype = {bool: np.bool_, int: np.int32, float: problem.space.dtype}[type(column[0])]
     entry = jnp.asarray(column[0], dtype)

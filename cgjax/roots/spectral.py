@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar
-from cgjax.roots.progress import Progress
-from cgjax.roots.protocol import Call, Point, Report, Trial
+from cgjax.roots.protocol import Call, Point, Progress, Report, Trial
 
 PATIENCE, GAIN = 8, 0.8  # it ends after so many steps without such a fall
 FIRST_STEP = 1e-3  # as a fraction of ‖x‖; short, as not even the sign of the field is known
@@ -26,27 +25,27 @@ class State(NamedTuple):
     progress: Progress
 
 
-def init(problem: Problem) -> State:
+def init(problem: RootProblem) -> State:
     """A state with the right shapes."""
     one = problem.space.scalar(1)
     return State(one, one, Progress.at(one))
 
 
-def begin(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -> State:
+def begin(problem: RootProblem, state: State, iterate: Point, settings: tuple[()]) -> State:
     """The state for a start at `iterate`."""
     length = problem.space.length(iterate.x)
     typical = jnp.where(length > 0, length, problem.space.size**0.5)
     return State(FIRST_STEP * typical, typical, Progress.at(iterate.norm))
 
 
-def propose(problem: Problem, state: State, iterate: Point, settings: tuple[()]) -> Trial:
+def propose(problem: RootProblem, state: State, iterate: Point, settings: tuple[()]) -> Trial:
     """The next step."""
     x = vectors.add_scaled(iterate.x, -state.step / iterate.norm, iterate.f)
-    return Trial(x, vectors.zeros_like(x) if problem.objective.forward else None)
+    return Trial(x, vectors.zeros_like(x) if problem.residual.forward else None)
 
 
 def update(
-    problem: Problem, state: State, iterate: Point, call: Call, settings: tuple[()]
+    problem: RootProblem, state: State, iterate: Point, call: Call, settings: tuple[()]
 ) -> tuple[State, Report]:
     """Take every step that shows a slope, even if the residual rises."""
     space, new = problem.space, call.point

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from cgjax.core.problem import Problem
+from cgjax.core.problem import RootProblem
 from cgjax.roots import hybrid, krylov, spectral
 from cgjax.roots.protocol import Method
 
@@ -33,9 +33,9 @@ MATRIX_FREE = (
 )
 
 
-def choose_stages(problem: Problem) -> tuple[Stage, ...]:
+def choose_stages(problem: RootProblem) -> tuple[Stage, ...]:
     """The stages for this problem. A preconditioner does better than spectral steps would."""
-    space, preconditioned = problem.space, problem.objective.precondition is not None
+    space, preconditioned = problem.space, problem.residual.precondition is not None
     first = () if preconditioned else (Stage(spectral),)
     divided = any(space.split_axes) or any(any(jax.typeof(b).sharding.spec) for b in problem.x0)
     if divided or space.size > DENSE_UP_TO:
@@ -48,7 +48,7 @@ def choose_stages(problem: Problem) -> tuple[Stage, ...]:
     return *first, Stage(krylov, budget, resumes=True), *dense
 
 
-def name(problem: Problem) -> str:
+def name(problem: RootProblem) -> str:
     """The problem's methods in order, as in "spectral+krylov"."""
     modules: list[Any] = [stage.method for stage in choose_stages(problem)]
     return "+".join(dict.fromkeys(module.__name__.rpartition(".")[2] for module in modules))

@@ -2,14 +2,11 @@
 
 from cgjax.core.problem import Problem
 from cgjax.geometry.protocol import Geometry
-from cgjax.termination.budget import Budget
+from cgjax.termination.failure import Budget, SmallChange, Stall
 from cgjax.termination.precision import ProbeSchedule
 from cgjax.termination.probe import Prober
 from cgjax.termination.protocol import StoppingCriterion
-from cgjax.termination.small_change import SmallChange
-from cgjax.termination.stall import Stall
-from cgjax.termination.success import SuccessGate
-from cgjax.termination.tolerance import GradientTolerance
+from cgjax.termination.success import GradientTolerance, SuccessGate
 
 
 def success_gate_of(problem: Problem, geometry: Geometry) -> SuccessGate:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core import lanes
+from cgjax.core.branching import update_if
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, choose, first_of
 from cgjax.termination.probe import FLOOR, Finding, Probe, Prober, Test
@@ -75,11 +75,8 @@ class ProbeSchedule:
         probe, zero, no = state.probe, self.problem.space.scalar(0), jnp.asarray(False)
         nothing = Finding(no, zero, zero, probe.floor_factor, no, zero, zero)
 
-        def examine(own: Scalar) -> Finding:
-            found = self.prober.examine(probe, progress.iterate, progress.trial, progress.noise)
-            return choose(own, found, nothing)
-
-        return lanes.when(progress.probed, examine, nothing)
+        evidence = probe, progress.iterate, progress.trial, progress.noise
+        return update_if(progress.probed, lambda _: self.prober.examine(*evidence), nothing)
 
     def update(
         self, state: PrecisionState, finding: Finding, progress: Progress

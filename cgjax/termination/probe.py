@@ -17,6 +17,7 @@ from cgjax.core.iterate import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.geometry.protocol import Geometry
+from cgjax.linalg.sampling import uniform
 from cgjax.linesearch.edge import JUMP, is_beyond_edge
 from cgjax.linesearch.interpolation import End
 from cgjax.linesearch.noise import error_range
@@ -82,9 +83,11 @@ class Prober:
     def step(self, probe: Probe, iterate: Iterate) -> Vector:
         """p. It first points downhill, and so away from any bound that does not hold x."""
         radius, face = self._terms(probe).radius, self.geometry.face(iterate.x, iterate.g)
+        key = probe.seed.astype(jnp.uint32) + jnp.uint32(1)
 
         def downhill(x: jax.Array, floor: jax.Array, slope: jax.Array) -> jax.Array:
-            length = times(radius, (jnp.abs(x) + floor) * _scattered(floor, probe.seed))
+            share = (0.5 + 0.5 * uniform(key, floor)).astype(floor.dtype)
+            length = times(radius, (jnp.abs(x) + floor) * share)
             p = jnp.where((slope.real > 0) != probe.opposite, -length, length).astype(slope.dtype)
             # A real step may be normal to the set, as to a circle at 1.
             return p * (1 + 1j) if jnp.iscomplexobj(p) else p
@@ -123,7 +126,7 @@ class Prober:
         g_max, response, effect, sized_response = largest
         passed = (g_max <= terms.ratio * response) & (response < jnp.inf)
         passed &= outliers <= ENTRY_EXCEPTIONS * space.size
-        # The norm hides large unknowns, and the lenient test's slack for an entry is too wide alone.
+        # The norm hides large unknowns, and the lenient test has too much slack to catch them.
         sized = effect <= jnp.fmax(terms.ratio * sized_response, flat)
         passed &= (probe.test != Test.LENIENT.value) | sized
         one_sided = jnp.asarray(False)
@@ -185,14 +188,3 @@ def _is_smooth(start: End, end: End, noise: Scalar) -> Scalar:
     """
     rise, bend = end.value - start.value - start.slope, jnp.abs(end.slope - start.slope)
     return ~is_beyond_edge(start, end, noise) & (rise <= WALL * bend + JUMP * noise)
-
-
-def _scattered(like: jax.Array, seed: Scalar) -> jax.Array:
-    """Numbers from ½ to 1, by a hash that costs far less than `jax.random`."""
-    bits = seed.astype(jnp.uint32) + jnp.uint32(1)
-    for axis in range(like.ndim):
-        index = jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis)
-        bits = bits * jnp.uint32(2654435761) + index
-    for _ in range(2):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
-    return (0.5 + (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-25).astype(like.dtype)

@@ -8,11 +8,31 @@ The history of the solve decides only when to look, and whether to go on for a w
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
 from cgjax.core.iterate import Iterate
+from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector
+from cgjax.geometry.protocol import Geometry
 from cgjax.termination.precision import PrecisionState, ProbeSchedule
 from cgjax.termination.protocol import Progress
-from cgjax.termination.tolerance import GradientTolerance
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientTolerance:
+    """‖g‖ ≤ `tol`; without `tol`, g = 0."""
+
+    problem: Problem
+    geometry: Geometry
+
+    def norm(self, x: Vector, g: Vector) -> Scalar:
+        """The norm that `tol` bounds."""
+        return self.problem.norm(self.geometry.residual(x, g))
+
+    def is_met(self, norm: Scalar, value: Scalar) -> Scalar:
+        """Whether the norm is small enough."""
+        tol = 0.0 if self.problem.limits.tol is None else self.problem.limits.tol
+        return norm <= (tol * jnp.fmax(1, 1 + value) if self.problem.settings.relative else tol)
 
 
 class Verdict(NamedTuple):

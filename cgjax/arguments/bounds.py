@@ -1,0 +1,86 @@
+"""Reads `bounds` in each of its forms, and refuses what could be read two ways."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cgjax.arguments.prefixes import spread
+from cgjax.core.box import Box
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout
+from cgjax.core.manifold import Product
+from cgjax.core.trees import ARRAY_TYPES, is_numeric
+from cgjax.core.vectors import PyTree
+
+FORMS = "(lower, upper), a scipy.optimize.Bounds, or one (min, max) pair per unknown"
+
+
+def read_bounds(bounds: Any, x0: PyTree, layout: Layout, manifolds: Product | None = None) -> Box:
+    """The box that `bounds` describes, shaped like the unknowns."""
+    with jax.ensure_compile_time_eval():
+        sides = zip(_sides(bounds, x0), (-math.inf, math.inf), strict=True)
+        box = Box(*(spread("bounds", *side, x0, layout, manifolds) for side in sides))
+        if not is_traced(box):
+            if not all(map(_has_room, *box)):
+                raise ValueError(
+                    "bounds leave no room: a lower bound exceeds its upper bound, or one is NaN. "
+                    "Use None or inf where there is no bound."
+                )
+            return box
+    # Traced bounds cannot raise; NaN makes an empty box end in a status instead.
+    return Box(tuple(jnp.where(a <= b, a, jnp.nan) for a, b in zip(*box, strict=True)), box.upper)
+
+
+def _has_room(low: Any, high: Any) -> Any:
+    return ((low <= high) & (low < math.inf) & (high > -math.inf)).all()
+
+
+def _is_pair(item: Any) -> bool:
+    if isinstance(item, ARRAY_TYPES):
+        return item.shape == (2,)
+    is_end = lambda end: end is None or (is_numeric(end) and np.ndim(end) == 0)  # noqa: E731
+    return isinstance(item, (list, tuple)) and len(item) == 2 and all(map(is_end, item))
+
+
+def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return bounds.lb, bounds.ub
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
+    is_table = isinstance(bounds, ARRAY_TYPES)
+    if not (isinstance(bounds, (list, tuple)) or (is_table and np.ndim(bounds) > 0)):
+        raise TypeError(f"bounds must be {FORMS}; got {bounds!r}.")
+    pairs = bounds.shape[1:] == (2,) if is_table else all(map(_is_pair, bounds))  # type: ignore[union-attr]
+    if pairs and isinstance(x0, jax.Array) and len(bounds) in (1, x0.size):
+        if len(bounds) != 2 or _two_pairs_are_scipy(bounds):
+            return bounds.T if is_table else zip(*bounds, strict=True)  # type: ignore[return-value, union-attr]
+    elif pairs and (isinstance(bounds, list) or len(bounds) != 2):
+        wanted = f"{x0.size} of them" if isinstance(x0, jax.Array) else "x0 to be a single array"
+        raise ValueError(
+            f"bounds holds {len(bounds)} (min, max) pairs, a form that needs {wanted}. "
+            "Or pass the tuple (lower, upper)."
+        )
+    if len(bounds) != 2:
+        raise ValueError(f"bounds must be {FORMS}; got {len(bounds)} items.")
+    return bounds[0], bounds[1]
+
+
+def _two_pairs_are_scipy(bounds: Any) -> bool:
+    """With two unknowns, two pairs could be either form."""
+    if isinstance(bounds, tuple) and all(isinstance(item, ARRAY_TYPES) for item in bounds):
+        return False
+    if isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds):
+        return True
+    if all(isinstance(item, tuple) for item in bounds) and any(v is None for v in sum(bounds, ())):
+        return True
+    if not is_traced(bounds) and bounds[0][1] == bounds[1][0]:
+        return True  # both readings agree
+    raise ValueError(
+        "bounds is ambiguous: with two unknowns, two pairs may be (lower, upper) or SciPy's "
+        "(min, max) for each. Pass a tuple of two arrays for the first, or a list of two tuples "
+        "for the second."
+    )

@@ -1,0 +1,210 @@
+"""Reads `fun`, `jac` and `preconditioner`: how each is called, and what it must return."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.arguments.carry import Carry
+from cgjax.core import manual_axes
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout, as_floats
+from cgjax.core.manifold import Product
+from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
+from cgjax.core.space import Space
+from cgjax.core.trees import Skeleton, is_array_or_number, is_numeric, split
+from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.staging import args
+from cgjax.staging.args import Arguments
+from cgjax.staging.errors import differentiating, explained
+from cgjax.staging.program import separate
+from cgjax.staging.running import PLAIN
+from cgjax.staging.traced import Traced
+
+
+@dataclasses.dataclass
+class Functions:
+    """The user's functions, which it traces as they are now into functions of vectors.
+
+    Tracing fills in `aux` and `aux_types`, which describe the pair (aux, carry) that `fun` returns.
+    """
+
+    fun: Any
+    jac: Any
+    preconditioner: Any
+    has_aux: bool
+    given: Arguments
+    layout: Layout
+    carry: Carry | None = None
+    manifolds: Product | None = None
+    aux: Skeleton = split((None, None), is_array_or_number)[1]
+    aux_types: list[Any] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        fun, jac = self.fun, self.jac
+        if not (jac is None or isinstance(jac, bool) or self.forward or callable(jac)):
+            raise ValueError(
+                f'jac must be None, True, "forward" or a function, got {jac!r}. '
+                "Leave it out for exact gradients by reverse mode."
+            )
+        if fun is None and not callable(jac):
+            raise TypeError("fun may be None only in minimize, with the gradient function as jac.")
+        if fun is None and self.has_aux:
+            raise ValueError("has_aux=True needs fun, which returns aux, but fun is None.")
+        if fun is None and self.carry is not None:
+            raise ValueError("carry needs fun, which returns the next one, but fun is None.")
+        if fun is not None and not callable(fun):
+            raise TypeError(f"fun must be a function, got {type(fun).__name__}. Pass f, not f(x0).")
+        check_function("preconditioner", self.preconditioner)
+
+    @property
+    def forward(self) -> bool:
+        """Whether `jac` asks for forward mode."""
+        return isinstance(self.jac, str) and self.jac == "forward"
+
+    def objective(self, x: Vector) -> tuple[Objective, Space, bool]:
+        """The objective at vectors like x, their space, and whether the objective gives a value."""
+        value = joint = None
+        if self.fun is not None and self.jac is not True:
+            value = self._trace(self._value, x)
+        if self.jac is True or callable(self.jac):
+            joint = self._trace(self._joint, x)
+        first: Any = value or joint
+        self.aux_types, has_value = first.output[-1], self.fun is not None
+        loss_type = first.jaxpr.out_avals[0] if has_value else None
+        lanes = manual_axes.varying_type(loss_type) if has_value else _separate_axes(first, x)
+        if any(lanes - manual_axes.varying(block) for block in (*x, *self._first_carry)):
+            # Each device has data of its own, so it also needs a copy of the start.
+            x, arrays = manual_axes.vary((x, self._first_carry), lanes)
+            self.carry = self.carry and self.carry._replace(arrays=arrays)
+            return self.objective(x)
+
+        has_rules, closed = False, True
+        if value is not None and joint is None:
+            program = separate(value.jaxpr, PLAIN)[0]
+            has_rules = program.has_rules
+            if program.has_unknown_rules:  # What these rules do shows only in the gradient.
+                joint, closed = self._gradient(value, x)
+        objective = Objective(
+            value, joint, self._precondition(x), self.forward, self._first_carry, has_rules, closed
+        )
+        return objective, Space.of(x, loss_type and loss_type.dtype, lanes), has_value
+
+    def residual(self, x: Vector) -> tuple[Residual, Space]:
+        """The residual at vectors like x, and their space."""
+        traced = self._trace(self._residual, x)
+        self.aux_types, lanes = traced.output[1], _separate_axes(traced, x)
+        if any(lanes - manual_axes.varying(block) for block in x):
+            return self.residual(manual_axes.vary(x, lanes))
+        return Residual(traced, self._precondition(x), self.forward), Space.of(x, None, lanes)
+
+    @property
+    def _first_carry(self) -> Vector:
+        return () if self.carry is None else self.carry.arrays
+
+    def _trace(self, function: Callable[..., Any], *inputs: Vector) -> Traced:
+        return args.trace(function, self.given, self._first_carry, *inputs).without_references()
+
+    def _call(self, name: str, given: Arguments, carry: Vector, x: Vector, *more: Any) -> Any:
+        more += () if self.carry is None else (self.carry.treedef.unflatten(carry),)
+        with explained(name, given.args, self.carry is not None):
+            return getattr(self, name)(self.layout.unpack(x, given.rest), *more, *given.args)
+
+    def _split_aux(self, returned: Any, carry: Vector) -> tuple[Any, list[Any]]:
+        """What `fun` returned first, and the arrays of its `aux` and its new carry."""
+        aux = kept = None
+        if self.carry is not None:
+            returned, new, aux = self.carry.unpack(returned, self.has_aux)
+            kept = self.carry.successor(carry, new, scalar_loss(returned))
+        elif self.has_aux:
+            returned, aux = _pair(returned, "has_aux=True", "(value, aux)")
+        arrays, self.aux = split((aux, kept), is_array_or_number)
+        return returned, [jnp.asarray(array, jnp.result_type(array)) for array in arrays]
+
+    def _value(self, given: Arguments, carry: Vector, x: Vector) -> tuple[Scalar, list[Any]]:
+        loss, aux = self._split_aux(self._call("fun", given, carry, x), carry)
+        return scalar_loss(loss), aux
+
+    def _residual(self, given: Arguments, carry: Vector, x: Vector) -> tuple[Vector, list[Any]]:
+        residual, aux = self._split_aux(self._call("fun", given, carry, x), carry)
+        return self.layout.pack_checked(residual, "The residual from fun"), aux
+
+    def _joint(self, given: Arguments, carry: Vector, x: Vector) -> Evaluation:
+        if callable(self.jac):
+            g = self.layout.pack_checked(
+                self._call("jac", given, carry, x), "The gradient from jac"
+            )
+            return Evaluation(None, conjugate(g), [])
+        returned, g = _pair(self._call("fun", given, carry, x), "jac=True", "(value, gradient)")
+        loss, aux = self._split_aux(returned, carry)
+        g = self.layout.pack_checked(g, "The gradient from fun (jac=True)")
+        return Evaluation(scalar_loss(loss), conjugate(g), aux)
+
+    def _gradient(self, value: Traced, x: Vector) -> tuple[Traced, bool]:
+        """The value with its gradient, and whether the trace of the value sufficed to get it."""
+
+        def from_trace(carry: Vector, x: Vector) -> Evaluation:
+            return Objective(value, forward=self.forward, carry=carry).evaluate(x)
+
+        def from_python(given: Arguments, carry: Vector, x: Vector) -> Evaluation:
+            objective = Objective(lambda x: self._value(given, carry, x), forward=self.forward)
+            return objective.evaluate(x)
+
+        with contextlib.suppress(jax.errors.UnexpectedTracerError), differentiating():
+            joint = Traced.of(from_trace, self._first_carry, x)
+            # Using a tracer raises this error if its trace has ended.
+            jax.lax.optimization_barrier(list(filter(is_traced, joint.jaxpr.consts)))
+            return joint, True
+        # A rule that closes over what `fun` computes can run only while `fun` is being traced.
+        return self._trace(from_python, x), False
+
+    def _precondition(self, x: Vector) -> Traced | None:
+        def precondition(given: Arguments, carry: Vector, x: Vector, g: Vector) -> Vector:
+            g = g if self.manifolds is None else self.manifolds.embed(x, g)
+            z = self._call("preconditioner", given, carry, x, self.layout.unpack(g))
+            z = self.layout.pack_checked(z, "The result of preconditioner")
+            return z if self.manifolds is None else self.manifolds.coordinates(x, z)
+
+        return None if self.preconditioner is None else self._trace(precondition, x, x)
+
+
+def check_function(name: str, function: Any) -> None:
+    """Require a function or None."""
+    if function is not None and not callable(function):
+        raise TypeError(f"{name} must be a function or None, got {type(function).__name__}.")
+
+
+def _separate_axes(traced: Traced, x: Vector) -> frozenset[str]:
+    """The `shard_map` axes that hold separate problems, for a function that returns a vector."""
+    varying = frozenset().union(*map(manual_axes.varying_type, traced.jaxpr.out_avals[: len(x)]))
+    return varying - manual_axes.communicating(traced.jaxpr.jaxpr)
+
+
+def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
+    """The loss as a real scalar."""
+    if not is_numeric(loss):
+        hint = ""
+        if isinstance(loss, (tuple, list)):
+            hint = " For (value, aux) pass has_aux=True; for (value, gradient), jac=True."
+        raise TypeError(f"{source} must return a real scalar, got {type(loss).__name__}.{hint}")
+    loss = loss if isinstance(loss, jax.Array) else jnp.asarray(loss)
+    if loss.size != 1:
+        raise ValueError(
+            f"{source} must return a scalar, got shape {loss.shape}. Reduce it, as with "
+            "jnp.sum(residuals**2), or use cgjax.root to solve equations."
+        )
+    if not jnp.issubdtype(loss.dtype, jnp.floating):
+        raise TypeError(
+            f"{source} must return a real floating-point scalar, got {loss.dtype}. "
+            "For a complex result, take jnp.real or jnp.abs."
+        )
+    return as_floats(loss).reshape(())
+
+
+def _pair(returned: PyTree, setting: str, shape: str) -> tuple[Any, Any]:
+    if not isinstance(returned, (tuple, list)) or len(returned) != 2:
+        raise TypeError(f"With {setting}, fun must return the pair {shape}, got {returned!r}.")
+    return returned[0], returned[1]

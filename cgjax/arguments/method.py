@@ -1,0 +1,129 @@
+"""Reads `method` and `memory`, and refuses the other arguments that a method cannot honour."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from cgjax import linesearch, methods
+from cgjax.core.checks import check_count, check_range, is_traced
+from cgjax.descent.bfgs import BFGS
+from cgjax.descent.conjugate import ConjugateGradient
+from cgjax.descent.lbfgs import LBFGS
+from cgjax.descent.protocol import Descent
+from cgjax.methods import Method
+from cgjax.minimization.algorithm import Algorithm
+
+# By default L-BFGS keeps one pair for each unknown, within these limits.
+FEWEST_PAIRS, MOST_PAIRS = 12, 40
+# It keeps fewer once pairs times unknowns exceed this, as they would then cost more than f does.
+CHEAP_ENTRIES = 40_000
+L_BFGS_UP_TO = 100_000  # With more unknowns the default is CG, which stores only a few vectors.
+BFGS_UP_TO = 10_000  # With this many unknowns, the matrix of BFGS takes 800 MB.
+
+
+def read_method(method: Any) -> Method:
+    """The `Method` that an argument names; for None, the default at all but the largest sizes."""
+    if method is None:
+        return methods.L_BFGS
+    if isinstance(method, str):
+        return Method.named(method)
+    if not isinstance(method, Method):
+        hint = " Wrap a direction rule as cgjax.Method(rule)." if callable(method) else ""
+        raise TypeError(f"method must be a name or a cgjax.Method, got {method!r}.{hint}")
+    return method
+
+
+def require_gradient_only(method: Any, situation: str) -> None:
+    """Refuse a method that reads f where there is none."""
+    if methods.needs_value(read_method(method)):
+        names = [name for name, row in methods.NAMED.items() if not methods.needs_value(row)]
+        label = "The default method" if method is None else f"method={method!r}"
+        raise ValueError(
+            f"{label} needs values of f, but {situation}. "
+            f"These need only a gradient or residual: {', '.join(names)}; so does root's default."
+        )
+
+
+def choose_algorithm(
+    method: Any,
+    memory: Any,
+    size: int,
+    *,
+    cheap_values: bool = True,
+    wolfe_constants: dict[str, float] | None = None,
+) -> Algorithm:
+    """The algorithm for `size` unknowns. With `cheap_values`, f alone costs less than f and g."""
+    if is_traced(memory):
+        raise TypeError(
+            "memory sets array shapes, so it cannot be traced. Make it static, as with "
+            "optax.inject_hyperparams(..., static_args='memory')."
+        )
+    if memory is not None:
+        check_range("memory", memory, 0, ends="[)")
+        check_count("memory", memory, 0)
+    if method is None:
+        method = "CG" if memory == 0 or (memory is None and size > L_BFGS_UP_TO) else "L-BFGS"
+    chosen = read_method(method)
+    search: Any = chosen.line_search
+    if wolfe_constants:
+        if not isinstance(search, linesearch.wolfe.WolfeConstants):
+            raise ValueError(
+                f"options c1 and c2 do not apply to {type(search).__name__}. "
+                "Set its own parameters in a cgjax.Method."
+            )
+        search = dataclasses.replace(search, **wolfe_constants)
+    initial_step = chosen.initial_step or getattr(search, "initial_step", linesearch.AdaptiveStep())
+    if chosen is methods.CG and not cheap_values:
+        initial_step = linesearch.AdaptiveStep(use_probe=False)
+    descent = _descent(chosen, memory, size)
+    return Algorithm(name_of(chosen), descent, search, initial_step, chosen.interpolate)
+
+
+def check_combination(algorithm: Algorithm, keywords: Mapping[str, Any]) -> None:
+    """Refuse the keywords that the algorithm would otherwise have to ignore."""
+    method, given = keywords.get("method"), {k for k, v in keywords.items() if v is not None}
+    for name in ("bounds", "l1"):
+        if name in given and not methods.needs_value(read_method(method)):
+            raise ValueError(
+                f"method={method!r} cannot honour {name}: its search reads slopes only, which "
+                "say nothing of f once the line bends. Leave method out."
+            )
+    for name in ("preconditioner", "manifold"):
+        if name in given and algorithm.projects:
+            raise ValueError(
+                f"method={method!r} cannot honour a {name}, as its projection is "
+                "Euclidean. Choose another method."
+            )
+    if "preconditioner" in given and isinstance(algorithm.descent, BFGS):
+        raise ValueError(
+            'method="BFGS" cannot honour a preconditioner, as it keeps a matrix of its own. '
+            'Pass method="L-BFGS".'
+        )
+
+
+def name_of(method: Method) -> str:
+    """What `Result.method` calls it."""
+    name = next((name for name, row in methods.NAMED.items() if row is method), "custom")
+    return name.upper() if name in ("cg", "l-bfgs", "bfgs") else name
+
+
+def _descent(method: Method, memory: int | None, size: int) -> Descent:
+    direction = method.direction
+    if isinstance(direction, LBFGS):
+        if memory == 0:
+            raise ValueError('L-BFGS needs a memory of at least 1. For none, pass method="CG".')
+        by_size = max(FEWEST_PAIRS, min(size, MOST_PAIRS, CHEAP_ENTRIES // size))
+        return LBFGS(int(memory or direction.memory or by_size))
+    if memory:
+        raise ValueError(
+            f"memory={memory} applies to the default method and L-BFGS only; {name_of(method)} "
+            "keeps no curvature pairs. Leave out method or memory."
+        )
+    if not isinstance(direction, BFGS):
+        return ConjugateGradient(direction, methods.restart_rules(method))
+    if size > BFGS_UP_TO:
+        raise ValueError(
+            f"BFGS keeps a full matrix, which for {size:,} unknowns has {size**2:.1e} entries. "
+            f'It takes up to {BFGS_UP_TO:,} unknowns; pass method="L-BFGS".'
+        )
+    return direction

@@ -1,0 +1,71 @@
+"""Spreads an argument that is a pytree prefix of x0 over the unknowns."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout
+from cgjax.core.manifold import Product
+from cgjax.core.trees import is_numeric
+from cgjax.core.vectors import PyTree, Vector
+
+
+def per_leaf(prefix: Any, node: PyTree, is_whole: Callable[[Any], bool]) -> list[Any]:
+    """The part of `prefix` for each leaf of `node`. None and what `is_whole` cover a subtree."""
+    count = len(jax.tree.leaves(node))
+    if prefix is None or is_whole(prefix) or jax.tree_util.all_leaves([node]) or not count:
+        return [prefix] * count
+    treedef: Any
+    children, treedef = jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+    parts = zip(treedef.flatten_up_to(prefix), children, strict=True)
+    return [leaf for part, child in parts for leaf in per_leaf(part, child, is_whole)]
+
+
+def leaf_name(x0: PyTree, index: int) -> str:
+    """What a message calls a leaf."""
+    return "x0" + jax.tree_util.keystr(jax.tree.leaves_with_path(x0)[index][0])
+
+
+def spread(
+    name: str, prefix: Any, missing: float, x0: PyTree, layout: Layout, manifolds: Product | None
+) -> Vector:
+    """Broadcast numbers for the real, free leaves to a vector. None stands for `missing`."""
+    try:
+        kinds = zip(per_leaf(prefix, x0, is_numeric), layout.types, strict=True)
+        leaves: list[Any] = [kind and _fit(part, missing, *kind) for part, kind in kinds]
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"The values of {name} must be None, a scalar, or a pytree prefix of x0 whose arrays "
+            f"broadcast to its leaves: {error}"
+        ) from error
+    for index, leaf in enumerate(leaves):
+        curved = manifolds is not None and manifolds.factors[index] is not None
+        if (curved or np.iscomplexobj(leaf)) and (is_traced(leaf) or (leaf != missing).any()):
+            remedy = f"Pass {name} as a pytree with None for {leaf_name(x0, index)}"
+            if curved:
+                raise ValueError(f"{name} cannot apply to a leaf on a manifold. {remedy}.")
+            raise TypeError(
+                f"{name} can apply to real unknowns only. {remedy}, or solve for its real and "
+                "imaginary parts."
+            )
+    return layout.pack(layout.treedef.unflatten(leaves))
+
+
+def _fit(part: Any, missing: float, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    if isinstance(part, np.ndarray) and part.dtype == object:
+        part = part.tolist()
+    filled = jax.tree.map(lambda v: missing if v is None else v, part, is_leaf=lambda v: v is None)
+    leaves = jax.tree.leaves(filled)
+    if any(map(np.iscomplexobj, leaves)):
+        raise TypeError("it holds complex numbers")
+    # NumPy saves a plain call a dozen dispatches.
+    xp: Any = jnp if any(isinstance(v, jax.Array) for v in leaves) else np
+    array = xp.array(filled, dtype)
+    if array.ndim == 1 and array.size == math.prod(shape):
+        return array.reshape(shape)
+    return xp.broadcast_to(array, shape)

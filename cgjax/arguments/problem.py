@@ -1,0 +1,132 @@
+"""From the arguments of a call to a problem, with the user's functions traced as they are now.
+
+Both functions take the keywords of their entry point as a mapping, in which any may be missing.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from cgjax.arguments import method as method_argument
+from cgjax.arguments.bounds import read_bounds
+from cgjax.arguments.carry import read_carry
+from cgjax.arguments.functions import Functions, check_function
+from cgjax.arguments.l1 import read_weights
+from cgjax.arguments.manifold import read_manifolds
+from cgjax.arguments.options import MINIMIZE_KEYS, ROOT_KEYS, Options, read_options
+from cgjax.core import manual_axes
+from cgjax.core.layout import Layout
+from cgjax.core.presenter import Presenter
+from cgjax.core.problem import Outcome, Problem, RootOutcome, RootProblem, Settings
+from cgjax.core.vectors import PyTree
+from cgjax.descent.bfgs import BFGS
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.roots import stages
+from cgjax.staging import callbacks, checking
+from cgjax.staging.args import Arguments
+from cgjax.staging.running import P, Prepared
+
+COUNT = jax.ShapeDtypeStruct((), np.int32)
+
+
+def prepare_minimum(
+    fun: Any, x0: PyTree, layout: Layout, args: Any, keywords: Mapping[str, Any]
+) -> Prepared[Problem]:
+    """Check the arguments of `minimize`, and assemble its problem."""
+    functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
+    size, options = sum(block.size for block in x), read_options(keywords, MINIMIZE_KEYS)
+    algorithm = method_argument.choose_algorithm(
+        keywords.get("method"),
+        options.memory,
+        size,
+        cheap_values=functions.jac is not True,
+        wolfe_constants=options.wolfe_constants,
+    )
+    if fun is None:
+        method_argument.require_gradient_only(keywords.get("method"), "fun is None")
+        if options.ftol is not None or options.settings.relative:
+            raise ValueError("options ftol and relative need values of f, but fun is None.")
+    method_argument.check_combination(algorithm, keywords)
+
+    settings, bounds, l1 = _settings(options, size, keywords), *map(keywords.get, ("bounds", "l1"))
+    with checking.resumed():
+        manifolds = functions.manifolds = read_manifolds(keywords.get("manifold"), x0, x, layout)
+    box = None if bounds is None else read_bounds(bounds, x0, layout, manifolds)
+    weights = None if l1 is None else read_weights(l1, x0, layout, manifolds)
+    with checking.resumed():
+        objective, space, has_value = functions.objective(x)
+    if isinstance(algorithm.descent, BFGS) and any(space.split_axes):
+        raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
+
+    x, limits = manual_axes.vary(x, space.lanes), options.limits(space)
+    problem = Problem(
+        x, limits, box, None, space, settings, objective, has_value, weights, manifolds
+    )
+    value = jax.ShapeDtypeStruct((), space.dtype)
+    shown = Outcome._make((x, value, x, functions.aux_types, COUNT, COUNT, COUNT, COUNT, None))
+    return _prepared(problem, algorithm, algorithm.name, functions, keywords, shown)
+
+
+def prepare_root(
+    fun: Any, x0: PyTree, layout: Layout, args: Any, keywords: Mapping[str, Any]
+) -> Prepared[RootProblem]:
+    """Check the arguments of `root`, and assemble its problem."""
+    functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
+    size, options = sum(block.size for block in x), read_options(keywords, ROOT_KEYS)
+    algorithm, method, bounds = None, keywords.get("method"), keywords.get("bounds")
+    if method is not None:
+        algorithm = method_argument.choose_algorithm(method, None, size)
+        method_argument.require_gradient_only(method, "root has only the residual")
+
+    settings = _settings(options, size, keywords)
+    box = None if bounds is None else read_bounds(bounds, x0, layout)
+    with checking.resumed():
+        residual, space = functions.residual(x)
+    x = manual_axes.vary(x, space.lanes)
+    problem = RootProblem(x, options.limits(space), box, None, space, settings, residual)
+    name = stages.name(problem) if algorithm is None else algorithm.name
+    shown = RootOutcome._make((x, x, functions.aux_types, COUNT, COUNT, COUNT, None))
+    return _prepared(problem, algorithm, name, functions, keywords, shown)
+
+
+def _read_functions(
+    fun: Any, x0: PyTree, layout: Layout, args: Any, keywords: Mapping[str, Any]
+) -> Functions:
+    jac, preconditioner, carry = map(keywords.get, ("jac", "preconditioner", "carry"))
+    check_function("callback", keywords.get("callback"))
+    given = Arguments(args if isinstance(args, tuple) else (args,), layout.rest(x0))
+    has_aux, carry = bool(keywords.get("has_aux")), None if carry is None else read_carry(carry)
+    return Functions(fun, jac, preconditioner, has_aux, given, layout, carry)
+
+
+def _settings(options: Options, size: int, keywords: Mapping[str, Any]) -> Settings:
+    callback = keywords.get("callback")
+    return dataclasses.replace(
+        options.settings,
+        history_length=options.history_length(size),
+        callback_reads_values=callback is not None and callbacks.wants_result(callback),
+    )
+
+
+def _prepared(
+    problem: P,
+    algorithm: Algorithm | None,
+    name: str,
+    functions: Functions,
+    keywords: Mapping[str, Any],
+    shown: Outcome | RootOutcome,
+) -> Prepared[P]:
+    """The problem with its callback, which is traced on an outcome with the types of `shown`."""
+    presenter, errors = Presenter(functions.layout, functions.aux, name), callbacks.Errors()
+    rest, lanes = functions.given.rest, problem.space.lanes
+    if (callback := keywords.get("callback")) is not None:
+        if lanes:
+            shown = jax.eval_shape(lambda outcome: manual_axes.vary(outcome, lanes), shown)
+        with checking.resumed():
+            traced = callbacks.trace(callback, presenter, rest, shown, errors)
+        problem = dataclasses.replace(problem, callback=traced.without_references())
+    method = method_argument.read_method(keywords.get("method"))
+    return Prepared(problem, method, algorithm, presenter, rest, errors)

@@ -1,0 +1,75 @@
+"""The form in which states are handed out, and so stored in checkpoints.
+
+A state is a flat dictionary of arrays named by their paths. It reads the same in any checkpoint
+library, hides its fields from `optax.tree.get`, and can be migrated name by name.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.checkpoints import format_1, migration
+from cgjax.core.checks import is_traced
+from cgjax.core.vectors import PyTree
+
+FORMAT_VERSION = 4
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def by_name(tree: PyTree) -> dict[str, jax.Array]:
+    """The leaves of a tree, by their paths."""
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def fresh(tree: PyTree) -> dict[str, jax.Array]:
+    """`by_name`, with a buffer for each leaf, so that state and parameters can both be donated."""
+    return jax.tree.map(jnp.copy, by_name(tree))
+
+
+def fill(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
+    """A tree like `template` with the named leaves."""
+    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], template)
+
+
+def fill_checked(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
+    """`fill`, which first refuses a state that belongs to another solver."""
+    expected = {name: leaf.shape for name, leaf in by_name(template).items()}
+    found = {name: leaf.shape for name, leaf in arrays.items()}
+    if expected != found:
+        differing = sorted({name for name, _ in expected.items() ^ found.items()})
+        raise ValueError(
+            "state was made for other unknowns or other settings (method, memory, bounds, "
+            f"history); it differs in {', '.join(differing[:4])}. Make it with this solver's init."
+        )
+    return fill(template, arrays)
+
+
+def check_version(version: Any) -> bool:
+    """Refuse a state from a later release. Returns whether it is known to have today's format."""
+    if is_traced(version):
+        return False
+    with jax.ensure_compile_time_eval():  # A jitted function may have closed over the state.
+        number = int(version.max())
+    if number > FORMAT_VERSION:
+        raise ValueError(
+            f"state has format {number}, but this cgjax reads formats up to {FORMAT_VERSION}. "
+            "Upgrade cgjax."
+        )
+    return number == FORMAT_VERSION
+
+
+def current(
+    version: Any, arrays: dict[str, Any], like: Callable[[], dict[str, Any]]
+) -> tuple[Any, dict[str, Any]]:
+    """The version and the arrays of a state of any released format, brought to today's.
+
+    `like` gives the arrays of a fresh state of the same solve. It is called only for an old state.
+    """
+    if check_version(version):
+        return version, arrays
+    return jnp.maximum(version, FORMAT_VERSION), migration.upgraded(format_1.upgraded(arrays), like)

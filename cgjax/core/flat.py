@@ -1,0 +1,47 @@
+"""Vectors as real arrays, for dense linear algebra and for forward-mode Jacobians."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core.space import Space
+from cgjax.core.vectors import FULL_PRECISION, Vector
+
+
+def real_parts(v: Vector) -> list[jax.Array]:
+    """The blocks of v, with each complex block replaced by its real and its imaginary part."""
+    return [part for b in v for part in ((b.real, b.imag) if jnp.iscomplexobj(b) else (b,))]
+
+
+def from_real_parts(parts: Sequence[jax.Array], like: Vector) -> Vector:
+    """The inverse of `real_parts`, with the shapes and dtypes of `like`."""
+    rest = iter(parts)
+
+    def block(model: jax.Array) -> jax.Array:
+        array = jax.lax.complex(next(rest), next(rest)) if jnp.iscomplexobj(model) else next(rest)
+        return array.reshape(model.shape).astype(model.dtype)
+
+    return tuple(map(block, like))
+
+
+def flatten(space: Space, v: Vector) -> jax.Array:
+    """All entries of v in one real array. A complex entry counts as two."""
+    return jnp.concatenate([part.ravel().astype(space.dtype) for part in real_parts(v)])
+
+
+def unflatten(entries: jax.Array, like: Vector) -> Vector:
+    """The inverse of `flatten`."""
+    ends = itertools.accumulate(part.size for part in real_parts(like)[:-1])
+    return from_real_parts(jnp.split(entries, list(ends)), like)
+
+
+def length(entries: jax.Array) -> jax.Array:
+    """`Space.length` of a single array."""
+    return Space.of((entries,)).length((entries,))
+
+
+def multiply(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a @ b, at full precision on any device."""
+    return jnp.matmul(a, b, precision=FULL_PRECISION)

@@ -1,0 +1,77 @@
+"""From the solver's vectors back to the user's pytrees."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core.checks import is_traced
+from cgjax.core.layout import Layout
+from cgjax.core.objective import conjugate
+from cgjax.core.problem import Outcome, RootOutcome
+from cgjax.core.result import History, Result
+from cgjax.core.status import Status
+from cgjax.core.trees import Skeleton
+
+
+@dataclasses.dataclass(frozen=True)
+class Presenter:
+    """Makes a `Result` in two stages, as leaves that are not arrays cannot leave a `jit`."""
+
+    layout: Layout
+    aux: Skeleton  # This is the skeleton of the pair (aux, carry).
+    method: str = ""
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A pickle of format 1 has no method, and its skeleton is that of aux alone.
+        if "method" not in fields:
+            pair = jax.tree_util.treedef_tuple([fields["aux"].treedef, jax.tree.structure(None)])
+            fields = fields | {"aux": dataclasses.replace(fields["aux"], treedef=pair)}
+        self.__dict__.update({name: value for name, value in fields.items() if name != "field"})
+
+    def of_arrays(self) -> "Presenter":
+        """A presenter with the same `arrays`, which holds nothing of the user's trees."""
+        return Presenter(self.layout.of_list(), Skeleton(None, ()))
+
+    def arrays(self, outcome: Outcome | RootOutcome) -> Result:
+        """The result, with lists of arrays in place of the user's trees."""
+        leaves = self.layout.leaves
+        fun: Any
+        if isinstance(outcome, RootOutcome):
+            fun, jac, njev = leaves(outcome.residual), None, jnp.zeros_like(outcome.nfev)
+        else:
+            fun, jac, njev = outcome.value, leaves(conjugate(outcome.g)), outcome.njev
+        return Result(
+            x=leaves(outcome.x),
+            fun=fun,
+            jac=jac,
+            aux=outcome.aux,
+            success=outcome.status == Status.CONVERGED.value,
+            status=outcome.status,
+            nit=outcome.nit,
+            nfev=outcome.nfev,
+            njev=njev,
+            history=outcome.history,
+        )
+
+    def complete(self, result: Result, rest: list[Any]) -> Result:
+        """Restore the trees, with the leaves that were not solved for."""
+        tree, is_root = self.layout.treedef.unflatten, result.jac is None
+        history, (aux, carry) = result.history, self.aux.fill(result.aux)
+        if history is not None and not is_traced(result.nit, history) and result.nit.ndim == 0:
+            # The history is cut on the host, as each length would compile a program of its own.
+            end = int(result.nit) + 1
+            history = History(*(jax.device_put(column[:end]) for column in jax.device_get(history)))
+        return dataclasses.replace(
+            result,
+            x=tree(
+                [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
+            ),
+            fun=tree(result.fun) if is_root else result.fun,
+            jac=None if is_root else tree(result.jac),
+            aux=aux,
+            history=history,
+            carry=carry,
+            method=self.method,
+        )

@@ -1,0 +1,63 @@
+"""The kinds of leaves in a user's pytree, and a way to take its arrays out and put them back."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cgjax.core.vectors import PyTree
+
+ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
+NUMBER_TYPES = (int, float, complex)
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A pytree without its arrays, which can pass through `jit` where its other leaves cannot."""
+
+    treedef: Any
+    others: tuple[Any, ...]  # None where an array was
+
+    def fill(self, arrays: list[Any]) -> PyTree:
+        """Put the arrays back."""
+        source = iter(arrays)
+        return self.treedef.unflatten([next(source) if v is None else v for v in self.others])
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether `leaf` is a number or an array of numbers. Flags and random keys are neither."""
+    if isinstance(leaf, ARRAY_TYPES):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.number))
+    return isinstance(leaf, NUMBER_TYPES) and not isinstance(leaf, bool)
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether `node` is a plain, possibly nested, list or tuple of scalars."""
+    if type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, (*NUMBER_TYPES, np.number)) for item in node):
+        return True
+    return all(map(is_number_list, node)) and len({len(item) for item in node}) == 1
+
+
+def is_array(leaf: Any) -> bool:
+    """Whether JAX can trace `leaf` as an array."""
+    if isinstance(leaf, jax.Array):
+        return True
+    return isinstance(leaf, ARRAY_TYPES) and leaf.dtype.kind not in "OUSMm"
+
+
+def is_array_or_number(leaf: Any) -> bool:
+    """Whether `leaf` is an array or a Python number other than a flag."""
+    return is_array(leaf) or type(leaf) in NUMBER_TYPES
+
+
+def split(tree: PyTree, take: Callable[[Any], bool]) -> tuple[list[Any], Skeleton]:
+    """Take the chosen leaves out of a tree."""
+    leaves, treedef = jax.tree.flatten(tree)
+    others = tuple(None if take(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, Skeleton(treedef, others)

@@ -1,0 +1,69 @@
+"""Runs the loop: to the end, for some passes, or for some steps."""
+
+import functools
+
+import jax
+
+from cgjax.core import observers
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.progress import Bar
+from cgjax.core.vectors import Scalar
+from cgjax.implicit import derivatives
+from cgjax.minimization import loop
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.parts import Parts
+from cgjax.minimization.state import LoopState, Phase
+from cgjax.xla import lanes
+from cgjax.xla.kernels import with_few_kernels
+
+
+def _one_pass(parts: Parts, state: LoopState) -> LoopState:
+    evaluation = parts.problem.objective.warmed(state.iterate.aux).evaluate(state.point)
+    return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
+
+
+def _is_going(state: LoopState) -> Scalar:
+    return lanes.any_lane(~Phase.DONE.of(state))
+
+
+def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
+    """Solve to the end. Derivatives bypass the loop."""
+    parts = Parts.of(jax.lax.stop_gradient(problem), algorithm)
+    bar = Bar("steps") if problem.settings.progress else None
+
+    def watched_pass(state: LoopState) -> LoopState:
+        state = _one_pass(parts, state)
+        if bar is not None:
+            bar.show(state.nit, state.iterate.value, state.iterate.norm)
+        return state
+
+    state = lanes.in_every_lane(with_few_kernels(functools.partial(loop.init, parts)))
+    outcome = with_few_kernels(
+        functools.partial(loop.outcome, parts), jax.lax.while_loop(_is_going, watched_pass, state)
+    )
+    if bar is not None:
+        bar.close(outcome.nit)
+    return derivatives.attach(problem, outcome)
+
+
+def make_passes(parts: Parts, state: LoopState, count: int) -> LoopState:
+    """Make `count` passes, or fewer if the solve ends."""
+    return jax.lax.while_loop(
+        lambda carry: _is_going(carry[0]) & (carry[1] < count),
+        lambda carry: (_one_pass(parts, carry[0]), carry[1] + 1),
+        (state, 0),
+    )[0]
+
+
+def take_steps(parts: Parts, state: LoopState, count: Scalar) -> LoopState:
+    """Go on until `count` more steps are taken and a new line begins, or the solve ends."""
+    target = state.nit + count
+
+    def going(state: LoopState) -> Scalar:
+        return ~(Phase.DONE.of(state) | (Phase.SEARCH.of(state) & (state.nit >= target)))
+
+    def one_pass(state: LoopState) -> LoopState:
+        own = observers.only_where(going(state), parts.problem)
+        return _one_pass(parts._replace(problem=own), state)
+
+    return jax.lax.while_loop(going, one_pass, state)

@@ -1,0 +1,226 @@
+"""Steps along lines: a method of descent gives the direction, and a search gives the length."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.iterate import Iterate
+from cgjax.core.problem import Problem
+from cgjax.core.status import Status
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
+from cgjax.descent.protocol import Descent, Direction, Step
+from cgjax.geometry import geometry_of
+from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.interpolation import rounding
+from cgjax.linesearch.protocol import Trial
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.gate import Move, Proposal
+from cgjax.minimization.recovery import rescales
+from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
+from cgjax.minimization.state import LoopState, Phase
+from cgjax.minimization.stepper import Report
+from cgjax.minimization.unblocking import NewtonState, Stage, Unblocker
+from cgjax.termination.protocol import StepSummary
+from cgjax.termination.success import GradientTolerance
+
+# A fall in f says something about curvature only if it exceeds this many roundings of f.
+RELIABLE_FALL = 1e3
+
+
+class LineState(NamedTuple):
+    """The present line, and what the method of descent remembers of the earlier ones."""
+
+    search: Search
+    descent: PyTree
+    newton: NewtonState | None
+    landing: Scalar  # Whether a trial was just accepted, but the step is to end elsewhere.
+
+
+@dataclasses.dataclass(frozen=True)
+class LineStepper:
+    """A step ends at an accepted trial, at the minimiser of a parabola, or at a projection.
+
+    See `Stepper` for the methods.
+    """
+
+    problem: Problem
+    geometry: Geometry
+    tolerance: GradientTolerance
+    descent: Descent
+    search: SafeguardedSearch
+    unblocker: Unblocker | None
+    projects: bool  # Whether an accepted trial is followed by a projection.
+    ends_elsewhere: bool  # Whether a projection or an optax loop may move x off the accepted trial.
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm) -> "LineStepper":
+        """The stepper that runs the algorithm on the problem."""
+        geometry = geometry_of(problem)
+        # A point that is not evaluated would have no carry of its own.
+        interpolates = algorithm.interpolate and not problem.objective.carry
+        search = SafeguardedSearch(
+            problem, geometry, algorithm.search, algorithm.initial_step, interpolates
+        )
+        ends_elsewhere = algorithm.projects or problem.settings.external_steps
+        unblocks = search.follows_gate and not ends_elsewhere and Unblocker.suits(problem)
+        return cls(
+            problem,
+            geometry,
+            GradientTolerance(problem, geometry),
+            algorithm.descent,
+            search,
+            Unblocker(problem, geometry) if unblocks else None,
+            algorithm.projects,
+            ends_elsewhere,
+        )
+
+    @property
+    def estimates(self) -> bool:
+        return self.search.interpolate
+
+    def init(self, x: Vector) -> LineState:
+        preconditioned = self.problem.objective.precondition is not None
+        descent = self.descent.init(self.problem.space, x, preconditioned)
+        newton = None if self.unblocker is None else self.unblocker.init(x)
+        return LineState(self.search.init(x), descent, newton, jnp.asarray(False))
+
+    def noise(self, own: LineState) -> Scalar:
+        return own.search.noise.allowance
+
+    def propose(self, state: LoopState, seen: Iterate) -> tuple[LineState, Proposal]:
+        own, trial = state.stepper, self._trial(state, seen)
+        searching = Phase.SEARCH.of(state) & (own.newton is None or ~own.newton.solving)
+        search, acceptance = self.search.step(own.search, trial, searching, state)
+        landing = acceptance.accepted & self.ends_elsewhere
+        if self.projects:
+            landing &= ~trial.converged
+        offered = (acceptance.accepted & ~landing) | Phase.STEP_END.of(state)
+        own = own._replace(search=search, landing=landing)
+        return own, Proposal(
+            self._end_of_step(state.iterate, seen, search, acceptance),
+            offered=offered,
+            is_step=offered,
+            finite=trial.slope < jnp.inf,
+            noise=self.noise(own),
+            claim=jnp.minimum(seen.value, state.iterate.value),
+            exempt=jnp.asarray(not self.search.follows_gate or self.ends_elsewhere),
+        )
+
+    def update(
+        self, old: Iterate, state: LoopState, seen: Iterate, move: Move
+    ) -> tuple[LineState, Report]:
+        problem, own, new = self.problem, state.stepper, state.iterate
+        step = self._step(old, state, seen, move)
+        descent, direction = self.descent.update(problem.space, own.descent, step)
+        newton, direction, begins = self._unblocked(state, seen, move, direction)
+        going_on = begins & (state.status == Status.RUNNING.value)
+        going_on &= ~self.tolerance.is_met(new.norm, new.value)
+        going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
+        begun, calls = self.search.begin(own.search, new, direction, state.nit, going_on)
+        search = choose(begins, begun, own.search._replace(d=begun.d))
+        search = search.after_refusal(move.refused, Phase.SEARCH.of(state))
+
+        last = search.last
+        summary = StepSummary(
+            alpha=last.alpha,
+            length=last.alpha * jnp.sqrt(own.search.line.d_d),
+            quadratic=last.quadratic_steps > 0,
+            curvature=(last.end_slope - last.slope) / (last.alpha * own.search.line.d_d),
+            next_length=search.alpha * jnp.sqrt(search.line.d_d),
+        )
+        phase = first_of((own.landing, Phase.STEP_END), otherwise=Phase.SEARCH)
+        report = Report(phase, search.failed, search.steepest, calls, summary)
+        return LineState(search, descent, newton, own.landing), report
+
+    def point(self, state: LoopState, seen: Iterate) -> Vector:
+        x, search, space = state.iterate.x, state.stepper.search, self.problem.space
+        point = self.search.point(x, search.d, search.alpha)
+        if self.unblocker is not None:
+            newton = state.stepper.newton
+            point = choose(newton.solving, self.unblocker.point(newton, x), point)
+        if not self.projects:
+            return point
+        # x is projected onto the plane through the accepted trial that is normal to g there.
+        distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
+        return choose(Phase.STEP_END.of(state), vectors.add_scaled(x, -distance, seen.g), point)
+
+    def _unblocked(
+        self, state: LoopState, seen: Iterate, move: Move, direction: Direction
+    ) -> tuple[NewtonState | None, Direction, Scalar]:
+        """Newton's direction in place of the method's, if it is due, and whether a line begins."""
+        if self.unblocker is None:
+            return None, direction, move.arrived
+        search, newton, iterate = state.stepper.search, state.stepper.newton, state.iterate
+        size, noise = self.search.size_of(iterate.x, search.line), search.noise.allowance
+        differenced = Phase.SEARCH.of(state) & newton.solving
+        solved, found = self.unblocker.on_difference(newton, iterate, seen, noise, size)
+        length = search.last.alpha * jnp.sqrt(search.line.d_d)
+        arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, length, size)
+        newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
+        follows = newton.stage == Stage.NEWTON.value
+        found = found._replace(d=choose(differenced, found.d, search.d))
+        return newton, choose(follows, found, direction), move.arrived | (differenced & follows)
+
+    def _slope(self, x: Vector, search: Search, seen: Iterate) -> Scalar:
+        terms = self.geometry.slope_terms(x, search.d, search.alpha, seen.x, seen.g)
+        return self.problem.space.reduce([terms])[0]
+
+    def _trial(self, state: LoopState, seen: Iterate) -> Trial:
+        """The evaluation as a line search is shown it."""
+        search = state.stepper.search
+        slope = self._slope(state.iterate.x, search, seen)
+        finite = jnp.isfinite(slope + seen.value if self.problem.has_value else slope)
+        converged = finite & self.tolerance.is_met(seen.norm, seen.value)
+        value, slope = (jnp.where(finite, scalar, jnp.inf) for scalar in (seen.value, slope))
+        return Trial(search.alpha, value, slope, self.problem.space.dot(seen.g, seen.g), converged)
+
+    def _end_of_step(
+        self, old: Iterate, seen: Iterate, search: Search, acceptance: Acceptance
+    ) -> Iterate:
+        """The point evaluated, or the minimiser of the parabola through it."""
+        if not self.estimates:
+            return seen
+        x = self.search.point(old.x, search.d, search.alpha)
+        before, after = (self.geometry.transport(end.x, x, end.g) for end in (old, seen))
+        g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
+        value = old.value + search.alpha * search.line.slope / 2
+        estimate = seen._replace(x=x, g=g, value=value, estimated=acceptance.interpolated)
+        return choose(acceptance.interpolated, estimate, seen)
+
+    def _step(self, old: Iterate, state: LoopState, seen: Iterate, move: Move) -> Step:
+        """The pass as the method of descent is told of it."""
+        problem, geometry, new = self.problem, self.geometry, state.iterate
+        search = state.stepper.search
+        line, last, d = search.line, search.last, search.d
+        transport = functools.partial(geometry.transport, old.x, new.x)
+        s, known = None, {}
+        if geometry.is_linear and not self.ends_elsewhere:
+            slope = jnp.where(new.estimated, 0, self._slope(old.x, search, seen))
+            slope = jnp.where(move.arrived, slope, line.slope)
+            known = {("d", "d"): line.d_d, ("d", "g"): slope, ("d", "y"): slope - line.slope}
+            known |= {("d", "gprev"): line.slope, ("gprev", "gprev"): line.g_g}
+        else:
+            s = geometry.displacement(old.x, vectors.scale(last.alpha, d), new.x)
+        fall = old.value - new.value
+        telling = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
+        return Step(
+            taken=move.stepped,
+            restart=Phase.RESTART.of(state) | Phase.BEST.of(state),
+            g=new.g,
+            gprev=transport(old.g),
+            d=transport(d),
+            s=s,
+            alpha=last.alpha,
+            norm=jnp.where(move.arrived, seen.norm, old.norm),
+            fall=jnp.where(telling, fall, jnp.nan),
+            quadratic_steps=last.quadratic_steps,
+            known=known,
+            face=geometry.face(new.x, new.g),
+            transport=transport,
+            precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
+            rescale=rescales(state),
+            extent=geometry.extent(new.x),
+        )

@@ -1,0 +1,40 @@
+"""Assembles the parts that the loop runs, from a problem and an algorithm."""
+
+from typing import NamedTuple
+
+from cgjax.core.problem import Problem
+from cgjax.geometry import geometry_of
+from cgjax.geometry.protocol import Geometry
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.continuation import Continuation
+from cgjax.minimization.line_stepper import LineStepper
+from cgjax.minimization.scheduler import Scheduler
+from cgjax.minimization.smoothing import Smoothing
+from cgjax.minimization.stepper import Stepper
+from cgjax.termination import criteria_of, success_gate_of
+from cgjax.termination.success import GradientTolerance
+
+
+class Parts(NamedTuple):
+    """All that a pass consults."""
+
+    problem: Problem
+    algorithm: Algorithm
+    geometry: Geometry
+    tolerance: GradientTolerance
+    stepper: Stepper
+    scheduler: Scheduler
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm) -> "Parts":
+        """The parts for a problem."""
+        geometry = geometry_of(problem)
+        success = success_gate_of(problem, geometry)
+        scheduler = Scheduler(problem, geometry, success, criteria_of(problem))
+        along_lines = LineStepper.of(problem, algorithm)
+        stepper: Stepper = along_lines
+        if problem.l1 is not None and along_lines.search.follows_gate:
+            stepper = Continuation(problem, lambda stage: LineStepper.of(stage, algorithm))
+        elif Smoothing.suits(along_lines):
+            stepper = Smoothing(along_lines)
+        return cls(problem, algorithm, geometry, success.tolerance, stepper, scheduler)

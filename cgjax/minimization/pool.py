@@ -1,0 +1,117 @@
+"""Many starts through a fixed number of lanes, each refilled when its solve ends."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from cgjax.core import observers
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.progress import Bar
+from cgjax.core.status import Status
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
+from cgjax.implicit import derivatives
+from cgjax.minimization import driver, loop
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.parts import Parts
+from cgjax.minimization.state import LoopState, Phase
+
+CALLS_BETWEEN_REFILLS = 8
+
+
+class _Pool(NamedTuple):
+    states: LoopState
+    indices: jax.Array  # of the start in each lane; past the end for an idle lane
+    issued: Scalar
+    outcomes: Outcome
+
+
+def solve_all(
+    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, mesh: Mesh | None
+) -> tuple[Outcome, Outcome]:
+    """The best finite outcome and all of them. Each device of `mesh` runs a pool of its own."""
+    count = len(starts[0])
+    frozen, starts = jax.lax.stop_gradient((problem, starts))
+    bar = Bar("starts", count) if problem.settings.progress else None
+    padding = 0 if mesh is None else -count % mesh.size
+    given = jnp.arange(count + padding) < count
+    if mesh is None:
+        outcomes = _drain(frozen, algorithm, starts, given, lanes, bar)
+    else:
+        padded = blockwise(lambda b: jnp.concatenate([b, *[b[-1:]] * padding]), starts)
+        by_start = PartitionSpec(mesh.axis_names)
+        outcomes = jax.shard_map(
+            lambda problem, starts, given: _drain(problem, algorithm, starts, given, lanes, bar),
+            mesh=mesh,
+            in_specs=(PartitionSpec(), by_start, by_start),
+            out_specs=by_start,
+            check_vma=False,
+        )(frozen, padded, given)
+        outcomes = jax.tree.map(lambda leaf: leaf[:count], outcomes)
+    if bar is not None:
+        bar.close(jnp.sum(outcomes.nit >= 0))
+
+    merit = outcomes.value if problem.has_value else jax.vmap(problem.space.max_norm)(outcomes.g)
+    finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(problem.space.max_norm)(outcomes.x))
+    merit = jnp.where(finite, merit, jnp.inf)
+    # Of the starts that reach the lowest value up to rounding, prefer one that converged.
+    lowest = merit <= merit.min() + 16 * problem.space.eps * jnp.abs(merit.min())
+    winners = lowest & (outcomes.status == Status.CONVERGED.value)
+    index = jnp.argmin(jnp.where(winners | ~winners.any(), merit, jnp.inf))
+    best = jax.tree.map(lambda leaf: leaf[index], outcomes)
+    return derivatives.attach(problem, best), jax.vmap(derivatives.attach, (None, 0))(
+        problem, outcomes
+    )
+
+
+def _drain(
+    problem: Problem,
+    algorithm: Algorithm,
+    starts: Vector,
+    given: jax.Array,
+    lanes: int,
+    bar: Bar | None,
+) -> Outcome:
+    """Solve from each start. Those not `given` are padding, which the callback is not shown."""
+    count = len(starts[0])
+    lanes = min(lanes, count)
+
+    def at(index: Scalar) -> Parts:
+        index = jnp.minimum(index, count - 1)
+        own = dataclasses.replace(problem, x0=blockwise(lambda block: block[index], starts))
+        return Parts.of(observers.only_where(given[index], own), algorithm)
+
+    def work(index: Scalar, state: LoopState) -> tuple[LoopState, Outcome]:
+        own = at(index)
+        state = driver.make_passes(own, state, CALLS_BETWEEN_REFILLS)
+        return state, loop.outcome(own, state)
+
+    def refill(wanted: Scalar, index: Scalar, state: LoopState) -> LoopState:
+        return choose(wanted, loop.init(at(index)), state)
+
+    def one_round(pool: _Pool) -> _Pool:
+        states, reached = jax.vmap(work)(pool.indices, pool.states)
+        ended = Phase.DONE.of(states) & (pool.indices < count)
+        places = jnp.where(ended, pool.indices, count)
+        outcomes = jax.tree.map(
+            lambda all_, new: all_.at[places].set(new, mode="drop"), pool.outcomes, reached
+        )
+        taken = jnp.cumsum(ended, dtype=jnp.int32)
+        indices = jnp.where(ended, pool.issued + taken - 1, pool.indices)
+        if bar is not None:
+            bar.add(taken[-1])
+        states = jax.vmap(refill)(ended & (indices < count), indices, states)
+        return _Pool(states, indices, pool.issued + taken[-1], outcomes)
+
+    indices = jnp.arange(lanes, dtype=jnp.int32)
+    parts = Parts.of(problem, algorithm)
+    one = jax.eval_shape(lambda: loop.outcome(parts, loop.init(parts)))
+    first = _Pool(
+        jax.vmap(lambda index: loop.init(at(index)))(indices),
+        indices,
+        jnp.int32(lanes),
+        jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one),
+    )
+    return jax.lax.while_loop(lambda pool: (pool.indices < count).any(), one_round, first).outcomes

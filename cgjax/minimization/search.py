@@ -1,0 +1,266 @@
+"""Runs a line search, with the safeguards that every search gets."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.branching import update_if
+from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Evaluation
+from cgjax.core.problem import Problem
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
+from cgjax.descent.protocol import Direction
+from cgjax.geometry.protocol import Geometry
+from cgjax.linesearch.adaptive import AdaptiveWolfe
+from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.linesearch.interpolation import End, is_quadratic
+from cgjax.linesearch.noise import Noise
+from cgjax.linesearch.protocol import Decision, InitialStep, LastStep, Line, LineSearch, Trial
+from cgjax.linesearch.wolfe import armijo
+from cgjax.minimization.state import LoopState
+
+DEFAULT_MAX_TRIALS = 60
+MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
+# An estimated φ(0) may be wrong by this share of the fall that the step to it promised.
+ESTIMATE_ERROR = 1e-3
+# It is suspect after this many trials, or after two if the second seems to be beyond the edge.
+TRIALS_FROM_ESTIMATE = 5
+# Without `tol`, a step within this many resolutions of x is likely to be followed by a probe. That
+# needs a true gradient, so interpolating would only cost a call.
+LAST_STEP = 100.0
+# The size of an x that tends to zero is taken as this fraction of the start's, or of 1.
+SIZE_FLOOR = 1e-2
+
+
+class Search(NamedTuple):
+    """The line from the iterate, and how far its search has come."""
+
+    d: Vector
+    line: Line
+    size: Scalar  # the length of x, against which a step counts as short
+    kink: Scalar | None  # the α at which the path first turns a corner
+    steepest: Scalar
+    alpha: Scalar  # to try next or, once accepted, taken
+    trials: Scalar
+    failed: Scalar
+    machine: PyTree  # the line search's own state
+    last: LastStep
+    noise: Noise
+    # An interpolated step may be this many times as long as its trial. That drops to 1 once a trial
+    # has been outside the domain of f, and to 0 once the gate has refused such a step.
+    reach: Scalar
+
+    @property
+    def blocked(self) -> Scalar:
+        """Whether the default search has ended this line against an edge or a kink."""
+        return self.machine.meets_edge | self.machine.settling
+
+    def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
+        """The search once the gate has `refused` its trial, or an iterate that it interpolated."""
+        reach = jnp.where(refused & ~searching, 0, self.reach)
+        return self._replace(failed=self.failed | (refused & searching), reach=reach)
+
+
+class Acceptance(NamedTuple):
+    """Whether a trial ends the search, and whether the step is another than the trial's."""
+
+    accepted: Scalar
+    interpolated: Scalar  # the step is to the minimiser of a parabola
+    ratio: Scalar  # of that step to the trial
+
+
+@dataclasses.dataclass(frozen=True)
+class SafeguardedSearch:
+    """Keeps a search finite and within `max_step`, and cuts it short on a quadratic line."""
+
+    problem: Problem
+    geometry: Geometry
+    search: LineSearch
+    initial_step: InitialStep
+    interpolate: bool
+
+    @property
+    def follows_gate(self) -> bool:
+        """Whether the search lets the gate say how far f may rise. Only the default one does."""
+        return isinstance(self.search, AdaptiveWolfe)
+
+    def init(self, x: Vector) -> Search:
+        """The state before the first direction."""
+        space, d = self.problem.space, vectors.zeros_like(x)
+        zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
+        blank = Line._make(no if name == "scaled" else zero for name in Line._fields)
+        line = self._with_constants(blank._replace(x_max=space.max_norm(x)))
+        kink = None if self.geometry.first_kink(x, d) is None else zero
+        machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
+        noise, reach = Noise.unknown(zero), space.scalar(MAX_EXTRAPOLATION)
+        return Search(d, line, zero, kink, no, zero, count, no, machine, last, noise, reach)
+
+    def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
+        """Where the step αd from x lands."""
+        return self.geometry.retract(x, vectors.scale(alpha, d))
+
+    def begin(
+        self, before: Search, iterate: Iterate, direction: Direction, nit: Scalar, may_call: Scalar
+    ) -> tuple[Search, Scalar | int]:
+        """Set up the search of a new line. Also returns the number of value-only calls made."""
+        problem, space, d = self.problem, self.problem.space, direction.d
+        line = self._with_constants(before.line)._replace(
+            value=iterate.value,
+            slope=direction.slope,
+            d_d=direction.d_d,
+            g_g=direction.g_g,
+            g_max=iterate.norm,
+            iteration=nit.astype(space.dtype),
+            scaled=direction.scaled,
+        )
+        descends = (line.slope < 0) & (line.d_d > 0) & jnp.isfinite(line.slope + line.d_d)
+        longest, unknown = self._longest(line), space.scalar(jnp.nan)
+        calls: Scalar | int = 0
+
+        def probe(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
+            nonlocal calls
+            if not problem.has_value:
+                return unknown
+
+            def call(_: Scalar) -> Scalar:
+                x = self.point(iterate.x, d, alpha)
+                objective = problem.objective.warmed(iterate.aux)
+                alone = Evaluation(space.scalar(objective.value_at(x)), iterate.g, [])
+                value = space.scalar(self.geometry.read(x, alone).value)
+                return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+            go = may_call & descends & wanted & (alpha < (jnp.inf if longest is None else longest))
+            calls += go.astype(jnp.int32)
+            return update_if(go, call, unknown)
+
+        last = before.last._replace(alpha=jnp.where(direction.follows_last, before.last.alpha, 0))
+        alpha = space.scalar(self.initial_step(line, last, probe))
+        search = before._replace(
+            d=d,
+            line=line,
+            size=self.size_of(iterate.x, line),
+            kink=self.geometry.first_kink(iterate.x, d),
+            steepest=direction.steepest,
+            alpha=alpha if longest is None else jnp.minimum(alpha, longest),
+            trials=jnp.int32(0),
+            failed=~descends,
+            machine=self.search.start(line, before.machine),
+            noise=before.noise.carried_to(line, self._sensitivity(iterate)),
+        )
+        return search, calls
+
+    def step(
+        self, search: Search, trial: Trial, searching: Scalar, state: LoopState
+    ) -> tuple[Search, Acceptance]:
+        """If `searching`, show the trial to the search, and overrule it where safeguards must."""
+        line, from_estimate = self._with_constants(search.line), state.iterate.estimated
+        noise = search.noise.measure(line, End(*trial[:3]), search.size, from_estimate)
+        promised_before = -search.last.alpha * search.last.slope
+        error = noise.allowance + jnp.where(from_estimate, ESTIMATE_ERROR * promised_before, 0)
+        outside = self._is_outside(search, trial, error, state.records.peak_norm)
+
+        machine, trials = search.machine, search.trials + 1
+        if self.follows_gate:
+            ceiling = state.gate.ceiling(state.iterate, noise.allowance)
+            machine = machine.allowing(line, error, ceiling)
+        elif not self._reads_values:
+            # Such a search would take the flat top of a penalty for a minimum.
+            value, slope = (jnp.where(outside, jnp.inf, v) for v in (trial.value, trial.slope))
+            trial = trial._replace(value=value, slope=slope, converged=trial.converged & ~outside)
+        machine, decision = self.search.step(machine, line, trial)
+        accept, alpha, fail = self._overruled(search, trial, decision)
+        fail |= trials >= getattr(self.search, "max_trials", DEFAULT_MAX_TRIALS)
+
+        quadratic = is_quadratic(line, trial, noise.allowance)
+        ratio, interpolated = line.slope / (line.slope - trial.slope), jnp.asarray(False)
+        if self.interpolate:
+            interpolated = (
+                searching & quadratic & self._may_interpolate(search, trial, ratio, accept)
+            )
+            interpolated &= self.problem.limits.leaves(state.calls, 3)
+            fail |= from_estimate & (trials >= jnp.where(outside, 2, TRIALS_FROM_ESTIMATE))
+        accept = (searching & accept) | interpolated
+
+        taken = jnp.where(interpolated, ratio * trial.alpha, trial.alpha)
+        run = jnp.where(quadratic, search.last.quadratic_steps + 1, 0)
+        last = LastStep(taken, line.slope, jnp.where(interpolated, 0, trial.slope), run)
+        after = search._replace(
+            alpha=jnp.where(accept, taken, alpha),
+            trials=trials,
+            failed=~accept & fail,
+            machine=machine,
+            last=choose(accept, last, search.last),
+            noise=noise,
+            reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
+        )
+        return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
+
+    def size_of(self, x: Vector, line: Line) -> Scalar:
+        """‖x‖, with a floor for an x that tends to zero."""
+        extent = self.geometry.extent(x)
+        floor = SIZE_FLOOR * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
+        return jnp.sqrt(self.problem.space.dot(extent, extent)) + floor
+
+    @property
+    def _reads_values(self) -> bool:
+        return getattr(self.search, "needs_value", True)
+
+    def _is_outside(self, search: Search, trial: Trial, error: Scalar, peak_norm: Scalar) -> Scalar:
+        """Whether the trial lies beyond the edge of the domain."""
+        if not self.problem.has_value:
+            return trial.slope == jnp.inf
+        if not self._reads_values:
+            # These searches are chosen where f is mostly noise, so a jump must be on its scale.
+            error += self.problem.space.eps**0.5 * peak_norm * search.size
+        start = End(jnp.zeros_like(error), search.line.value, search.line.slope)
+        return is_beyond_edge(start, End(*trial[:3]), error)
+
+    def _overruled(self, search: Search, trial: Trial, decision: Decision) -> Decision:
+        """The search's decision, with regard to corners, rounding and `max_step`."""
+        line, longest = search.line, self._longest(search.line)
+        accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
+        fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
+        if search.kink is not None:
+            # At a corner of φ no slope need be small, but the weak conditions can be met.
+            weak_wolfe = armijo(line, trial, 1e-4) & (trial.slope >= 0.9 * line.slope)
+            accept |= (trial.alpha >= search.kink) & weak_wolfe
+        # A step that changes nothing can pass a decrease test by rounding alone.
+        null = accept & (trial.value == line.value) & (trial.slope == line.slope)
+        accept &= ~null
+        if longest is not None:
+            accept |= (trial.alpha >= longest) & (alpha > longest) & ~(trial.value > line.value)
+            alpha = jnp.minimum(alpha, longest)
+        return Decision(accept & (trial.slope < jnp.inf), alpha, fail | null)
+
+    def _may_interpolate(
+        self, search: Search, trial: Trial, ratio: Scalar, accept: Scalar
+    ) -> Scalar:
+        """Whether to take `ratio` times the trial's step on a quadratic line, without a call."""
+        line, space = search.line, self.problem.space
+        allowed = (ratio > 0) & (ratio < search.reach) & ~(accept & trial.converged)
+        for limit in (search.kink, self._longest(line)):
+            allowed &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
+        if self.problem.limits.tol is None:
+            tiny = trial.alpha * jnp.sqrt(line.d_d) <= LAST_STEP * space.resolution * search.size
+            allowed &= ~(accept & line.scaled & tiny)
+        return allowed
+
+    def _sensitivity(self, iterate: Iterate) -> Scalar:
+        """Σ|gᵢxᵢ| over the unknowns that are free to move."""
+        g = self.geometry.face(iterate.x, iterate.g).gradient(iterate.g)
+        return self.problem.space.dot(
+            *map(vectors.magnitudes, (g, self.geometry.extent(iterate.x)))
+        )
+
+    def _with_constants(self, line: Line) -> Line:
+        """The line with the fields that XLA can fold, which it cannot once a loop carries them."""
+        space = self.problem.space
+        return line._replace(
+            eps=space.scalar(space.eps), interpolates=jnp.asarray(self.interpolate)
+        )
+
+    def _longest(self, line: Line) -> Scalar | None:
+        max_step = self.problem.limits.max_step
+        return None if max_step is None else max_step / jnp.sqrt(line.d_d)

@@ -1,0 +1,110 @@
+"""Runs a function of a traced problem, and compiles it only if no equal problem has been seen."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from cgjax.core.checks import is_traced
+from cgjax.core.presenter import Presenter
+from cgjax.core.problem import Problem, RootProblem
+from cgjax.methods import Method
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.staging import cache
+from cgjax.staging.callbacks import Errors
+from cgjax.staging.errors import differentiating
+from cgjax.staging.method_key import method_key
+from cgjax.staging.program import Derivatives, Usage, separate
+from cgjax.staging.traced import Lifted, Traced
+from cgjax.xla import switches
+
+P = TypeVar("P", Problem, RootProblem)
+
+# A plain call is one that no transformation surrounds.
+PLAIN = Usage(Derivatives.FIRST, arrays=True, numbers=True, callbacks=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Prepared(Generic[P]):
+    """A problem whose functions are each a `Traced`, with the means to run and present it."""
+
+    problem: P
+    method: Method
+    algorithm: Algorithm | None  # It is None for the default root finder.
+    presenter: Presenter
+    rest: list[Any]  # These are the leaves of x0 that are not solved for.
+    errors: Errors
+
+    def data(self) -> list[Any]:
+        """The problem's arrays other than the start, with all that its functions close over."""
+        found = []
+        for leaf in jax.tree.leaves(dataclasses.replace(self.problem, x0=())):
+            is_function = isinstance(leaf, Traced)
+            found += separate(leaf.jaxpr, self._usage(leaf, PLAIN))[1] if is_function else [leaf]
+        return found
+
+    def frozen(self) -> "Prepared[P]":
+        """The same, safe from later changes to the user's NumPy arrays."""
+        return dataclasses.replace(self, problem=self._map(Traced.frozen))
+
+    def run(self, function: Callable[..., Any], static: tuple[Hashable, ...], *inputs: Any) -> Any:
+        """`function(*static, problem, algorithm, *inputs)` under `jit`."""
+        data, staged = self.data(), is_traced(_constant())
+        tracers = list(filter(is_traced, jax.tree.leaves((data, inputs, self.problem.x0))))
+        plain = self.errors.awaited = not (staged or tracers)
+        usage = Usage(
+            Derivatives.ANY if staged or _is_differentiated(tracers) else Derivatives.FIRST,
+            arrays=True,
+            numbers=not staged,  # An enclosing `jit` compiles anyway, and gains from constants.
+            callbacks=plain,  # Only a plain call can wait until they have run.
+        )
+        with cache.registry() as register, differentiating():
+            problem = self._map(lambda traced: traced.lifted(self._usage(traced, usage), register))
+            leaves, tree = jax.tree.flatten(problem)
+
+            def on_leaves(leaves: list[Any], *inputs: Any) -> Any:
+                return function(*static, jax.tree.unflatten(tree, leaves), self.algorithm, *inputs)
+
+            nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Lifted))
+            programs = tuple(node.program for node in nodes if isinstance(node, Lifted))
+            method = method_key(self.method, self.algorithm, problem.space)
+            shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
+            key = function, static, tree, programs, method, shapes, switches.turned_off()
+            known = method is not None and not any(program.opaque for program in programs)
+            outputs = cache.call(key if known else None, on_leaves, leaves, *inputs)
+            # The device may read a NumPy array in place, and the caller may be about to change it.
+            if plain and any(callable(v) or (isinstance(v, np.ndarray) and v.ndim) for v in data):
+                jax.block_until_ready(outputs)
+            if plain and any(map(callable, data)):
+                jax.effects_barrier()
+        self.errors.raise_first()
+        return outputs
+
+    def _usage(self, traced: Traced, usage: Usage) -> Usage:
+        """The usage of one function, which needs its rules only if something differentiates it."""
+        by_caller = usage.derivatives is Derivatives.ANY and traced is not self.problem.callback
+        if by_caller or traced in self.problem.differentiated():
+            return usage
+        return usage._replace(derivatives=Derivatives.NONE)
+
+    def _map(self, change: Callable[[Traced], Any]) -> P:
+        return jax.tree.map(lambda v: change(v) if isinstance(v, Traced) else v, self.problem)
+
+
+@jax.jit
+def _constant() -> bool:
+    """This returns a tracer exactly when operations are being recorded, as under `jit`."""
+    return True
+
+
+def _is_differentiated(tracers: list[Any]) -> bool:
+    """Whether a derivative is being taken. Outside `jit`, JAX then calls a custom rule at once."""
+    if not tracers:
+        return False
+    calls = []
+    identity = jax.custom_jvp(lambda values: values)
+    identity.defjvp(lambda primals, tangents: calls.append(True) or (primals[0], tangents[0]))  # type: ignore[func-returns-value]
+    identity(tracers)
+    return bool(calls)
