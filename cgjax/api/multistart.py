@@ -1,12 +1,13 @@
 """`multistart`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
 from cgjax.api.minimize import check_keywords
 from cgjax.arguments.manifold import check_start
@@ -90,15 +91,16 @@ def multistart(
         )
     solved = [kind is not None for kind in stacked.types]
     leaves = jax.tree.leaves(starts)
-    # Only the shape of one start matters here.
-    one = stacked.treedef.unflatten(
-        [
-            jnp.zeros(v.shape[1:], v.dtype) if free else v
-            for v, free in zip(leaves, solved, strict=True)
-        ]
-    )
-    layout = Layout.of(one, solved, join=True)
-    prepared = prepare_minimum(fun, one, layout, args, minimize_keywords)
+    with _without_mesh():
+        # Only the shape of one start matters here.
+        one = stacked.treedef.unflatten(
+            [
+                jnp.zeros(v.shape[1:], v.dtype) if free else v
+                for v, free in zip(leaves, solved, strict=True)
+            ]
+        )
+        layout = Layout.of(one, solved, join=True)
+        prepared = prepare_minimum(fun, one, layout, args, minimize_keywords)
     problem, presenter = prepared.problem, prepared.presenter
     check_start(problem.manifolds, starts, stacked=True)
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
@@ -115,7 +117,7 @@ def multistart(
 def _solve_all(
     presenter: Presenter,
     lanes: int | None,
-    mesh: Mesh | None,
+    mesh: Mesh | AbstractMesh | None,
     problem: Problem,
     algorithm: Algorithm,
     leaves: list[Any],
@@ -133,11 +135,23 @@ def _default_lanes(size: int, algorithm: Algorithm) -> int:
     return max(1, min(budget // per_lane, budget // 256))
 
 
-def _mesh(starts: jax.Array, others: list[Any]) -> Mesh | None:
+def _without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Hides the mesh of `jax.set_mesh` while `fun` is traced, as each solve runs on one device."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty or mesh.manual_axes:
+        return contextlib.nullcontext()
+    with jax.ensure_compile_time_eval():  # JAX refuses to change the mesh within a trace.
+        return jax.set_mesh(None)
+
+
+def _mesh(starts: jax.Array, others: list[Any]) -> Mesh | AbstractMesh | None:
     """The devices to divide the starts among, or None to leave them where they are."""
     if not is_traced(starts) and isinstance(starts.sharding, NamedSharding):
         return starts.sharding.mesh  # type: ignore[return-value]
-    if not jax.typeof(starts).sharding.mesh.empty or not jax.sharding.get_abstract_mesh().empty:
+    mesh = jax.typeof(starts).sharding.mesh
+    if mesh.explicit_axes and not mesh.manual_axes:
+        return mesh
+    if not mesh.empty or not jax.sharding.get_abstract_mesh().empty:
         return None  # The caller has chosen a mesh, and places the arrays.
     arrays = (leaf for leaf in (starts, *others) if isinstance(leaf, jax.Array))
     if any(not is_traced(array) and array.committed for array in arrays):

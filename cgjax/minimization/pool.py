@@ -1,11 +1,11 @@
 """Many starts through a fixed number of lanes, each refilled when its solve ends."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from cgjax.core import observers
 from cgjax.core.problem import Outcome, Problem
@@ -18,6 +18,8 @@ from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
 
+T = TypeVar("T")
+
 CALLS_BETWEEN_REFILLS = 8
 
 
@@ -29,7 +31,11 @@ class _Pool(NamedTuple):
 
 
 def solve_all(
-    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, mesh: Mesh | None
+    problem: Problem,
+    algorithm: Algorithm,
+    starts: Vector,
+    lanes: int,
+    mesh: Mesh | AbstractMesh | None,
 ) -> tuple[Outcome, Outcome]:
     """The best finite outcome and all of them. Each device of `mesh` runs a pool of its own."""
     count = len(starts[0])
@@ -40,19 +46,25 @@ def solve_all(
     if mesh is None:
         outcomes = _drain(frozen, algorithm, starts, given, lanes, bar)
     else:
-        padded = blockwise(lambda b: jnp.concatenate([b, *[b[-1:]] * padding]), starts)
+        padded = _placed(starts, mesh, PartitionSpec()) if padding else starts
+        padded = blockwise(
+            lambda b: jnp.concatenate([b, *[b[-1:]] * padding]) if padding else b, padded
+        )
         by_start = PartitionSpec(mesh.axis_names)
+        padded, given = _placed((padded, given), mesh, by_start)
         outcomes = jax.shard_map(
             lambda problem, starts, given: _drain(problem, algorithm, starts, given, lanes, bar),
             mesh=mesh,
             in_specs=(PartitionSpec(), by_start, by_start),
             out_specs=by_start,
             check_vma=False,
-        )(frozen, padded, given)
+        )(_placed(frozen, mesh, PartitionSpec()), padded, given)
+        outcomes = _placed(outcomes, mesh, PartitionSpec()) if padding else outcomes
         outcomes = jax.tree.map(lambda leaf: leaf[:count], outcomes)
     if bar is not None:
         bar.close(jnp.sum(outcomes.nit >= 0))
 
+    everything, outcomes = outcomes, _placed(outcomes, mesh, PartitionSpec())
     merit = outcomes.value if problem.has_value else jax.vmap(problem.space.max_norm)(outcomes.g)
     finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(problem.space.max_norm)(outcomes.x))
     merit = jnp.where(finite, merit, jnp.inf)
@@ -62,8 +74,15 @@ def solve_all(
     index = jnp.argmin(jnp.where(winners | ~winners.any(), merit, jnp.inf))
     best = jax.tree.map(lambda leaf: leaf[index], outcomes)
     return derivatives.attach(problem, best), jax.vmap(derivatives.attach, (None, 0))(
-        problem, outcomes
+        problem, everything
     )
+
+
+def _placed(tree: T, mesh: Mesh | AbstractMesh | None, spec: PartitionSpec) -> T:
+    """The arrays, divided by `spec`. JAX does this by itself, except along explicit axes."""
+    if mesh is None or not mesh.explicit_axes:
+        return tree
+    return jax.reshard(tree, NamedSharding(mesh, spec))
 
 
 def _drain(

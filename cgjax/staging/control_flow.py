@@ -21,6 +21,11 @@ def recognise(equation: Any, bodies: list[Any]) -> Rerun | None:
     if primitive is primitives.jit_p:
         is_placed = any(isinstance(value, jax.sharding.Sharding) for value in settings)
         return None if is_placed else _jit
+    if primitive is primitives.remat_p:
+        options = {name: params[name] for name in ("policy", "prevent_cse")}
+        # Any other flag marks the copy that a gradient recomputes, which must stay as it is.
+        is_plain = all(v is not True for name, v in params.items() if name not in options)
+        return functools.partial(_checkpoint, options) if is_plain else None
     if primitive is primitives.cond_p and len(settings) == len(bodies):
         return lambda bodies, index, *operands: jax.lax.switch(index, bodies, *operands)
     if primitive is primitives.while_p:
@@ -51,6 +56,10 @@ def call(bodies: Any, *operands: Any) -> Any:
 
 def _jit(bodies: Any, *operands: Any) -> Any:
     return bodies[0].func.jitted(*bodies[0].args, *operands)
+
+
+def _checkpoint(options: dict[str, Any], bodies: Any, *operands: Any) -> Any:
+    return jax.checkpoint(lambda *inputs: bodies[0](*inputs), **options)(*operands)
 
 
 def _while(test_consts: int, step_consts: int, bodies: Any, *operands: Any) -> Any:

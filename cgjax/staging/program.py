@@ -256,7 +256,8 @@ def _passes_jit(dtype: Any) -> bool:
 
 
 def _is_code(value: Any) -> bool:
-    return not isinstance(value, type) and (callable(value) or hasattr(value, "call_wrapped"))
+    is_function = callable(value) or hasattr(value, "call_wrapped")
+    return is_function and not isinstance(value, (type, jax.sharding.Mesh))
 
 
 def _is_hashable(value: Any) -> bool:

@@ -51,7 +51,7 @@ class Prepared(Generic[P]):
 
     def run(self, function: Callable[..., Any], static: tuple[Hashable, ...], *inputs: Any) -> Any:
         """`function(*static, problem, algorithm, *inputs)` under `jit`."""
-        data, staged = self.data(), is_traced(_constant())
+        data, staged = self.data(), _is_staging()
         tracers = list(filter(is_traced, jax.tree.leaves((data, inputs, self.problem.x0))))
         plain = self.errors.awaited = not (staged or tracers)
         usage = Usage(
@@ -93,9 +93,13 @@ class Prepared(Generic[P]):
         return jax.tree.map(lambda v: change(v) if isinstance(v, Traced) else v, self.problem)
 
 
+def _is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
+    return is_traced(_constant())
+
+
 @jax.jit
 def _constant() -> bool:
-    """This returns a tracer exactly when operations are being recorded, as under `jit`."""
     return True
 
 

@@ -119,6 +119,20 @@ def starts_across_devices():
     assert len(seen) == found.all.nit.sum()
 
 
+def starts_on_explicit_axes():
+    mesh = jax.make_mesh((2, 2), ("d", "e"))
+    starts = jax.device_put(np.linspace(-3, 3, 6), NamedSharding(mesh, P("d")))
+
+    def solve(x0s, c=4.0):
+        return cgjax.multistart(lambda x: (x**2 - c) ** 2, x0s, method="fr", tol=1e-9)
+
+    np.testing.assert_allclose(np.abs(solve(starts).all.x), 2)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(np.abs(jax.jit(solve)(starts).all.x), 2)
+        slope = jax.grad(lambda c: jnp.abs(solve(starts, c).best.x))(4.0)
+    np.testing.assert_allclose(slope, 1 / 4)
+
+
 if __name__ == "__main__":
     named_sharding()
     explicit_sharding()
@@ -126,3 +140,4 @@ if __name__ == "__main__":
     a_problem_a_device_in_shard_map()
     derivatives_in_shard_map()
     starts_across_devices()
+    starts_on_explicit_axes()

@@ -7,7 +7,7 @@ import pathlib
 
 import cgjax
 
-PINNED = pathlib.Path(__file__).with_name("interface.txt")
+PINNED = pathlib.Path(__file__).parents[1] / "interface.txt"
 ORDER = """xla core linalg geometry directions linesearch termination descent implicit roots
 minimization methods checkpoints staging arguments api"""
 LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}

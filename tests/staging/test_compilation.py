@@ -15,19 +15,6 @@ from cgjax.staging import cache
 from tests.problems import quadratic, rosenbrock
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_second_call_traces_once_and_compiles_nothing(compilations):
     traces = []
 
@@ -54,7 +41,8 @@ def test_new_functions_over_new_data_compile_nothing_and_leave_nothing(compilati
         @jax.jit
         def centre():
             total = jax.lax.scan(lambda total, v: (total + c * v, None), 0.0, data)[0]
-            solved = jax.scipy.sparse.linalg.cg(lambda v: c * v, c * data)[0]
+            solved = jax.scipy.sparse.linalg.cg(lambda v: data * v, c * data)[0]
+            total = jax.lax.while_loop(lambda v: v < c, lambda v: v + c, total)
             return jax.lax.cond(total > 0, lambda: total + solved[1], lambda: c)
 
         def loss(x):

@@ -19,7 +19,7 @@ from cgjax.checkpoints.storage import FORMAT_VERSION
 from tests.problems import ROSENBROCK_START, rosenbrock
 from tests.stored import CASES, LARGE, STEPS, Stepped, named
 
-FOLDER = pathlib.Path(__file__).with_name("states")
+FOLDER = pathlib.Path(__file__).parents[1] / "states"
 VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
 
 

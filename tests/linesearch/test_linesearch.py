@@ -140,6 +140,15 @@ def name_of(search):
     return type(search).__name__
 
 
+def ends_outside(phi, tried):
+    """Whether the nearest earlier trial beyond the last one lies outside the domain of f.
+
+    Only then does the default search ask for a fall alone, and not for a small slope.
+    """
+    longer = [alpha for alpha in tried[:-1] if alpha > tried[-1]]
+    return bool(longer) and not np.isfinite(phi(min(longer))).all()
+
+
 @pytest.mark.parametrize("search", CONDITIONS, ids=name_of)
 def test_finds_a_step_that_meets_its_conditions(search):
     for number, phi in enumerate(FUNCTIONS):
@@ -147,8 +156,9 @@ def test_finds_a_step_that_meets_its_conditions(search):
             alpha, tried = replay(search, phi, start)
             assert alpha is not None, (number, tried)
             (f, slope), start_of_line = phi(alpha), phi(0.0)
-            if isinstance(search, ls.AdaptiveWolfe) and not np.isfinite([*map(phi, tried)]).all():
-                slope = 0.0  # near the domain's edge it asks only for a fall
+            if isinstance(search, ls.AdaptiveWolfe) and ends_outside(phi, tried):
+                assert f < start_of_line[0] + search.delta * alpha * start_of_line[1]
+                continue
             assert CONDITIONS[search](alpha, f, slope, *start_of_line), (number, tried)
 
 
