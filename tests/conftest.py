@@ -1,14 +1,10 @@
 import gc
-import os
 
 import jax
 import pytest
 
-# Nearly all of the suite's time is tracing and compiling, which these settings more than halve.
+# Tracing makes many small objects, and the default thresholds would collect far too often.
 gc.set_threshold(100_000, 50, 100)
-if jax.__version_info__[:2] == (0, 10):  # later releases lack the first flag
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ.setdefault("XLA_FLAGS", flags)
 
 # Tests run in float64 unless they pass float32, and any implicit promotion is an error.
 jax.config.update("jax_enable_x64", True)

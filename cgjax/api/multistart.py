@@ -140,8 +140,10 @@ def _without_mesh() -> contextlib.AbstractContextManager[Any]:
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty or mesh.manual_axes:
         return contextlib.nullcontext()
-    with jax.ensure_compile_time_eval():  # JAX refuses to change the mesh within a trace.
+    try:
         return jax.set_mesh(None)
+    except ValueError:  # Within a trace, only the abstract mesh can be changed.
+        return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def _mesh(starts: jax.Array, others: list[Any]) -> Mesh | AbstractMesh | None:

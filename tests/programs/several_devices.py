@@ -128,8 +128,8 @@ def starts_on_explicit_axes():
 
     np.testing.assert_allclose(np.abs(solve(starts).all.x), 2)
     with jax.set_mesh(mesh):
-        np.testing.assert_allclose(np.abs(jax.jit(solve)(starts).all.x), 2)
-        slope = jax.grad(lambda c: jnp.abs(solve(starts, c).best.x))(4.0)
+        np.testing.assert_allclose(np.abs(solve(starts).all.x), 2)
+        slope = jax.jit(jax.grad(lambda c, x0s: jnp.abs(solve(x0s, c).best.x)))(4.0, starts)
     np.testing.assert_allclose(slope, 1 / 4)
 
 
