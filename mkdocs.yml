@@ -78,4 +78,5 @@ nav:
       - reference/manifolds.md
   - Project:
       - architecture.md
+      - xla.md
       - source/CONTRIBUTING.md

@@ -1,7 +1,7 @@
 """The solves whose states lie in `states/`, and the program that a release runs to store its own.
 
-`python -m tests.stored FOLDER` writes each state in three containers, with the point that the
-release reached in its next step. Files of an older format are never written again.
+`python -m tests.stored FOLDER` writes each state in three containers. Files of an older format
+are never written again.
 """
 
 import pathlib
@@ -110,7 +110,6 @@ def store(folder):
         for _ in range(STEPS):
             state = case.step(state)
         np.savez_compressed(folder / f"{name}.npz", **named(state))
-        np.savez_compressed(folder / f"{name}-next.npz", **case.point(case.step(state)))
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(state))
         with tempfile.TemporaryDirectory() as scratch:
             with orbax.checkpoint.StandardCheckpointer() as checkpointer:

@@ -52,8 +52,8 @@ def multistart(
 ) -> MultistartResult:
     """Minimise `fun` from many starts.
 
-    Unlike `vmap` of `minimize`, it hands a finished lane the next start, so no time goes to
-    solves that have ended. The starts are divided among the devices, which never wait for one
+    Unlike `vmap` of `minimize`, it begins the next start as soon as a solve ends, so no time
+    goes to finished solves. The starts are divided among the devices, which never wait for one
     another: those of the mesh that `x0s` is sharded over, or else all local ones.
 
     Args:

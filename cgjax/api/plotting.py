@@ -20,7 +20,7 @@ def plot_convergence(
 
     Args:
         results: One result or several, solved with `history=True`. The keys of a dictionary
-            become the legend, and a batched result gets a line for each lane.
+            become the legend, and a batched result gets a line for each solve.
         quantity: The part of the history to show.
         ax: The matplotlib axes to draw on; by default, those of a new figure.
 

@@ -68,7 +68,7 @@ def _by_path(tree: Any) -> dict[Path, Any]:
 
 
 def _in_order(found: dict[Path, Any]) -> list[Any] | None:
-    """The leaves, if they go by number alone, as in a list or from `np.savez(file, *leaves)`."""
+    """The leaves in order, if they are only numbered, as in a list or from `np.savez`."""
     numbers = [re.fullmatch(r"[a-z_]*(\d+)", "/".join(path)) for path in found]
     ranked = {int(n[1]): leaf for n, leaf in zip(numbers, found.values(), strict=True) if n}
     return [ranked[rank] for rank in sorted(ranked)] if len(ranked) == len(found) else None
@@ -95,7 +95,10 @@ def _named(
 
 
 def _earlier_names(like: dict[str, Any], version: int, leaves: list[Any]) -> list[str]:
-    """The names of the first leaves. Only their shapes show whether format 3 held a mean."""
+    """What an earlier format called the arrays with which `leaves` begins.
+
+    Some states of format 3 also held a mean of the iterates, which only the shapes reveal.
+    """
     names = migration.earlier_names(like, version)
     shapes = dict(zip(names, map(np.shape, leaves), strict=False))
     if version != 3 or all(shapes[name] == like[name].shape for name in shapes.keys() & like):
@@ -122,6 +125,6 @@ def _conformed(leaf: Any, model: Any, path: Path) -> Any:
             f"{'/'.join(path)} has shape {np.shape(leaf)} in saved, but {model.shape} in like. "
             "Make like with the same unknowns, memory and batch."
         )
-    # A copy, so that no two leaves share a buffer and the state can be donated.
+    # Each leaf is copied, so that no two share a buffer and the state can be donated.
     array = jnp.array(leaf, model.dtype)
     return jax.device_put(array, model.sharding) if getattr(model, "committed", False) else array

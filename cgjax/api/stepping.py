@@ -130,11 +130,11 @@ class Solver:
         arrays = {name: jnp.asarray(arrays[name]) for name in arrays if "-iterate-" in name}
         lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
         x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
-        # The stored gradient is evidence enough, so any function of the same type will do.
+        # Only the stored gradient is tested, so any function with the right dtype can stand in.
         layout = state.presenter.layout
         prepared = prepare_minimum(lambda _: jnp.zeros((), dtype), x0, layout, (), settings)
         outdated = prepared.run(_is_outdated, (), arrays, jnp.asarray(status))
-        # A success by some `tol` says nothing about working precision.
+        # A state without probes succeeded by some `tol`, which falls short of working precision.
         outdated |= prepared.problem.limits.tol is None and not by_probes
         status = jnp.where(converged & outdated, Status.RUNNING.value, status)
         return dataclasses.replace(state, arrays=state.arrays | {"reached-status": status})
@@ -245,7 +245,8 @@ def _take_steps(
     parts, before = Parts.of(problem, algorithm), storage.fill_checked(template, arrays)
     state = driver.take_steps(parts, resuming.resumed(parts, before.loop), steps)
     reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
-    # An estimated step that fails the gate is about to be taken back.
+    # If the true value of an estimated iterate is too high, the loop will undo that step. Until
+    # then, the user is shown the iterate before it.
     shown = {name: getattr(before.reached, name) for name in ("x", "value", "g", "aux")}
     reached = choose(passes, reached, reached._replace(**shown))
     return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))

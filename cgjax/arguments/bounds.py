@@ -31,7 +31,7 @@ def read_bounds(bounds: Any, x0: PyTree, layout: Layout, manifolds: Product | No
                     "Use None or inf where there is no bound."
                 )
             return box
-    # Traced bounds cannot raise; NaN makes an empty box end in a status instead.
+    # Traced bounds cannot raise an error. With NaN, an empty box ends in a failure status instead.
     return Box(tuple(jnp.where(a <= b, a, jnp.nan) for a, b in zip(*box, strict=True)), box.upper)
 
 
@@ -70,7 +70,7 @@ def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
 
 
 def _two_pairs_are_scipy(bounds: Any) -> bool:
-    """With two unknowns, two pairs could be either form."""
+    """Whether two pairs for two unknowns are SciPy's (min, max), and not (lower, upper)."""
     if isinstance(bounds, tuple) and all(isinstance(item, ARRAY_TYPES) for item in bounds):
         return False
     if isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds):
@@ -78,7 +78,7 @@ def _two_pairs_are_scipy(bounds: Any) -> bool:
     if all(isinstance(item, tuple) for item in bounds) and any(v is None for v in sum(bounds, ())):
         return True
     if not is_traced(bounds) and bounds[0][1] == bounds[1][0]:
-        return True  # both readings agree
+        return True  # Both readings give the same bounds.
     raise ValueError(
         "bounds is ambiguous: with two unknowns, two pairs may be (lower, upper) or SciPy's "
         "(min, max) for each. Pass a tuple of two arrays for the first, or a list of two tuples "

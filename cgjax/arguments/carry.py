@@ -25,7 +25,7 @@ class Carry(NamedTuple):
         return returned[0], returned[1], returned[2] if has_aux else None
 
     def successor(self, old: Vector, new: PyTree, value: Scalar) -> PyTree:
-        """`new` as a constant; or the old carry, if the call that gave it has gone wrong."""
+        """The new carry, unless it holds NaN or came with a value that is not finite."""
         if jax.tree.structure(new) != self.treedef:
             raise TypeError(
                 f"fun must return a carry of the structure that it was given, {self.treedef}, "
@@ -33,28 +33,29 @@ class Carry(NamedTuple):
             )
         leaves = zip(jax.tree.leaves_with_path(new), old, strict=True)
         arrays = jax.lax.stop_gradient([_conform(*leaf, like) for leaf, like in leaves])
-        sound = jnp.isfinite(value)
+        usable = jnp.isfinite(value)
         for array in arrays:
             if jnp.issubdtype(array.dtype, jnp.inexact):
-                sound &= ~jnp.isnan(array).any()
-        kept = (jnp.where(sound, *pair) for pair in zip(arrays, old, strict=True))
+                usable &= ~jnp.isnan(array).any()
+        kept = (jnp.where(usable, *pair) for pair in zip(arrays, old, strict=True))
         return self.treedef.unflatten(kept)
 
 
 def read_carry(carry: PyTree) -> Carry:
-    """The carry's leaves, as constant arrays of definite types."""
+    """The carry's leaves, as arrays that are neither differentiated nor weakly typed."""
     leaves, treedef = jax.tree.flatten(carry)
-    return Carry(jax.lax.stop_gradient(tuple(map(_definite, leaves))), treedef)
+    return Carry(jax.lax.stop_gradient(tuple(map(_with_fixed_dtype, leaves))), treedef)
 
 
-def _definite(leaf: Any) -> jax.Array:
+def _with_fixed_dtype(leaf: Any) -> jax.Array:
     if not (is_array_or_number(leaf) or isinstance(leaf, bool)):
         raise TypeError(f"carry must be a pytree of arrays and numbers, but holds {leaf!r}.")
-    return jnp.array(leaf, jnp.result_type(leaf))  # a copy, as NumPy's could be changed in place
+    # This makes a copy, as the user could change a NumPy array in place.
+    return jnp.array(leaf, jnp.result_type(leaf))
 
 
 def _conform(path: Any, leaf: Any, like: jax.Array) -> jax.Array:
-    array = _definite(leaf)
+    array = _with_fixed_dtype(leaf)
     if jax.typeof(leaf).weak_type and array.dtype.kind == like.dtype.kind:
         array = array.astype(like.dtype)
     if (array.shape, array.dtype) != (like.shape, like.dtype):

@@ -23,5 +23,5 @@ def read_weights(l1: Any, x0: PyTree, layout: Layout, manifolds: Product | None)
             if not all(((w >= 0) & (w < math.inf)).all() for w in weights):
                 raise ValueError("l1 holds a weight that is negative, infinite or NaN.")
             return weights
-    # Traced weights cannot raise; NaN makes a negative one end in a status instead.
+    # Traced weights cannot raise an error. With NaN, a negative one ends in a failure status.
     return tuple(jnp.where(w >= 0, w, jnp.nan) for w in weights)

@@ -19,7 +19,7 @@ REQUIRED = ("project", "project_tangent")
 
 
 class _TracedManifold(NamedTuple):
-    """A user's manifold as it is now. Its data is lifted and differentiated like that of `fun`."""
+    """A user's manifold as it is now. What it closes over is treated as with `fun`."""
 
     project: Traced
     project_tangent: Traced
@@ -56,19 +56,21 @@ def check_start(manifolds: Product | None, x0: PyTree, stacked: bool = False) ->
             continue
         built_in = isinstance(factor, BUILT_IN)
         with jax.ensure_compile_time_eval():
-            lost = (_is_lost_compiled if built_in else _is_lost)(factor, leaf, stacked)
-        if not is_traced(lost) and lost:
+            fails = (_cannot_project_compiled if built_in else _cannot_project)(
+                factor, leaf, stacked
+            )
+        if not is_traced(fails) and fails:
             where = f"{factor}: {factor._start}" if built_in else "its manifold: project gives NaN"
             which = "A start in " * stacked + leaf_name(x0, index)
             raise ValueError(f"{which} cannot be moved onto {where}.")
 
 
-def _is_lost(factor: Manifold, leaf: jax.Array, stacked: bool) -> jax.Array:
+def _cannot_project(factor: Manifold, leaf: jax.Array, stacked: bool) -> jax.Array:
     moved = (jax.vmap(factor.project) if stacked else factor.project)(leaf)
     return jnp.isfinite(leaf).all() & ~jnp.isfinite(moved).all()
 
 
-_is_lost_compiled = jax.jit(_is_lost, static_argnums=2)
+_cannot_project_compiled = jax.jit(_cannot_project, static_argnums=2)
 
 
 def _is_whole(node: Any) -> bool:

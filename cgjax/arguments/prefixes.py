@@ -16,7 +16,10 @@ from cgjax.core.vectors import PyTree, Vector
 
 
 def per_leaf(prefix: Any, node: PyTree, is_whole: Callable[[Any], bool]) -> list[Any]:
-    """The part of `prefix` for each leaf of `node`. None and what `is_whole` cover a subtree."""
+    """The part of `prefix` for each leaf of `node`.
+
+    None applies to a whole subtree, and so does any part for which `is_whole` is true.
+    """
     count = len(jax.tree.leaves(node))
     if prefix is None or is_whole(prefix) or jax.tree_util.all_leaves([node]) or not count:
         return [prefix] * count
@@ -63,7 +66,7 @@ def _fit(part: Any, missing: float, shape: tuple[int, ...], dtype: Any) -> jax.A
     leaves = jax.tree.leaves(filled)
     if any(map(np.iscomplexobj, leaves)):
         raise TypeError("it holds complex numbers")
-    # NumPy saves a plain call a dozen dispatches.
+    # NumPy is used where it can be, as each JAX operation would add to the cost of every call.
     xp: Any = jnp if any(isinstance(v, jax.Array) for v in leaves) else np
     array = xp.array(filled, dtype)
     if array.ndim == 1 and array.size == math.prod(shape):

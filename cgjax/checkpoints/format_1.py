@@ -12,7 +12,7 @@ from cgjax.termination.probe import Test
 
 Arrays = dict[str, Any]
 
-# The beginnings of names in formats 1 and 2. The first that fits applies.
+# Each row has the beginning of a name in format 1 and in format 2. The first that fits applies.
 RENAMED = (
     ("trial", "point"),
     ("steering", "updates"),
@@ -99,7 +99,10 @@ def _complete_search(state: Arrays) -> None:
 
 
 def _complete_memory(state: Arrays) -> None:
-    """Keep the matrix H as it was. Pairs that steepest descent had overruled were due to go."""
+    """Convert the pairs of L-BFGS so that they give the same matrix H.
+
+    After a restart along steepest descent, format 1 still held pairs that it was about to drop.
+    """
     learned = state.pop("descent-steps") > 0
     overruled = ~learned & (state["descent-pairs"] > 0)
     pairs, s_y = jnp.where(learned, state["descent-pairs"], 0), state["descent-s_y"]

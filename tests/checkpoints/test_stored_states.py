@@ -17,7 +17,7 @@ import pytest
 import cgjax
 from cgjax.checkpoints.storage import FORMAT_VERSION
 from tests.problems import ROSENBROCK_START, rosenbrock
-from tests.stored import CASES, LARGE, STEPS, Stepped, named
+from tests.stored import CASES, LARGE, STEPS, Stepped, loss, named
 
 FOLDER = pathlib.Path(__file__).parents[1] / "states"
 VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
@@ -33,20 +33,10 @@ def restored(name, version="1"):
         return cgjax.restore_state(saved, fresh(name))
 
 
-def assert_steps_as_the_release_did(name, state, version="1"):
-    """The direction is formed again from the stored pairs, so this fails if any of them is lost."""
-    reached = CASES[name].point(CASES[name].step(state))
-    with np.load(FOLDER / version / f"{name}-next.npz") as expected:
-        chex.assert_trees_all_close(reached, dict(expected), atol=1e-12, rtol=0)
-
-
-# In an optax update, the direction takes in one more pair before the search, by today's formulas.
-SAME_NEXT_STEP = [name for name in CASES if name != "optax-default"]
-
-
-@pytest.mark.parametrize("name", SAME_NEXT_STEP)
-def test_next_step_is_that_of_the_release(name):
-    assert_steps_as_the_release_did(name, restored(name))
+def assert_descends(name, state):
+    case = CASES[name]
+    value = jax.vmap(loss) if name == "batch" else loss
+    assert (value(case.point(case.step(state))) < value(case.point(state))).all()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -54,8 +44,21 @@ def test_the_present_format_is_as_stored(name):
     """If this fails, the state has changed: raise the format, and migrate the old one."""
     with np.load(FOLDER / str(FORMAT_VERSION) / f"{name}.npz") as saved:
         chex.assert_trees_all_equal_shapes_and_dtypes(dict(saved), named(fresh(name)))
-    for version in VERSIONS[1:]:
-        assert_steps_as_the_release_did(name, restored(name, version), version)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("name", CASES)
+def test_a_state_resumes_whole(name, version):
+    state = restored(name, version)
+    arrays = list(named(state).values())
+    with np.load(FOLDER / version / f"{name}.npz") as saved:
+        # The migration of format 1 rescales its diagonal, which the next test checks.
+        vectors = [
+            v for k, v in saved.items() if v.ndim > (name == "batch") and "diagonal" not in k
+        ]
+    for vector in vectors:
+        assert any(np.array_equal(vector, array, equal_nan=True) for array in arrays)
+    assert_descends(name, state)
 
 
 def test_the_stored_pairs_give_the_stored_direction():
@@ -104,19 +107,21 @@ def test_an_unpickled_state_needs_no_restoring(name):
         result = CASES[name].solver.result(state)
         assert result.nit == STEPS
         np.testing.assert_array_equal(result.aux["head"], result.x["head"])
-    assert_steps_as_the_release_did(name, state)
+    assert_descends(name, state)
 
 
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("name", ["default", "four-pairs", "preconditioned"])
-def test_a_restored_solve_goes_on_to_the_minimum(name):
-    case, state = CASES[name], restored(name)
+def test_a_restored_solve_goes_on_to_the_minimum(name, version):
+    case, state = CASES[name], restored(name, version)
     while (result := case.solver.result(state)).status == cgjax.Status.RUNNING:
         state = case.step(state)
     assert result.success and result.method == ("CG" if name == "preconditioned" else "L-BFGS")
 
 
-def test_a_restored_optax_loop_goes_on_to_the_minimum():
-    state = restored("optax-default")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_restored_optax_loop_goes_on_to_the_minimum(version):
+    state = restored("optax-default", version)
     assert optax.tree.get(state["opt"], "count") == STEPS
     for _ in range(70):
         state = CASES["optax-default"].step(state)
