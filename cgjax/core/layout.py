@@ -1,4 +1,10 @@
-"""The map between a user's pytree and the solver's vector."""
+"""The map between a user's pytree and the solver's vector, which is a tuple of blocks.
+
+Compile time grows with the number of blocks, so small leaves of one dtype share a block. Leaves of
+one shape can be stacked, which keeps their sharding. Leaves of any shapes can be joined, that is,
+raveled and concatenated, which does not keep it. Stored states hold blocks, so a change to these
+rules changes their format.
+"""
 
 import collections
 import dataclasses
@@ -13,18 +19,19 @@ from cgjax.core import manual_axes
 from cgjax.core.trees import is_numeric
 from cgjax.core.vectors import PyTree, Vector
 
-# Compile time grows with the number of blocks, so small leaves share one where that is safe:
-# many of one shape can be stacked, which keeps their sharding; joining any others would not.
+# Leaves of one shape are stacked if there are at least this many.
 STACK_FROM_COUNT = 8
+# A leaf with more entries than this always has a block of its own.
 SHARE_UP_TO_SIZE = 2**16
 
 
 def _as_array(leaf: Any) -> jax.Array:
-    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)  # the test is far quicker
+    # Even on a JAX array, `jnp.asarray` takes far longer than this check.
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
 
 
 def as_floats(leaf: Any) -> jax.Array:
-    """A floating-point array with a definite dtype."""
+    """The leaf as a real or complex floating-point array that is not weakly typed."""
     array = _as_array(leaf)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
@@ -33,23 +40,31 @@ def as_floats(leaf: Any) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of a pytree lies in a vector."""
+    """Where each leaf of a pytree lies in a vector.
+
+    Attributes:
+        treedef: The structure of the pytree.
+        blocks: For each block, the indices of the leaves that it holds.
+        types: For each leaf, its shape and dtype, or None if it is not solved for.
+        joined: Whether leaves that share a block are joined rather than stacked.
+    """
 
     treedef: Any
-    blocks: tuple[tuple[int, ...], ...]  # the leaves in each block
-    types: tuple[tuple[tuple[int, ...], Any] | None, ...]  # shape and dtype; None if not solved for
-    joined: bool  # whether shared blocks are raveled and concatenated, rather than stacked
+    blocks: tuple[tuple[int, ...], ...]
+    types: tuple[tuple[tuple[int, ...], Any] | None, ...]
+    joined: bool
 
     @classmethod
     def of(cls, tree: PyTree, solved: list[bool] | None = None, join: bool = False) -> "Layout":
-        """Lay out the leaves marked in `solved`, or all of them."""
+        """Lay out the leaves marked in `solved`, or all. Pass `join` only if none is sharded."""
         leaves, treedef = jax.tree.flatten(tree)
         solved = solved or [True] * len(leaves)
         alike = collections.defaultdict(list)
         for index, leaf in enumerate(leaves):
             if solved[index]:
-                shape = index if leaf.size > SHARE_UP_TO_SIZE else () if join else leaf.shape
-                alike[shape, leaf.dtype, manual_axes.varying(leaf)].append(index)
+                # Leaves with equal keys may share a block. A large leaf's index matches no other.
+                key = index if leaf.size > SHARE_UP_TO_SIZE else () if join else leaf.shape
+                alike[key, leaf.dtype, manual_axes.varying(leaf)].append(index)
         blocks: list[tuple[int, ...]] = []
         for indices in alike.values():
             shared = join or len(indices) >= STACK_FROM_COUNT
@@ -83,6 +98,7 @@ class Layout:
         return leaves
 
     def _divide(self, array: jax.Array, block: tuple[int, ...]) -> Sequence[jax.Array]:
+        """The leaves that share a block."""
         if not self.joined:
             return jnp.unstack(array)
         return _split(array, tuple(kind[0] for index in block if (kind := self.types[index])))
@@ -113,7 +129,8 @@ class Layout:
         return self.pack(self.treedef.unflatten(leaves))
 
 
-# Every plain call packs its start and traces the reverse, and `jit` has each of these ready.
+# Every call of a solver joins its start and traces a split. These two functions are jitted so that
+# a repeated call finds that work in JAX's caches.
 @jax.jit(inline=True)
 def _join(parts: list[jax.Array]) -> jax.Array:
     return jnp.concatenate([part.ravel() for part in parts])
@@ -126,6 +143,7 @@ def _split(array: jax.Array, shapes: tuple[tuple[int, ...], ...]) -> list[jax.Ar
 
 
 def _conform(leaf: Any, shape: tuple[int, ...], dtype: Any, source: str) -> jax.Array:
+    """The leaf as an array of this shape and dtype. `source` names its origin in an error."""
     if not (is_numeric(leaf) or type(leaf) in (list, tuple)):
         raise TypeError(f"{source} must have the structure of x0, but holds {leaf!r} for an array.")
     array = _as_array(leaf)

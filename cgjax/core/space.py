@@ -20,40 +20,40 @@ from cgjax.core.vectors import (
     products,
     scale,
 )
-from cgjax.xla.sums import is_short, on_one_device, short_sum
+from cgjax.xla import joint_sums
+from cgjax.xla import sums as short_sums
 
 
 class _Reduction(NamedTuple):
-    pair: Callable[..., jax.Array]
-    whole: Callable[..., jax.Array]
-    across: Callable[..., jax.Array]
+    """A sum or a maximum, as it is taken of two scalars, of a block, and across devices."""
+
+    of_two: Callable[..., jax.Array]
+    of_block: Callable[..., jax.Array]
+    across_devices: Callable[..., jax.Array]
 
 
 _SUM = _Reduction(jnp.add, jnp.sum, jax.lax.psum)
 _MAX = _Reduction(jnp.maximum, functools.partial(jnp.max, initial=0), jax.lax.pmax)
 
 
-def _reduce_blocks(kinds: list[_Reduction], blocks: list[jax.Array], lean: bool) -> list[Scalar]:
-    jointly = lean and on_one_device(blocks[0])
-    if len(blocks) == 1 or not jointly:
-        return [kind.whole(block) for kind, block in zip(kinds, blocks, strict=True)]
-    return jax.lax.reduce(
-        blocks,
-        [np.zeros((), block.dtype) for block in blocks],
-        lambda us, vs: [kind.pair(u, v) for kind, u, v in zip(kinds, us, vs, strict=True)],
-        range(blocks[0].ndim),
-    )
-
-
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Measures vectors of one layout, wherever their blocks lie."""
+    """Measures vectors of one layout, on one device or divided among several.
 
-    dtype: Any  # of every scalar in the solver
-    eps: float  # of the coarsest type that takes part
+    Attributes:
+        dtype: The type of every real scalar in the solver, which is at least float32.
+        eps: The machine epsilon of the coarsest type among x and the function's value.
+        size: The number of unknowns over all devices. A complex one counts once.
+        split_axes: For each block, the `shard_map` axes that divide it among devices.
+        lanes: The `shard_map` axes along which devices hold separate problems, as the solves of a
+            `vmap` batch do. Nothing is summed across them.
+    """
+
+    dtype: Any
+    eps: float
     size: int
-    split_axes: tuple[tuple[str, ...], ...]  # per block, the `shard_map` axes that divide it
-    lanes: frozenset[str]  # the `shard_map` axes that hold separate problems
+    split_axes: tuple[tuple[str, ...], ...]
+    lanes: frozenset[str]
 
     @classmethod
     def of(cls, x: Vector, value_dtype: Any = None, lanes: frozenset[str] | None = None) -> "Space":
@@ -82,18 +82,23 @@ class Space:
     def reduce(
         self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = (), lean: bool = False
     ) -> list[Scalar]:
-        """The total of each vector in `sums`, then the top of each non-negative one in `maxima`.
+        """The sum of each vector in `sums`, then the largest entry of each vector in `maxima`.
 
-        `lean` makes them in one sweep that stores no terms, outside `kernels.with_few_kernels` too.
+        The entries of `maxima` must not be negative. Pass `lean` inside a conditional, to take all
+        in one sweep that stores no terms (`xla/joint_sums.py`).
         """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []
         for axes, *blocks in zip(self.split_axes, *sums, *maxima, strict=True):
-            parts = _reduce_blocks(kinds, [block.astype(self.dtype) for block in blocks], lean)
-            pairs = zip(kinds, parts, strict=True)
-            per_block.append([kind.across(part, axes) if axes else part for kind, part in pairs])
+            blocks = [block.astype(self.dtype) for block in blocks]
+            if lean and joint_sums.suits(blocks):
+                parts = joint_sums.reduce([kind.of_two for kind in kinds], blocks)
+            else:
+                parts = [kind.of_block(block) for kind, block in zip(kinds, blocks, strict=True)]
+            local = zip(kinds, parts, strict=True)
+            per_block.append([kind.across_devices(v, axes) if axes else v for kind, v in local])
         columns = zip(kinds, *per_block, strict=True)
-        return [functools.reduce(kind.pair, parts) for kind, *parts in columns]
+        return [functools.reduce(kind.of_two, parts) for kind, *parts in columns]
 
     def dot(self, u: Vector, v: Vector) -> Scalar:
         """uᵀv."""
@@ -104,7 +109,7 @@ class Space:
         return self.reduce(maxima=[magnitudes(v)])[0]
 
     def length(self, v: Vector) -> Scalar:
-        """‖v‖₂, even where its square would overflow or vanish."""
+        """‖v‖₂, even where its square would overflow or underflow."""
         largest = self.max_norm(v)
         unit = jnp.where((largest > 0) & jnp.isfinite(1 / largest + largest), largest, 1)
         scaled = scale(1 / unit, v)
@@ -112,8 +117,7 @@ class Space:
         return jnp.maximum(unit * jnp.sqrt(self.dot(scaled, scaled)), largest)
 
     def dots(self, rows: Vector, v: Vector) -> jax.Array:
-        """The products of v with vectors stacked along a first axis."""
-
+        """The inner products of v with vectors stacked along a first axis."""
         parts = zip(blockwise(self._contract, rows, v), self.split_axes, strict=True)
         return functools.reduce(
             jnp.add, (jax.lax.psum(p, axes) if axes else p for p, axes in parts)
@@ -122,14 +126,15 @@ class Space:
     def _contract(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """Re Σ a·b̄ over the axes of b, which are all but the first of a."""
         a, b = (block.astype(self._widened(block.dtype)) for block in (a, b.conj()))
-        if is_short(b):
-            return short_sum(a * b[None], range(1, a.ndim)).real
-        # With explicit sharding, only a sum knows what to do with a divided axis.
+        if short_sums.suits(b):
+            return short_sums.short_sum(a * b[None], range(1, a.ndim)).real
+        # With explicit sharding, `tensordot` refuses to contract a sharded axis, but `sum` does it.
         if any(jax.typeof(b).sharding.spec):
             return jnp.sum(a * b[None], tuple(range(1, a.ndim))).real
         return jnp.tensordot(a, b, b.ndim, precision=FULL_PRECISION).real
 
     def _widened(self, dtype: Any) -> Any:
+        """The solver's scalar type, or its complex counterpart if `dtype` is complex."""
         if jnp.issubdtype(dtype, jnp.complexfloating):
             return np.result_type(self.dtype, np.complex64)
         return self.dtype

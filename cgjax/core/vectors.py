@@ -1,4 +1,8 @@
-"""Algebra on vectors, which are tuples of arrays."""
+"""Algebra on vectors.
+
+A vector is a tuple of arrays, called its blocks. `layout.py` makes one from the user's pytree, and
+`space.py` has the operations that sum over its entries, which may lie on several devices.
+"""
 
 import functools
 import operator
@@ -17,7 +21,8 @@ Operator: TypeAlias = Callable[[Vector], Vector]
 PyTree: TypeAlias = Any
 T = TypeVar("T")
 
-FULL_PRECISION = jax.lax.Precision.HIGHEST  # GPUs and TPUs round products to fewer bits otherwise
+# Every matrix product asks for this, as GPUs and TPUs otherwise round its operands to fewer bits.
+FULL_PRECISION = jax.lax.Precision.HIGHEST
 
 
 def blockwise(function: Callable[..., jax.Array], *vectors: Vector) -> Vector:
@@ -56,14 +61,14 @@ def zeros_like(v: Vector) -> Vector:
 
 
 def choose(condition: Scalar | bool, if_true: T, if_false: T) -> T:
-    """Select between two pytrees of one structure. What both share is left alone."""
+    """Select between two pytrees of one structure. A leaf that both share needs no select."""
     if isinstance(condition, bool):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def first_of(*cases: tuple[Scalar | bool, Scalar | int], otherwise: Scalar | int) -> Scalar:
-    """The code of the first case that holds."""
+    """The integer of the first (condition, integer) case that holds, such as a status."""
     code = jnp.int32(otherwise)
     for holds, value in reversed(cases):
         code = choose(holds, jnp.int32(value), code)
@@ -71,7 +76,7 @@ def first_of(*cases: tuple[Scalar | bool, Scalar | int], otherwise: Scalar | int
 
 
 def real_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Elementwise Re(ā·b): complex numbers are pairs of real ones."""
+    """Re(ā·b), entry by entry, which treats a complex number as two real ones."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
 
 
@@ -86,17 +91,18 @@ def magnitudes(v: Vector) -> Vector:
 
 
 def stacked_zeros(count: int, v: Vector) -> Vector:
-    """Room for `count` vectors like v along a new first axis."""
+    """`count` zero vectors like v, stacked along a new first axis. Each is called a row."""
     return blockwise(lambda b: jnp.broadcast_to(jnp.zeros_like(b), (count, *b.shape)), v)
 
 
 def per_row(values: jax.Array, stack: jax.Array) -> jax.Array:
-    """One value for each stacked block, shaped to broadcast against them."""
+    """`values`, one for each row of `stack`, shaped to broadcast against it."""
     return jnp.expand_dims(values, range(1, stack.ndim))
 
 
 def write_row(rows: Vector, slot: Scalar, row: Vector, wanted: Scalar | bool = True) -> Vector:
-    """Replace one of the stacked vectors, if `wanted`."""
+    """Replace the row at index `slot`, if `wanted`."""
+    # Selecting the row, not the whole stack, leaves the other rows untouched in memory.
     old = blockwise(lambda stack: jax.lax.dynamic_index_in_dim(stack, slot, keepdims=False), rows)
     row = choose(wanted, row, old)
     write = functools.partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
@@ -107,7 +113,7 @@ def weighted_sum(weights: jax.Array, rows: Vector) -> Vector:
     """Σ weights[i]·rows[i] of vectors stacked along a first axis."""
 
     def combine(stack: jax.Array) -> jax.Array:
-        if sums.is_short(stack[0], len(stack)):
+        if sums.suits(stack[0], len(stack)):
             return sums.short_sum(times(per_row(weights, stack), stack), [0])
         return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision=FULL_PRECISION)
 

@@ -1,4 +1,13 @@
 """All that exists only to suit the compiler. Results are the same without it, up to rounding.
 
-Each workaround has a name in `switches.py`, by which it can be turned off. Start reading there.
+Each workaround has a module, which opens with an example, and a name by which `switches.py` turns
+it off. They do not depend on each other's switches, so read only the one that you need:
+
+    "few kernels"       kernels/       rearranges a pass so that XLA makes few kernels of it
+    "short sums"        sums.py        keeps a short sum in one kernel with its terms
+    "joint sums"        joint_sums.py  takes several sums and maxima in one sweep
+    "shared lanes"      lanes.py       gives all solves under `vmap` one predicate
+    "in-place updates"  in_place.py    updates a large state conditionally without copying it
+
+Nothing here imports the rest of cgjax.
 """

@@ -2,7 +2,11 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Iterator
+from typing import Any
+
+import jax
 
 WORKAROUNDS = ("few kernels", "short sums", "joint sums", "shared lanes", "in-place updates")
 
@@ -21,11 +25,21 @@ def turned_off() -> frozenset[str]:
 
 @contextlib.contextmanager
 def without(*names: str) -> Iterator[None]:
-    """Solves that are traced in this block do not use the named workarounds."""
+    """Turn the named workarounds off for what is called in this block, even if it is jitted."""
     if unknown := set(names) - set(WORKAROUNDS):
         raise ValueError(f"Unknown workarounds {sorted(unknown)}. Known: {', '.join(WORKAROUNDS)}.")
     token = _off.set(_off.get().union(names))
     try:
-        yield
+        with _jax_cache_key()(_off.get()):
+            yield
     finally:
         _off.reset(token)
+
+
+@functools.cache
+def _jax_cache_key() -> Any:
+    """A context whose value keys JAX's caches, so that no trace is reused under other switches.
+
+    It is made at first use, because making it is not thread-safe and most programs never need it.
+    """
+    return jax.make_user_context(frozenset())

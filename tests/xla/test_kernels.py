@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cgjax.xla.kernels import LONGEST_SUM, with_few_kernels
+from cgjax.xla.kernels import with_few_kernels
+from cgjax.xla.kernels.reductions import LONGEST_SUM
 
 
 def mixed(v, a, count, flag):
