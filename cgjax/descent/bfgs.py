@@ -1,8 +1,9 @@
 """Dense, self-scaled BFGS.
 
-The update corrects too large a matrix far sooner than too small a one. So H starts large, at the
-identity as far as the first pair and rounding allow, and Oren and Luenberger's (1974) factor
-is applied only where it makes H larger (Al-Baali, 1998).
+The BFGS update corrects an inverse Hessian H that is too large far sooner than one that is too
+small, so the scaling errs on the large side. H starts as the identity, and the first pair scales it
+only if it is too small, or so large that rounding would swamp the update. From then on, Oren and
+Luenberger's (1974) factor is applied only where it makes H larger (Al-Baali, 1998).
 """
 
 import dataclasses
@@ -12,20 +13,27 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from cgjax.core.flat import multiply
 from cgjax.core.space import Space
-from cgjax.core.vectors import FULL_PRECISION, Scalar, Vector
+from cgjax.core.vectors import Scalar, Vector
 from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import secant_pair
 
-MOST_GROWTH = 100.0  # of H in one step
+# After the first pair, self-scaling multiplies H by at most this factor in one step.
+MOST_GROWTH = 100.0
 
 
 class InverseHessian(NamedTuple):
-    """H, over the real and imaginary parts of the unknowns."""
+    """The state of BFGS.
+
+    Attributes:
+        matrix: H, as a real matrix. A complex unknown has two rows, one for each part.
+        pairs: The number of pairs that have updated H since the last restart.
+    """
 
     matrix: jax.Array
-    pairs: Scalar  # taken in since the last restart
+    pairs: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,33 +53,35 @@ class BFGS:
         s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
         ones = _unravel(space, step.g, jnp.ones_like(s))
-        first = Scaling.restarted(space, step).apply(ones, None)
-        matrix = jnp.where(step.restart, jnp.diag(_ravel(space, first)), state.matrix)
-        h_y = _times(matrix, y)
-        y_h_y = _times(y, h_y)
+        diagonal = Scaling.restarted(space, step).apply(ones, None)
+        matrix = jnp.where(step.restart, jnp.diag(_ravel(space, diagonal)), state.matrix)
+        h_y = multiply(matrix, y)
+        y_h_y = multiply(y, h_y)
         add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
+        # γH would have the right size along y. The first factor is as near to 1 as [γ, γ/√ε] gets.
         gamma = s_y / y_h_y
         first_scale = jnp.clip(1, gamma, gamma / space.eps**0.5)
         scale = jnp.where(pairs == 0, first_scale, _growth(step, s_y, gamma))
+        # The BFGS update of scale·H is written as svᵀ + vsᵀ, which is symmetric by construction.
         v = ((1 + scale / gamma) / 2 * s - scale * h_y) / s_y
         matrix = jnp.where(add, scale * matrix + (jnp.outer(s, v) + jnp.outer(v, s)), matrix)
         pairs += add.astype(jnp.int32)
 
         g, empty = step.face.gradient(step.g), pairs == 0
-        h_g = _times(matrix, jnp.where(empty, steepest_scale(space, step), 1) * _ravel(space, g))
+        h_g = multiply(matrix, jnp.where(empty, steepest_scale(space, step), 1) * _ravel(space, g))
         d = step.face.feasible(_unravel(space, g, -h_g))
         direction = Direction.of(space, g, d, ~empty, empty, rescales(space, step))
         return InverseHessian(matrix, pairs), direction
 
 
 def _growth(step: Step, s_y: Scalar, gamma: Scalar) -> Scalar:
-    """sᵀH⁻¹s/sᵀy after a straight step. Otherwise that is unknown, and its lower bound γ serves."""
+    """Oren and Luenberger's factor sᵀH⁻¹s/sᵀy, kept between 1 and `MOST_GROWTH`.
+
+    If s = αd, then H⁻¹s is −α times the old gradient, so no inverse is needed. After any other
+    step the factor is unknown, and its lower bound γ = sᵀy/yᵀHy stands in for it.
+    """
     factor = -(step.alpha**2) * step.known["d", "gprev"] / s_y if step.known else gamma
     return jnp.clip(factor, 1, MOST_GROWTH)
-
-
-def _times(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=FULL_PRECISION)
 
 
 def _real_parts(space: Space, v: Vector) -> list[list[jax.Array]]:

@@ -9,11 +9,14 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.descent.protocol import Step
 
-LEAST_FACTOR, GREATEST_FACTOR = 0.3, 3.0
+# The correction in `secant_pair` multiplies y by at least this factor.
+LEAST_FACTOR = 0.3
+# It multiplies y by at most this factor.
+GREATEST_FACTOR = 3.0
 
 
 class Pair(NamedTuple):
-    """A step and the change of gradient over it."""
+    """A step s, the change y in the gradient over it, and their product sᵀy."""
 
     s: Vector
     y: Vector
@@ -25,7 +28,7 @@ class Pair(NamedTuple):
 
 
 def secant_pair(space: Space, step: Step) -> Pair:
-    """The step's pair, with y scaled to the curvature at its end.
+    """The step's pair, with y scaled to match the curvature at the end of the step.
 
     sᵀy is the mean curvature over the step. The cubic through the values and slopes at both ends
     gives the curvature where the next step starts (Biggs, 1971).
@@ -35,12 +38,15 @@ def secant_pair(space: Space, step: Step) -> Pair:
     if step.known:
         s_y, s_g = step.alpha * step.known["d", "y"], step.alpha * step.known["d", "g"]
     else:
-        # Leaving out the unknowns that were and are held makes the pair describe the others.
+        # y is set to zero for unknowns that did not move and are still held, as at a bound. The
+        # pair then describes the Hessian of the other unknowns alone.
         y = blockwise(
-            lambda v, free, all_: jnp.where(v == 0, free, all_), s, step.face.restrict(y), y
+            lambda move, free, full: jnp.where(move == 0, free, full), s, step.face.restrict(y), y
         )
+        # The cubic needs the slope just before the end of the step, which may be at a kink.
         g = step.face.incoming(s, step.g)
         s_y, s_g = space.reduce([vectors.products(s, y), vectors.products(s, g)])
     factor = jnp.clip(6 * (step.fall + s_g) / s_y - 2, LEAST_FACTOR, GREATEST_FACTOR)
+    # Without a reliable fall in f, which is then NaN, y stays as it is.
     factor = jnp.where(jnp.isnan(factor), 1, factor)
     return Pair(s, vectors.scale(factor, y), factor * s_y)
