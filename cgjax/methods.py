@@ -1,4 +1,4 @@
-"""Methods as assemblies of parts, and the table of those that have names."""
+"""`Method`, which combines a direction with a line search, and the table of named methods."""
 
 import dataclasses
 import difflib
@@ -24,7 +24,7 @@ class Method:
 
     Attributes:
         direction: A function of `directions.InnerProducts` that returns β or the new direction;
-            or the `direction` of the method named "L-BFGS" or "BFGS".
+            or, for a quasi-Newton method, `Method.named("L-BFGS").direction` or that of "BFGS".
         line_search: A search from `cgjax.linesearch`, or your own.
         initial_step: The rule for the first trial of a line. None takes the one that the search
             was published with, or else `linesearch.AdaptiveStep()`.
@@ -46,6 +46,7 @@ class Method:
     interpolate: bool = False
 
     def __post_init__(self) -> None:
+        # A list becomes a tuple, so that the frozen method can be hashed and cannot change.
         if isinstance(self.restart, Sequence):
             object.__setattr__(self, "restart", tuple(self.restart))
         optional = [("initial_step", self.initial_step)] if self.initial_step is not None else []
@@ -101,6 +102,7 @@ def _check_part(name: str, part: object, fits: bool, expected: str) -> None:
         raise TypeError(f"{name} must be {expected}, got {part!r}.")
 
 
+# The next two methods are the defaults. `arguments/method.py` chooses one by the problem's size.
 CG = Method(
     d.HagerZhang(theta=1.0, eta=0.1, scale_free=True),
     ls.AdaptiveWolfe(),
@@ -110,11 +112,13 @@ CG = Method(
 )
 L_BFGS = Method(LBFGS(), ls.AdaptiveWolfe(), ls.AdaptiveStep(use_probe=False), interpolate=True)
 
+# Each of these is a line search and an initial-step rule that several named methods share.
 _STRONG_WOLFE = ls.StrongWolfe(), ls.slope_ratio_step
 _DAI_YUAN_WOLFE = ls.WeakWolfe(delta=0.01, sigma=0.1), ls.slope_ratio_step
 _LIU_HUANG_WOLFE = ls.WeakWolfe(delta=0.1, sigma=0.9), ls.ParabolaStep()
 _YUAN_WEI_LU = ls.YuanWeiLu(), ls.slope_ratio_step
 
+# Keys must be in lower case, as `Method.named` ignores the case of a name by lowering it.
 NAMED = {
     "cg": CG,
     "fr": Method(d.fletcher_reeves, *_STRONG_WOLFE),
@@ -124,34 +128,34 @@ NAMED = {
     "cd": Method(d.conjugate_descent, *_STRONG_WOLFE),
     "ls": Method(d.liu_storey, *_STRONG_WOLFE),
     "dy": Method(d.dai_yuan, *_STRONG_WOLFE),
-    # Huang and Liu (2017)
+    # These methods follow Huang and Liu (2017).
     "dai-kou-gradient": Method(d.DaiKou(), ls.SlopeBracket()),
     "dai-kou": Method(d.DaiKou(), ls.ImprovedWolfe(), ls.secant_step),
     "dong-prp+": Method(d.polak_ribiere_plus, ls.Dong()),
-    # Huang et al. (2013)
+    # These Dai–Yuan hybrids follow Huang et al. (2013).
     "dyhs": Method(d.DYHS(), *_DAI_YUAN_WOLFE),
     "dyhs+": Method(d.dyhs_plus, *_DAI_YUAN_WOLFE),
     "mdyhs+": Method(d.dyhs_plus, ls.Dong()),
     "mdyhs+1": Method(d.dyhs_plus, ls.ApproximateSlopeBracket()),
-    # Liu and Huang (2014)
+    # These methods with guaranteed descent follow Liu and Huang (2014).
     "cgm1": Method(d.CGM1(), *_LIU_HUANG_WOLFE),
     "cgm2": Method(d.CGM2(), *_LIU_HUANG_WOLFE),
     "cgm3": Method(d.CGM3(), *_LIU_HUANG_WOLFE),
     "cgm4": Method(d.CGM4(), *_LIU_HUANG_WOLFE),
     "tdls": Method(d.ZhangLi(), *_LIU_HUANG_WOLFE),
     "hager-zhang": Method(d.HagerZhang(), ls.ApproximateWolfe(), ls.ParabolaStep()),
-    # Xu and Kong (2016)
+    # These hybrids follow Xu and Kong (2016).
     "xu-kong-dy-hs": Method(d.XuKongDYHS(), ls.GeneralizedWolfe(), ls.slope_ratio_step),
     "xu-kong-fr-prp": Method(
         d.XuKongFRPRP(), ls.GeneralizedWolfe(capped=True), ls.slope_ratio_step
     ),
-    # Yuan and Hu (2018)
+    # These three-term methods follow Yuan and Hu (2018).
     "yuan-hu": Method(d.YuanHu(), *_YUAN_WEI_LU),
     "zhang-zhou-li": Method(d.zhang_zhou_li, *_YUAN_WEI_LU),
     "nazareth": Method(d.nazareth, *_YUAN_WEI_LU),
     "yuan-hu-projection": Method(d.YuanHu(eta1=0.85, eta4=0.1), ls.Projection()),
     "zhang-zhou-li-projection": Method(d.zhang_zhou_li, ls.Projection()),
-    # Quasi-Newton methods, by SciPy's names
+    # The quasi-Newton methods also go by SciPy's names.
     "l-bfgs": L_BFGS,
     "l-bfgs-b": L_BFGS,
     "bfgs": Method(BFGS(), ls.AdaptiveWolfe(), capped_unit_step, interpolate=True),

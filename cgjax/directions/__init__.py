@@ -1,7 +1,13 @@
 """Direction and restart rules, for `cgjax.Method`.
 
 A direction rule is a function of `InnerProducts` that returns β or the whole new direction.
-Rules with parameters are classes; their defaults are the papers'.
+Rules with parameters are classes; their defaults are the papers'. In the formulas, g is the new
+gradient, g₋ the one before, y = g − g₋, d the last direction, s the last step and d₊ the new
+direction.
+
+To read the source, start with `products.py`, which defines what a rule is given, and then
+`classical.py`. `restarts.py` holds the restart rules, and each other module one family of
+direction rules.
 """
 
 from cgjax.directions.classical import (

@@ -1,6 +1,7 @@
 """The guaranteed-descent rules of Liu and Huang (2014).
 
-Each gives gᵀd₊ ≤ −(1 − 1/(4θ))‖g‖² whatever the step (their Lemma 4).
+Each gives gᵀd₊ ≤ −(1 − 1/(4θ))‖g‖² whatever the step (their Lemma 4). The rules differ in their
+choice of v and ξ in the formula of `GuaranteedDescent`. Equation numbers refer to that paper.
 """
 
 import dataclasses
@@ -41,9 +42,8 @@ class GuaranteedDescent:
 
     def __call__(self, p: InnerProducts) -> Scalar:
         xi = self.xi(p) if self.epsilon is None else _floored(p, self.xi(p), self.epsilon)
-        return _descent_beta(
-            p, self.v(p), xi, self.theta(p) if callable(self.theta) else self.theta
-        )
+        v, theta = self.v(p), self.theta(p) if callable(self.theta) else self.theta
+        return _descent_beta(p, v, xi, theta)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,7 +33,7 @@ class DYHS:
 class DaiYuanFamily:
     """β = ((1 − λ)‖g‖² + λgᵀy) / ((1 − μ − ω)‖g₋‖² + μdᵀy − ωg₋ᵀd).
 
-    Its corners are the six classical formulas; the default is Dai–Yuan.
+    With each parameter at 0 or 1 it gives the six classical formulas; the default is Dai–Yuan.
     """
 
     lam: float = 0.0

@@ -12,7 +12,8 @@ class Combination:
     Supports `+`, `-`, scaling by `*` and `/`, and the inner product `u @ v`.
     """
 
-    __array_ufunc__ = None  # makes NumPy scalars defer to the methods below
+    # Without this, a NumPy scalar on the left of `*` would not defer to `__rmul__`.
+    __array_ufunc__ = None
 
     def __init__(self, terms: Mapping[str, Number], dot: Callable[[str, str], Scalar]) -> None:
         self.terms = terms
@@ -86,6 +87,7 @@ class InnerProducts:
         self.g, self.gprev, self.y, self.d, self.yprev, self.dprev = (
             Combination({name: 1.0}, dot) for name in ("g", "gprev", "y", "d", "yprev", "dprev")
         )
+        # Unless the step may have been `projected`, s is αd and needs no products of its own.
         self.s = Combination({"s": 1.0} if projected else {"d": alpha}, dot)
         self.alpha = alpha
         self.steps = steps

@@ -1,4 +1,4 @@
-"""When to forget the old direction."""
+"""Rules for when to drop the old direction and start again along steepest descent."""
 
 import dataclasses
 
@@ -41,9 +41,9 @@ class PeriodicRestart:
 
 @dataclasses.dataclass(frozen=True)
 class QuadraticRestart:
-    """Restart once f, having been curved otherwise, is quadratic for `steps` steps in a row.
+    """Restart once f has been quadratic for `steps` steps in a row, unless a restart came in them.
 
-    CG ends in n steps on a quadratic only if it starts there along the gradient.
+    CG minimises a quadratic in n steps only if its first step on it is along the gradient.
     """
 
     steps: int = 6

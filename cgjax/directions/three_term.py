@@ -44,6 +44,7 @@ class YuanHu:
     def __call__(self, p: InnerProducts) -> Combination:
         y_star = p.g - p.gprev * (p.g_g / p.gprev_gprev)
         secant = jnp.minimum(self.eta5 * jnp.abs(p.s @ y_star), jnp.abs(p.d @ y_star))
+        # ‖y⋆‖² is expanded into products of g and g₋, so rounding can make it negative.
         lengths = self.eta2 * jnp.sqrt(jnp.maximum(y_star @ y_star, 0)) * jnp.sqrt(p.d_d)
         delta = jnp.maximum(jnp.maximum(secant, lengths), self.eta3 * p.gprev_gprev)
         delta += self.eta4 * p.d_d

@@ -1,6 +1,11 @@
 """Line searches and initial-step rules, for `cgjax.Method`.
 
-A search is a state machine on scalars (see `LineSearch`); its defaults are its paper's.
+A search is a state machine on scalars (see `LineSearch`); its defaults are its paper's. It sees
+only φ(α) = f(x + αd) and the slope φ′(α). A trial is one α at which they have been evaluated.
+
+To read the source, start with `protocol.py`, then `wolfe.py` and the `bracket.py` that it builds
+on. `adaptive.py` holds the default search, and `initial.py` the rules for the first trial.
+`noise.py` and `edge.py` tell noise in f and the edge of its domain from the shape of φ.
 """
 
 from cgjax.linesearch.adaptive import AdaptiveWolfe

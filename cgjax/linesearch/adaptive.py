@@ -1,4 +1,4 @@
-"""The default search: strong Wolfe that copes with noise and edges, and relaxes in time."""
+"""The default search: strong Wolfe, relaxed for noise, kinks and the edge of the domain of f."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,22 +12,33 @@ from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.protocol import Decision, Line, Trial
 from cgjax.linesearch.wolfe import WolfeConstants, armijo
 
+# σ is raised to this for the first trial along a Newton-like direction, and for late trials.
 LOOSEST_SIGMA = 0.9
+# A trial counts as late once this many have been rejected.
 STRICT_TRIALS = 3
+# After this many trials the search settles for its bracket's short end, or fails if f is no lower.
 SETTLE_AFTER_TRIALS = 30
 
 
 class AdaptiveState(NamedTuple):
-    """The bracket, and how far f may rise."""
+    """The state of `AdaptiveWolfe`.
+
+    Attributes:
+        bracket: The interval in which a step is sought.
+        noise: The largest change in f that may be noise.
+        ceiling: The highest value of f that a trial may have and still count as lower.
+        settling: Whether the next trial repeats the bracket's short end, to be accepted as it is.
+    """
 
     bracket: Bracket
-    noise: Scalar  # A change in f this small means nothing.
-    ceiling: Scalar  # No trial with a higher value is accepted.
-    settling: Scalar  # Whether the next trial is the best one found, to be taken as it is.
+    noise: Scalar
+    ceiling: Scalar
+    settling: Scalar
 
     def allowing(self, line: Line, noise: Scalar, ceiling: Scalar) -> "AdaptiveState":
         """The state once the solver has measured the noise, and set the ceiling by it."""
-        # Trials that were too long by the old allowance may not be by the new one.
+        # If the noise is much larger than was thought, trials may have been judged too long by
+        # mistake, so the bracket is opened again.
         bracket = choose(noise > 2 * self.noise, Bracket.open(line), self.bracket)
         return AdaptiveState(bracket, noise, ceiling, self.settling)
 
@@ -39,9 +50,9 @@ class AdaptiveState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveWolfe(WolfeConstants):
-    """φ(α) ≤ φ(0) + δαφ′(0) and |φ′(α)| ≤ σ|φ′(0)|, with five allowances.
+    """φ(α) ≤ φ(0) + δαφ′(0) and |φ′(α)| ≤ σ|φ′(0)|, relaxed in five ways.
 
-    - Where the promised fall is within the noise in f, f need only stay within that noise.
+    - Where the promised fall α|φ′(0)| is within the noise in f, f need only stay within that noise.
       The solver measures the noise near the iterate; it is at least the rounding of f.
     - σ is 0.9 for the first trial along a Newton-like direction, and after three trials.
     - A lower point that meets `tol` is taken at once.
@@ -63,7 +74,8 @@ class AdaptiveWolfe(WolfeConstants):
         """Judge a trial."""
         before, noise, promised = state.bracket, state.noise, -line.slope * trial.alpha
         level = (trial.value <= line.value + noise) & (promised <= noise)
-        # Where the values cannot show a fall, the slopes must.
+        # Where noise hides the fall, the slopes must show it: a parabola lies at or below φ(0) as
+        # long as φ′(α) ≤ |φ′(0)|.
         lower = armijo(line, trial, self.delta) | (level & (trial.slope <= -line.slope))
         lower &= trial.value <= jnp.minimum(before.low.value + noise, state.ceiling)
         loose = (before.trials >= STRICT_TRIALS) | (line.scaled & (before.trials == 0))
@@ -74,7 +86,8 @@ class AdaptiveWolfe(WolfeConstants):
         spent = bracket.collapsed(line) | (bracket.trials >= SETTLE_AFTER_TRIALS)
         settling = spent & (bracket.low.value < line.value - noise)
         after = state._replace(bracket=bracket, settling=settling)
-        # The slope may stay steep up to the domain's edge, which is no place to go on from.
+        # The slope may stay steep all the way to the edge of the domain. Insisting on a flat one
+        # would drive x onto that edge, from where the next line could hardly move.
         near_edge = state.meets_edge | after.meets_edge
         accept = (lower & (flat | trial.converged | near_edge)) | state.settling
         alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket, noise))
@@ -82,7 +95,7 @@ class AdaptiveWolfe(WolfeConstants):
 
 
 def _with_edge_marked(bracket: Bracket, noise: Scalar) -> Bracket:
-    """The bracket, with a long end beyond a jump in f shown as one where f is not finite."""
+    """The bracket, with its long end's value and slope set to inf if that lies beyond the edge."""
     high, inf = bracket.high, jnp.full_like(noise, jnp.inf)
     outside = is_beyond_edge(bracket.low, high, noise)
     return bracket._replace(high=choose(outside, End(high.alpha, inf, inf), high))

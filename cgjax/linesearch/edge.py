@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from cgjax.core.vectors import Scalar
 from cgjax.linesearch.interpolation import End
 
-# A convex function rises by at most its steeper slope times the distance. A rise this many times
-# greater is a jump, or a hill so steep that it is as well to stay on this side of it.
+# Between two points, a convex function rises by at most the steeper slope times the distance. A
+# rise this many times greater counts as a jump. A hill that steep is best not crossed either.
 JUMP = 10.0
 
 

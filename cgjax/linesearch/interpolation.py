@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from cgjax.core.vectors import Scalar
 from cgjax.linesearch.protocol import Line, Trial
 
+# A line counts as quadratic if φ(α) departs from a parabola by less than this share of
+# α(φ′(α) − φ′(0)).
 QUADRATIC_TOLERANCE = 1e-4
-ROUNDINGS = 64  # Every f is taken to be uncertain by this many units in its last place.
+# Every value of f is taken to be uncertain by this many times ε|f|.
+ROUNDINGS = 64
 
 
 class End(NamedTuple):
-    """One end of an interval."""
+    """One end of an interval of a line: α, φ(α) and φ′(α)."""
 
     alpha: Scalar
     value: Scalar
@@ -30,7 +33,7 @@ def least_noise(eps: Scalar | float, value: Scalar) -> Scalar:
 
 
 def secant(a: End, b: End) -> Scalar:
-    """The zero of the line through both slopes."""
+    """The α at which φ′ would vanish if it were linear through both ends."""
     return a.alpha + (b.alpha - a.alpha) * (a.slope / (a.slope - b.slope))
 
 
@@ -38,14 +41,15 @@ def cubic(a: End, b: End) -> Scalar:
     """The local minimiser of the cubic through both values and slopes, for a left of b."""
     width = b.alpha - a.alpha
     z = 3 * (a.value - b.value) / width + a.slope + b.slope
-    unit = 1 / (jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope))  # keeps the squares in range
+    # The slopes are normalised so that their squares cannot overflow.
+    unit = 1 / (jnp.abs(z) + jnp.abs(a.slope) + jnp.abs(b.slope))
     z, left, right = unit * z, unit * a.slope, unit * b.slope
     w = jnp.sqrt(z**2 - left * right)
     return a.alpha + width * ((w + z - left) / (right - left + 2 * w))
 
 
 def power_law(a: End, b: End) -> tuple[Scalar, Scalar]:
-    """The minimiser of φ(a) + φ′(a)t + c·tᵖ fitted at b, and p.
+    """The minimiser of φ(a) + φ′(a)t + c·tᵖ with t = α − a, fitted at b, and the power p.
 
     Where f is steep, as after a gross overshoot, one such step does the work of many cubic ones.
     """

@@ -3,8 +3,9 @@
 Where terms of f cancel, its error is far larger than the rounding of |f|. Slopes stay accurate for
 longer, so the error shows as a change in f that they do not account for. A penalty or a wrong
 gradient causes such a change too, but one that only grows along the line. Noise alone goes up and
-down, and telling that takes two trials beside the start. An error is believed at once only if it is
-close to the rounding of f, or to noise that has been shown in that way.
+down, and seeing that takes two trials besides the start. Noise seen in that way is called proven.
+The error of a single trial counts as noise only if it is close to the rounding of f, or to noise
+that is already proven.
 """
 
 from typing import NamedTuple
@@ -15,30 +16,41 @@ from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.protocol import Line
 
-# One sample of the error may be small by chance, and the iterate tends to be a lucky low.
+# The noise is taken as this many times the error seen. One sample may be small by chance, and the
+# iterate tends to be a point where the noise happened to lower f.
 SAFETY = 10.0
-# A trial counts as nearby if its step is at most this fraction of x.
+# A trial measures the noise only if its step is at most this fraction of ‖x‖.
 NEARBY = 1e-2
-# The line counts as straight up to a trial whose slope differs by at most this fraction.
+# φ counts as straight up to a trial whose slope differs from φ′(0) by at most this fraction.
 STRAIGHT = 0.1
-# An error within this many roundings of f, or this share of it, is believed from a single trial.
-PLAUSIBLE_ROUNDINGS, PLAUSIBLE_SHARE = 1000, 1e-11
-# A measurement is dropped once f has fallen by this many times the noise that it found.
+# The error of a single trial counts as noise if it is below this many times ε|f|.
+PLAUSIBLE_ROUNDINGS = 1000
+# It also counts if it is below this share of |f|, which is the larger limit in float64.
+PLAUSIBLE_SHARE = 1e-11
+# A measurement is dropped once f has changed by this many times the noise that it found.
 LIFETIME = 100.0
 
 
 class Noise(NamedTuple):
-    """The latest measurement, and what the next one needs."""
+    """The latest measurement, and what the next one needs.
 
-    floor: Scalar  # This is the error that rounding x and f causes at the start of the line.
-    measured: Scalar  # This is zero if nothing has been measured.
-    proven: Scalar  # This is the part of it that did not rest on a single trial.
-    level: Scalar  # This is the value of f at which it was measured.
-    sample: End  # This is the last nearby trial of the line. Its α is zero if there is none.
+    Attributes:
+        floor: The error in f that rounding x and f causes at the start of the line.
+        measured: The greatest noise that trials have shown, or zero if there is none to go by.
+        proven: The same, counting only errors that went up and down or left f exactly unchanged.
+        level: The value of f at which `measured` was found.
+        sample: The last nearby trial of this line. Its α is zero if there is none.
+    """
+
+    floor: Scalar
+    measured: Scalar
+    proven: Scalar
+    level: Scalar
+    sample: End
 
     @classmethod
     def unknown(cls, zero: Scalar) -> "Noise":
-        """Nothing measured."""
+        """The record before any measurement."""
         return cls(zero, zero, zero, zero, End(zero, zero, zero))
 
     @property
@@ -47,7 +59,10 @@ class Noise(NamedTuple):
         return jnp.maximum(self.measured, self.floor)
 
     def carried_to(self, line: Line, sensitivity: Scalar) -> "Noise":
-        """What holds on a new line, at whose start Σ|gᵢxᵢ| is `sensitivity`."""
+        """The record for a new line, which keeps the measurement unless f has changed too much.
+
+        `sensitivity` is Σ|gᵢxᵢ| at the start of the line, so rounding x changes f by ε times that.
+        """
         floor = least_noise(line.eps, line.value) + line.eps * sensitivity
         holds = jnp.abs(self.level - line.value) <= LIFETIME * self.measured
         no_sample = self.sample._replace(alpha=jnp.zeros_like(self.measured))
@@ -55,13 +70,14 @@ class Noise(NamedTuple):
         return Noise(floor, measured, proven, self.level, no_sample)
 
     def measure(self, line: Line, trial: End, size: Scalar, estimated: Scalar) -> "Noise":
-        """Take in a trial. `size` is ‖x‖, and `estimated` says that φ(0) is an estimate."""
+        """The record after a trial. `size` is ‖x‖; `estimated` says that φ(0) is an estimate."""
         nearby = (trial.alpha * jnp.sqrt(line.d_d) <= NEARBY * size) & (trial.slope < jnp.inf)
         least, most = error_range(line, trial, line.eps)
         plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
         plausible, error = jnp.maximum(plausible, SAFETY * self.proven), jnp.maximum(least, -most)
         single = jnp.where(error < plausible, jnp.minimum(SAFETY * error, plausible), 0)
 
+        # With the previous nearby trial, this one can prove that the error goes up and down.
         pair = self.sample, trial
         middle, end = choose(self.sample.alpha < trial.alpha, pair, pair[::-1])
         bump = jnp.where(
@@ -71,11 +87,11 @@ class Noise(NamedTuple):
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
         proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))
         # The error of an estimated φ(0) is that of a model, and says nothing about the noise in f.
-        telling = nearby & ~estimated
-        proven = jnp.fmax(self.proven, jnp.where(telling, proven, 0))
+        informative = nearby & ~estimated
+        proven = jnp.fmax(self.proven, jnp.where(informative, proven, 0))
 
         found = jnp.fmax(single, proven)
-        raised = telling & (found > self.measured)
+        raised = informative & (found > self.measured)
         measured, level = choose(raised, (found, line.value), (self.measured, self.level))
         return Noise(self.floor, measured, proven, level, choose(nearby, trial, self.sample))
 
@@ -92,8 +108,11 @@ def _bump(line: Line, middle: End, end: End) -> Scalar:
 
 
 def error_range(start: Line | End, end: End, eps: Scalar | float) -> tuple[Scalar, Scalar]:
-    """Bounds on the change in f that is left over if the slope moves steadily from end to end."""
+    """Lower and upper bounds on the part of the change in f that the slopes do not explain.
+
+    They assume that `start` is at α = 0, and that φ′ stays between its values at the two ends.
+    """
     error = end.value - start.value - end.alpha * (start.slope + end.slope) / 2
     # Beyond a penalty, the rounding of the far value can be well above the noise at the start.
-    doubt = end.alpha * jnp.abs(end.slope - start.slope) / 2 + least_noise(eps, error)
-    return error - doubt, error + doubt
+    uncertainty = end.alpha * jnp.abs(end.slope - start.slope) / 2 + least_noise(eps, error)
+    return error - uncertainty, error + uncertainty

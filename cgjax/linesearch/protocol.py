@@ -18,9 +18,9 @@ class Line(NamedTuple):
         d_d: ‖d‖².
         g_g: ‖g‖².
         g_max: The norm of g that `tol` bounds, by default ‖g‖∞.
-        x_max: ‖x0‖∞.
+        x_max: ‖x0‖∞, the size of the solve's starting point.
         iteration: Steps taken so far, as a float.
-        eps: The working precision.
+        eps: The machine epsilon of the working precision.
         scaled: Whether d has the length of a Newton step, so that α = 1 is natural.
         interpolates: Whether the solver takes a quadratic line's minimiser without a call.
     """
@@ -70,7 +70,9 @@ class Decision(NamedTuple):
 
 
 class LineSearch(Protocol):
-    """A state machine; its state is any pytree of arrays.
+    """A line search, as a state machine that is shown one trial at a time.
+
+    Its state is any pytree of arrays.
 
     The solver never accepts a non-finite trial, keeps α within `max_step`, and gives up on a line
     after `max_trials`. Optional attributes: `needs_value` (default True), `max_trials` (60) and
@@ -100,12 +102,12 @@ class LastStep(NamedTuple):
     quadratic_steps: Scalar
 
 
-class Probe(Protocol):
-    """A value-only call of the objective."""
+class ValueOnlyCall(Protocol):
+    """Evaluates f without its gradient. An initial-step rule is given one as `probe`."""
 
     def __call__(self, alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
         """φ(α); NaN if it is not wanted or cannot be had, and +inf if it is not finite."""
 
 
-InitialStep: TypeAlias = Callable[[Line, LastStep, Probe], Number]
-"""Returns the first α to try on a line. It may call the probe once."""
+InitialStep: TypeAlias = Callable[[Line, LastStep, ValueOnlyCall], Number]
+"""Returns the first α to try on a line. It may make one value-only call, through `probe`."""

@@ -17,7 +17,7 @@ from cgjax.linesearch.wolfe import Bracketing, WolfeConstants
 class SlopeBracket(WolfeConstants, Bracketing):
     """σφ′(0) ≤ φ′(α) ≤ δφ′(0), by bisection and doubling (Huang and Liu, 2017, Algorithm 2.2).
 
-    As printed, it doubles even inside a bracket, which can leave it; this one bisects there.
+    The paper doubles α even inside a bracket, which can leave the bracket. This search bisects.
     """
 
     sigma: float = 0.9
@@ -32,16 +32,24 @@ class SlopeBracket(WolfeConstants, Bracketing):
         return bisect_or_double(bracket)
 
 
-def _dong_estimate(line: Line, probe: Trial) -> tuple[Scalar, Scalar, Scalar]:
-    """Whether the probe is usable, the curvature μ it shows, and the step ρ to try next."""
-    usable = jnp.isfinite(probe.slope)
-    mu = (probe.slope - line.slope) / (probe.alpha * line.d_d)
+def _dong_estimate(line: Line, trial: Trial) -> tuple[Scalar, Scalar, Scalar]:
+    """Whether the trial is finite, the curvature μ that it shows, and the step to try next.
+
+    That step is Dong's ρ or, if μ must be measured again, a tenth of the trial's.
+    """
+    usable = jnp.isfinite(trial.slope)
+    mu = (trial.slope - line.slope) / (trial.alpha * line.d_d)
     rho = jnp.minimum(-line.slope / line.d_d, 1e9) / jnp.maximum(jnp.abs(mu), 1e-9)
-    return usable, mu, jnp.where(usable, rho, probe.alpha / 10)
+    return usable, mu, jnp.where(usable, rho, trial.alpha / 10)
 
 
 class DongState(NamedTuple):
-    """Whether the probe has been made, and the curvature it showed."""
+    """The state of `Dong`.
+
+    Attributes:
+        probed: Whether a trial has measured the curvature on this line.
+        mu: That curvature μ.
+    """
 
     probed: Scalar
     mu: Scalar
@@ -79,8 +87,13 @@ class Dong:
         return after, Decision(accept, alpha)
 
 
-class ProbedBracket(NamedTuple):
-    """Whether the probe has been made, and the bracket since."""
+class BracketState(NamedTuple):
+    """The state of `ApproximateSlopeBracket`.
+
+    Attributes:
+        probed: Whether a trial has measured the curvature on this line.
+        bracket: The bracket that the later trials have made.
+    """
 
     probed: Scalar
     bracket: Bracket
@@ -90,7 +103,8 @@ class ProbedBracket(NamedTuple):
 class ApproximateSlopeBracket(WolfeConstants):
     """σφ′(0) ≤ φ′(α) ≤ (2δ − 1)φ′(0), by bisection and doubling from Dong's ρ.
 
-    The slope half of the approximate Wolfe conditions (Huang et al., 2013, Algorithm 6).
+    These are the approximate Wolfe conditions without their test of f (Huang et al., 2013,
+    Algorithm 6). As in `Dong`, the first trial only measures the curvature.
     """
 
     delta: float = 0.1
@@ -103,18 +117,16 @@ class ApproximateSlopeBracket(WolfeConstants):
         super().__post_init__()
         check_range("delta", self.delta, 0, 0.5)
 
-    def start(self, line: Line, previous: Any) -> ProbedBracket:
+    def start(self, line: Line, previous: Any) -> BracketState:
         """The state for a new line."""
-        return ProbedBracket(jnp.zeros_like(line.scaled), Bracket.open(line))
+        return BracketState(jnp.zeros_like(line.scaled), Bracket.open(line))
 
-    def step(
-        self, state: ProbedBracket, line: Line, trial: Trial
-    ) -> tuple[ProbedBracket, Decision]:
+    def step(self, state: BracketState, line: Line, trial: Trial) -> tuple[BracketState, Decision]:
         """Judge a trial."""
         usable, _, rho = _dong_estimate(line, trial)
         too_long = trial.slope > (2 * self.delta - 1) * line.slope
         accept = state.probed & ~too_long & (trial.slope >= self.sigma * line.slope)
         bracket = choose(state.probed, state.bracket.narrow(trial, too_long), state.bracket)
         alpha = jnp.where(state.probed, bisect_or_double(bracket), rho)
-        after = ProbedBracket(state.probed | usable, bracket)
+        after = BracketState(state.probed | usable, bracket)
         return after, Decision(accept, alpha, bracket.collapsed(line))

@@ -28,7 +28,7 @@ class Bracketing(abc.ABC):
         """Whether the trial is too long, and whether it is too short."""
 
     def propose(self, line: Line, before: Bracket, bracket: Bracket) -> Scalar:
-        """The next trial."""
+        """The α to try next. `before` is the bracket as it was before the last trial."""
         return interpolate(line, before, bracket)
 
     def start(self, line: Line, previous: Any) -> Bracket:
@@ -75,7 +75,7 @@ class ApproximateWolfe(WolfeConstants, Bracketing):
     """Weak Wolfe or, where f changes by less than ε|f|, σφ′(0) ≤ φ′(α) ≤ (2δ − 1)φ′(0).
 
     Slopes keep their accuracy near a minimum, where differences of f lose it (Hager and Zhang,
-    2005). They switch to the second test for good once f settles; here each trial decides.
+    2005). The paper switches to the second test for good once f settles; here each trial decides.
     """
 
     delta: float = 0.1
@@ -99,7 +99,8 @@ class ApproximateWolfe(WolfeConstants, Bracketing):
 class ImprovedWolfe(WolfeConstants, Bracketing):
     """φ(α) ≤ φ(0) + min(ε|φ(0)|, δαφ′(0) + 1/k²) and φ′(α) ≥ σφ′(0), at the k-th step.
 
-    Dai and Kou's (2013) condition. As Huang and Liu (2017) print it, it always lets f rise.
+    The first condition follows Dai and Kou (2013). The form that Huang and Liu (2017) print would
+    always let f rise.
     """
 
     sigma: float = 0.9
@@ -151,7 +152,7 @@ class YuanConstants:
         check_range("iota1, which must be below iota,", self.iota1, 0, self.iota)
 
     def relief(self, line: Line, alpha: Scalar) -> Scalar:
-        """min(−ι₁φ′(0), ια‖d‖²)."""
+        """min(−ι₁φ′(0), ια‖d‖²), the term that these authors add to Wolfe's conditions."""
         return jnp.minimum(-self.iota1 * line.slope, self.iota * alpha * line.d_d)
 
     def decreases(self, line: Line, trial: Trial) -> Scalar:
