@@ -1,4 +1,4 @@
-"""Geometry of simple bounds."""
+"""Lower and upper bounds on the unknowns."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Box(NamedTuple):
         return blockwise(clip, x, *self)
 
     def blocked(self, x: Vector, d: Vector) -> Vector:
-        """Marks the unknowns that cannot move from x along d."""
+        """A mask of the unknowns that are at a bound, and that d does not move back inside."""
         return blockwise(
             lambda v, step, low, high: ((v <= low) & (step <= 0)) | ((v >= high) & (step >= 0)),
             x,
@@ -30,15 +30,15 @@ class Box(NamedTuple):
         )
 
     def binding(self, x: Vector, g: Vector) -> Vector:
-        """Marks the unknowns that the gradient presses against a bound."""
+        """A mask of the unknowns that are at a bound, and that −g does not move back inside."""
         return self.blocked(x, blockwise(jnp.negative, g))
 
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
-        """x − clip(x − g), in a form that does not cancel."""
+        """x − clip(x − g), computed so that a small g is not lost in the rounding of x."""
         return blockwise(lambda v, slope, low, high: clip(slope, v - high, v - low), x, g, *self)
 
     def reach(self, space: Space, x: Vector, d: Vector) -> Scalar:
-        """The step along d at which the first bound is met."""
+        """The α at which x + αd first meets a bound, or inf if it never does."""
 
         def rate(v: jax.Array, step: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
             v, step, low, high = v.real, step.real, low.real, high.real
@@ -48,10 +48,10 @@ class Box(NamedTuple):
 
 
 def clip(block: jax.Array, low: ArrayLike, high: ArrayLike) -> jax.Array:
-    """`jnp.clip`, which leaves a complex block as it is."""
+    """Like `jnp.clip`, but a complex block is left as it is."""
     return block if jnp.iscomplexobj(block) else jnp.clip(block, low, high)
 
 
 def without(marks: Vector, v: Vector) -> Vector:
-    """v with zeros in the marked places."""
+    """v with zeros wherever the mask `marks` is true."""
     return blockwise(lambda mark, block: jnp.where(mark, 0, block), marks, v)

@@ -1,4 +1,4 @@
-"""Checks that raise an error for what cannot be done."""
+"""Checks of numeric arguments, and a way to refuse derivatives with a clear error."""
 
 import functools
 import math
@@ -17,7 +17,10 @@ def is_traced(*values: Any) -> bool:
 def check_range(
     name: str, value: Any, low: Any = -math.inf, high: Any = math.inf, ends: str = "()"
 ) -> None:
-    """Require a real number between `low` and `high`; `ends` says which are included."""
+    """Require a real number between `low` and `high`. Of a tracer, only the shape is checked.
+
+    `ends` holds the brackets of the interval, so "[)" includes `low` and excludes `high`.
+    """
     if (
         not isinstance(value, (numbers.Real, jax.Array, np.ndarray))
         or getattr(value, "ndim", 0) != 0
@@ -33,7 +36,7 @@ def check_range(
 
 
 def check_count(name: str, value: Any, least: int) -> None:
-    """Require a whole number of at least `least`."""
+    """Require a whole number of at least `least`, or infinity."""
     check_range(name, value, least, math.inf, "[]")
     if not is_traced(value) and math.isfinite(value) and value != int(value):
         raise ValueError(f"{name} must be a whole number, got {value}.")

@@ -38,7 +38,7 @@ def unflatten(entries: jax.Array, like: Vector) -> Vector:
 
 
 def length(entries: jax.Array) -> jax.Array:
-    """`Space.length` of a single array."""
+    """The 2-norm of an array, even where its square would overflow or underflow."""
     return Space.of((entries,)).length((entries,))
 
 

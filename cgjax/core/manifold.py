@@ -1,4 +1,4 @@
-"""What a manifold must provide, and the product of one for each leaf of the unknowns."""
+"""What a manifold must provide, and the product manifold that has a factor for each leaf of x."""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,13 +29,16 @@ class Manifold(Protocol):
     """
 
     def project(self, x: jax.Array) -> jax.Array:
-        """A point of the manifold near x, which is x if that is one; NaN if there is none."""
+        """A point of the manifold near x, or NaN if there is none. A point on it stays as it is."""
 
     def project_tangent(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """The orthogonal projection of v onto the tangent space at x. It also transports."""
+        """The orthogonal projection of v onto the tangent space at x.
+
+        The solver also uses it to transport tangent vectors from one iterate to the next.
+        """
 
     def retract(self, x: jax.Array, v: jax.Array) -> jax.Array:
-        """Where the tangent step v from x lands. It is differentiated in v, in forward mode."""
+        """The point reached by the tangent step v from x. It is differentiated in v by `jvp`."""
         return self.project(x + self.embed(x, v))
 
     def embed(self, x: jax.Array, v: jax.Array) -> jax.Array:
@@ -50,20 +53,31 @@ class Manifold(Protocol):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Product:
-    """Applies each factor's methods to its own leaf of a vector. Free leaves pass through."""
+    """A product of manifolds, which applies each factor's methods to its own leaf of a vector.
+
+    Attributes:
+        factors: The manifold of each leaf, or None for a leaf that is free.
+        layout: The map between a vector and the flat list of its leaves.
+    """
 
     factors: tuple[Manifold | None, ...]
-    layout: Layout = dataclasses.field(metadata={"static": True})  # of a flat list
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
     def map(self, function: Callable[..., jax.Array], free: Vector, *vectors: Vector) -> Vector:
-        """`function(factor, *leaves of vectors)` on each manifold, and `free` elsewhere."""
+        """Call `function` with each factor and that factor's leaf of each of `vectors`.
+
+        Where a leaf has no manifold, the result takes the leaf of `free`.
+        """
         rows = zip(self.factors, *map(self.layout.leaves, (free, *vectors)), strict=True)
         return self.layout.pack(
             [kept if m is None else function(m, *own) for m, kept, *own in rows]
         )
 
     def only(self, marks: "Product") -> "Product":
-        """With the factors for which `marks`, a tree like this one, holds a true leaf."""
+        """The product of only the marked factors, with all other leaves free.
+
+        `marks` is this pytree with a flag for each leaf. One true flag marks the whole factor.
+        """
         pairs = zip(self.factors, marks.factors, strict=True)
         return Product(tuple(m if any(jax.tree.leaves(k)) else None for m, k in pairs), self.layout)
 

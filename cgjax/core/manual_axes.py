@@ -1,4 +1,8 @@
-"""What a solve inside `jax.shard_map` has to know about the mesh axes."""
+"""What a solve inside `jax.shard_map` has to know about the mesh axes.
+
+There, the type of an array includes the mesh axes along which it differs between devices. The
+branches of a conditional must agree on them, and so must a loop's carry before and after a pass.
+"""
 
 from typing import Any, TypeVar
 
@@ -7,6 +11,7 @@ from jax.extend.core import subjaxprs
 
 T = TypeVar("T")
 
+# A primitive exchanges data between devices if its name starts with one of these.
 COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 
 

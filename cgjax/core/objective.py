@@ -1,4 +1,4 @@
-"""The function to solve, as the solver sees it: vectors in, value and gradient out."""
+"""The user's function as a solver sees it: an objective f or a residual F, on vectors."""
 
 import dataclasses
 import functools
@@ -13,7 +13,13 @@ from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 
 
 class Evaluation(NamedTuple):
-    """What one call gives. `value` is None without f, and `g` points uphill for complex x too."""
+    """The result of one call of an objective.
+
+    Attributes:
+        value: f, or None if the call gave only a gradient.
+        g: The gradient. It points uphill for complex x too, so it is the conjugate of JAX's.
+        aux: The auxiliary output.
+    """
 
     value: Scalar | None
     g: Vector
@@ -23,11 +29,13 @@ class Evaluation(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """A value function, a gradient function or both; a pytree where they are.
+    """A function for the value, one for the gradient, or both.
+
+    It can be passed through `jit` if its functions are themselves pytrees.
 
     Attributes:
         value: x ↦ (value, aux).
-        joint: x ↦ (value or None, gradient, aux), if the gradient is not to be had from `value`.
+        joint: x ↦ (value or None, gradient, aux). Without it, JAX differentiates `value`.
         precondition: (x, g) ↦ M⁻¹g.
         forward: Whether `value` is differentiated in forward mode.
         carry: The arrays of a warm start, which each function takes before x. The list `aux` ends
@@ -52,10 +60,11 @@ class Objective:
         return dataclasses.replace(self, carry=tuple(aux[-len(self.carry) :]))
 
     def with_rules(self) -> "Objective":
-        """The objective whose value and `aux` come from `value`, for their derivatives' sake.
+        """The same objective, with a value and `aux` whose derivatives follow custom rules.
 
-        Taking a gradient puts the forward pass of each custom rule in the place of its function,
-        so a derivative of the value that comes with that gradient would bypass the rule.
+        When JAX takes a gradient, it replaces each function that has a custom rule by the rule's
+        forward computation. Differentiating the value that `joint` returns with that gradient would
+        bypass the rule. So that value is dropped, and `evaluate` calls `value` for it.
         """
         joint = self.joint
         if joint is None or self.value is None or not self.closed_rules:
@@ -88,12 +97,12 @@ class Objective:
         return self.evaluate(x).aux if self.value is None else self.value(*self.carry, x)[1]
 
     def blank_aux(self, x: Vector) -> PyTree:
-        """What stands for `aux` before any evaluation: zeros, and the first carry."""
+        """A placeholder for `aux` before any evaluation: zeros, followed by the initial carry."""
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.aux_at, x))
         return [*aux[: -len(self.carry)], *self.carry] if self.carry else aux
 
     def preconditioner_at(self, x: Vector) -> Operator | None:
-        """g ↦ M⁻¹g."""
+        """The map g ↦ M⁻¹g at x, or None if there is no preconditioner."""
         return self.precondition and functools.partial(self.precondition, *self.carry, x)
 
 
@@ -128,7 +137,7 @@ def conjugate(v: Vector) -> Vector:
 
 
 def _forward_mode(function: Callable[[Vector], tuple[Scalar, PyTree]], x: Vector) -> Evaluation:
-    # `jacfwd` takes real arguments only.
+    # `jacfwd` takes real arguments only, so complex blocks are split into their two parts.
     def of_parts(parts: list[jax.Array]) -> tuple[Scalar, tuple[Scalar, PyTree]]:
         value, aux = function(flat.from_real_parts(parts, x))
         return value, (value, aux)

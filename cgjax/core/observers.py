@@ -1,4 +1,8 @@
-"""The history and the callback, which watch a solve without changing its course."""
+"""The history and the callback, which watch a solve. A callback can also ask it to stop.
+
+Under `vmap`, each solve of the batch is called a lane. A callback runs for all lanes whenever one
+has a step to show, so the others are marked for the host to skip.
+"""
 
 import dataclasses
 from typing import TypeVar
@@ -14,7 +18,7 @@ P = TypeVar("P", bound=BaseProblem)
 
 
 def empty_history(problem: BaseProblem) -> History | None:
-    """A history with no entries, if one is asked for."""
+    """A history filled with NaN, but for the step size 0 of the start; None if none is wanted."""
     length = problem.settings.history_length
     if not length:
         return None
@@ -25,7 +29,11 @@ def empty_history(problem: BaseProblem) -> History | None:
 def record(
     history: History | None, nit: Scalar, entry: History, arrived: Scalar, stepped: Scalar
 ) -> History | None:
-    """Write entry `nit`. A later arrival without a step corrects the value and the norm."""
+    """Write entry `nit`: its value and norm if `arrived`, and its step size if `stepped`.
+
+    The flags differ when the iterate is replaced without a step, as when true values replace
+    estimates. The entry is then corrected, and keeps its step size.
+    """
     if history is None:
         return None
     columns = zip(history, entry, (arrived, arrived, stepped), strict=True)
@@ -43,7 +51,11 @@ def call_back(
 
 
 def only_where(wanted: Scalar, problem: P) -> P:
-    """The problem for a pass that is thrown away, under `vmap`, in the lanes not `wanted`."""
+    """The problem with a callback that is silent in the lanes that are not `wanted`.
+
+    Under `vmap`, a lane that has finished still goes through each pass of the loop. The result is
+    thrown away, and the user must not be shown it.
+    """
     callback = problem.callback
     if callback is None:
         return problem
@@ -51,5 +63,5 @@ def only_where(wanted: Scalar, problem: P) -> P:
 
 
 def _marked(outcome: Outcome | RootOutcome, stepped: Scalar) -> Outcome | RootOutcome:
-    """A count of 0 tells a callback on the host that this lane has no step to show."""
+    """The outcome with `nit` set to 0 unless `stepped`. A callback on the host skips such lanes."""
     return outcome._replace(nit=jnp.where(stepped, outcome.nit, 0))

@@ -17,10 +17,19 @@ from cgjax.core.trees import Skeleton
 
 @dataclasses.dataclass(frozen=True)
 class Presenter:
-    """Makes a `Result` in two stages, as leaves that are not arrays cannot leave a `jit`."""
+    """Turns a solver's outcome into a `Result`.
+
+    Only arrays can leave a `jit`, so there are two stages: `arrays` runs inside it, and `complete`
+    restores the user's pytrees outside.
+
+    Attributes:
+        layout: The map between the solver's vectors and the pytree of x0.
+        aux: The pair (aux, carry) without its arrays.
+        method: The name for `Result.method`.
+    """
 
     layout: Layout
-    aux: Skeleton  # This is the skeleton of the pair (aux, carry).
+    aux: Skeleton
     method: str = ""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -28,10 +37,14 @@ class Presenter:
         if "method" not in fields:
             pair = jax.tree_util.treedef_tuple([fields["aux"].treedef, jax.tree.structure(None)])
             fields = fields | {"aux": dataclasses.replace(fields["aux"], treedef=pair)}
+        # Old pickles may also hold an attribute named "field", which no longer exists.
         self.__dict__.update({name: value for name, value in fields.items() if name != "field"})
 
     def of_arrays(self) -> "Presenter":
-        """A presenter with the same `arrays`, which holds nothing of the user's trees."""
+        """A presenter for the first stage alone, to be a static argument of the compiled solve.
+
+        It holds nothing of the user's pytrees, so the cache neither compares nor keeps them.
+        """
         return Presenter(self.layout.of_list(), Skeleton(None, ()))
 
     def arrays(self, outcome: Outcome | RootOutcome) -> Result:
@@ -56,18 +69,17 @@ class Presenter:
         )
 
     def complete(self, result: Result, rest: list[Any]) -> Result:
-        """Restore the trees, with the leaves that were not solved for."""
+        """Restore the user's pytrees. `rest` holds the leaves of x0 that were not solved for."""
         tree, is_root = self.layout.treedef.unflatten, result.jac is None
         history, (aux, carry) = result.history, self.aux.fill(result.aux)
         if history is not None and not is_traced(result.nit, history) and result.nit.ndim == 0:
             # The history is cut on the host, as each length would compile a program of its own.
             end = int(result.nit) + 1
             history = History(*(jax.device_put(column[:end]) for column in jax.device_get(history)))
+        x = [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
         return dataclasses.replace(
             result,
-            x=tree(
-                [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
-            ),
+            x=tree(x),
             fun=tree(result.fun) if is_root else result.fun,
             jac=None if is_root else tree(result.jac),
             aux=aux,

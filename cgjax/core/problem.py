@@ -15,7 +15,10 @@ from cgjax.core.vectors import PyTree, Scalar, Vector
 
 
 class Limits(NamedTuple):
-    """When to stop and how far to step. These are traced, so changing them compiles nothing."""
+    """When to stop and how far to step. These are traced, so new values need no new compilation.
+
+    The fields are the user's options of the same names, and None where an option was not given.
+    """
 
     tol: Scalar | None
     maxiter: Scalar
@@ -24,24 +27,34 @@ class Limits(NamedTuple):
     ftol: Scalar | None = None
 
     def leaves(self, made: Scalar, calls: int) -> Scalar | bool:
-        """Whether `maxfev` leaves room for `calls` more than those `made`."""
+        """Whether `maxfev` leaves room for `calls` further calls, after the `made` so far."""
         return True if self.maxfev is None else made <= self.maxfev - calls
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The choices that shape the compiled loop."""
+    """The static choices, each of which changes the compiled loop.
 
-    two_norm: bool = False  # `tol` bounds ‖g‖₂, not ‖g‖∞
-    relative: bool = False  # `tol` is multiplied by max(1, 1 + f)
+    Attributes:
+        two_norm: Whether `tol` bounds ‖g‖₂, and not ‖g‖∞.
+        relative: Whether `tol` is multiplied by max(1, 1 + f).
+        history_length: The number of entries in the history, or 0 for no history.
+        progress: Whether to show a progress bar.
+        callback_reads_values: Whether the callback is shown a whole `Result`, so that an iterate
+            with estimated values must be evaluated first.
+        external_steps: Whether the caller moves x, as in an optax loop.
+    """
+
+    two_norm: bool = False
+    relative: bool = False
     history_length: int = 0
     progress: bool = False
     callback_reads_values: bool = False
-    external_steps: bool = False  # the caller moves x, as in an optax loop
+    external_steps: bool = False
 
 
 class Outcome(NamedTuple):
-    """A `Result` in the solver's own terms."""
+    """What a minimisation returns, as vectors. `Presenter` makes a `Result` of it."""
 
     x: Vector
     value: Scalar
@@ -55,7 +68,7 @@ class Outcome(NamedTuple):
 
 
 class RootOutcome(NamedTuple):
-    """A `Result` of `root` in the solver's own terms."""
+    """What a search for a root returns, as vectors. `Presenter` makes a `Result` of it."""
 
     x: Vector
     residual: Vector
@@ -69,19 +82,28 @@ class RootOutcome(NamedTuple):
     def of(cls, outcome: Outcome) -> "RootOutcome":
         """The outcome of a method that has treated the residual as a gradient."""
         x, _, g, aux, status, nit, _, njev, history = outcome
-        return cls(
-            x, g, aux, status, nit, njev, history and history._replace(fun=history.grad_norm)
-        )
+        # The minimiser counted the calls of F as gradients, and recorded ‖F‖ as their norm.
+        history = history and history._replace(fun=history.grad_norm)
+        return cls(x, g, aux, status, nit, njev, history)
 
 
 @dataclasses.dataclass(frozen=True)
 class BaseProblem:
-    """What the search for a minimum and the search for a root both have."""
+    """What the search for a minimum and the search for a root both have.
+
+    Attributes:
+        x0: The starting point.
+        limits: The numeric options, which are traced.
+        box: The bounds, if there are any.
+        callback: A function that is shown an outcome after each step, and returns whether to stop.
+        space: The inner products, norms and precision of the unknowns.
+        settings: The static options.
+    """
 
     x0: Vector
     limits: Limits
     box: Box | None
-    callback: Callable[..., Scalar] | None  # It is shown an outcome, and says whether to stop.
+    callback: Callable[..., Scalar] | None
     space: Space = dataclasses.field(metadata={"static": True})
     settings: Settings = dataclasses.field(metadata={"static": True})
 
@@ -100,8 +122,10 @@ class Problem(BaseProblem):
     """The search for a point where the gradient of an objective vanishes.
 
     Attributes:
+        objective: The function f, its gradient or both.
         has_value: Whether the objective gives f, and not only its gradient.
-        l1: The weights of the L1 penalty.
+        l1: The weights of the L1 penalty, if there is one.
+        manifolds: The manifolds that the leaves of x lie on, if there are any.
         is_root: Whether the gradient stands for a residual, whose Jacobian need not be symmetric.
     """
 
@@ -129,7 +153,10 @@ class RootProblem(BaseProblem):
         return [self.residual.evaluate] if self.residual.forward else []
 
     def as_gradient(self) -> Problem:
-        """The same equations as g(x) = 0, which the papers' methods and derivatives work on."""
+        """The problem g(x) = 0, with F as the gradient g.
+
+        The named methods run on this form, and the derivatives of a root are taken from it.
+        """
         callback = self.callback and jax.tree_util.Partial(_show_as_root, self.callback)
         shared = self.x0, self.limits, self.box, callback, self.space, self.settings
         return Problem(*shared, self.residual.as_gradient(), has_value=False, is_root=True)

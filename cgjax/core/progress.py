@@ -22,7 +22,7 @@ class Bar:
             raise ImportError("progress=True needs tqdm: pip install tqdm") from error
         self._open = functools.partial(tqdm, desc="cgjax", unit=f" {unit}", total=total)
         self._bar: Any = None
-        self._lock = threading.Lock()  # devices report from their own threads
+        self._lock = threading.Lock()  # Devices report from their own threads.
 
     def show(self, count: Scalar, value: Scalar, norm: Scalar) -> None:
         """Move to `count`. Under `vmap` the bar shows the largest of each number."""
@@ -33,7 +33,7 @@ class Bar:
         _report(self._add, count)
 
     def close(self, count: Scalar) -> None:
-        """End at `count`, once that is known."""
+        """Close the bar at `count`, once the device has computed it."""
         _report(self._close, count)
 
     def _opened(self) -> Any:
@@ -60,7 +60,10 @@ class Bar:
 
 
 def _report(receiver: Callable[..., None], *numbers: Scalar) -> None:
-    """One host call, however many lanes there are."""
+    """Call `receiver` on the host. Under `vmap` it is called once, with the largest of each number.
+
+    `jax.debug.callback` alone would call it once for each solve in the batch.
+    """
 
     @jax.custom_batching.custom_vmap
     def send(*numbers: Scalar) -> tuple[()]:
@@ -69,8 +72,8 @@ def _report(receiver: Callable[..., None], *numbers: Scalar) -> None:
 
     @send.def_vmap
     def send_largest(size: int, batched: Any, *numbers: Scalar) -> tuple[tuple[()], tuple[()]]:
-        lanes = zip(numbers, batched, strict=True)
-        _report(receiver, *(jnp.nanmax(v, axis=0) if many else v for v, many in lanes))
+        pairs = zip(numbers, batched, strict=True)
+        _report(receiver, *(jnp.nanmax(v, axis=0) if is_batched else v for v, is_batched in pairs))
         return (), ()
 
     send(*numbers)

@@ -12,10 +12,10 @@ from cgjax.core.vectors import PyTree
 
 
 class History(NamedTuple):
-    """Entry k describes the point after k steps, and entry `nit` is the result's `x`.
+    """The course of a solve. Entry k describes the point after k steps, and entry `nit` is at `x`.
 
-    Under `jit` and `vmap` there are `maxiter + 1` entries, NaN after that one. Where a step was
-    interpolated, its entry holds estimates; the first and the last never do.
+    Under `jit` and `vmap` there are `maxiter + 1` entries, and those after entry `nit` are NaN.
+    Where a step was interpolated, its entry holds estimates; the first and the last never do.
 
     Attributes:
         fun: The value; for `root`, the residual's norm.
@@ -118,6 +118,8 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def _brief(tree: PyTree, width: int = 88) -> str:
+    """A pytree on one line of at most `width` characters. A large array shows only its type."""
+
     def describe(leaf: Any) -> str:
         if not _is_concrete(leaf):
             return str(leaf)

@@ -4,10 +4,10 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The codes in `Result.status`. Those that SciPy's CG has keep its numbers.
+    """The codes in `Result.status`. Where SciPy's CG has the same status, the number is the same.
 
     Attributes:
-        RUNNING: −1. A stepped solve or an optax loop goes on.
+        RUNNING: −1. A stepped solve or an optax loop has not ended yet.
         CONVERGED: 0. The gradient or residual is small. This alone is `success`.
         MAX_ITERATIONS: 1. `maxiter` steps were taken.
         PRECISION_LOSS: 2. Rounding stopped progress short of the tolerance.

@@ -16,10 +16,15 @@ NUMBER_TYPES = (int, float, complex)
 
 @dataclasses.dataclass(frozen=True)
 class Skeleton:
-    """A pytree without its arrays, which can pass through `jit` where its other leaves cannot."""
+    """A pytree without its arrays. The arrays go through `jit`, while the skeleton stays outside.
+
+    Attributes:
+        treedef: The structure of the pytree.
+        others: Its leaves in order, with None in place of each one that was taken out.
+    """
 
     treedef: Any
-    others: tuple[Any, ...]  # None where an array was
+    others: tuple[Any, ...]
 
     def fill(self, arrays: list[Any]) -> PyTree:
         """Put the arrays back."""
@@ -28,14 +33,14 @@ class Skeleton:
 
 
 def is_numeric(leaf: Any) -> bool:
-    """Whether `leaf` is a number or an array of numbers. Flags and random keys are neither."""
+    """Whether `leaf` is a number or an array of numbers. Booleans and random keys are neither."""
     if isinstance(leaf, ARRAY_TYPES):
         return bool(jnp.issubdtype(leaf.dtype, jnp.number))
     return isinstance(leaf, NUMBER_TYPES) and not isinstance(leaf, bool)
 
 
 def is_number_list(node: Any) -> bool:
-    """Whether `node` is a plain, possibly nested, list or tuple of scalars."""
+    """Whether `node` is a plain list or tuple of scalars, or of such lists of equal length."""
     if type(node) not in (list, tuple) or not node:
         return False
     if all(isinstance(item, (*NUMBER_TYPES, np.number)) for item in node):
@@ -47,16 +52,17 @@ def is_array(leaf: Any) -> bool:
     """Whether JAX can trace `leaf` as an array."""
     if isinstance(leaf, jax.Array):
         return True
+    # NumPy arrays of objects, strings, bytes, dates and durations have no counterpart in JAX.
     return isinstance(leaf, ARRAY_TYPES) and leaf.dtype.kind not in "OUSMm"
 
 
 def is_array_or_number(leaf: Any) -> bool:
-    """Whether `leaf` is an array or a Python number other than a flag."""
+    """Whether `leaf` is an array or a Python number other than a boolean."""
     return is_array(leaf) or type(leaf) in NUMBER_TYPES
 
 
 def split(tree: PyTree, take: Callable[[Any], bool]) -> tuple[list[Any], Skeleton]:
-    """Take the chosen leaves out of a tree."""
+    """The leaves of a tree for which `take` is true, and the skeleton that is left."""
     leaves, treedef = jax.tree.flatten(tree)
     others = tuple(None if take(leaf) else leaf for leaf in leaves)
     arrays = [leaf for leaf, other in zip(leaves, others, strict=True) if other is None]
