@@ -1,4 +1,10 @@
-"""When a solve ends. `success.py` alone can find that it has converged; start reading there."""
+"""The tests that end a minimisation, and the status that it ends with.
+
+Start reading at `success.py`, the only module that can find a solve to have converged. Without
+`tol` it relies on probes, which are evaluations near x: `probe.py` makes and judges one, and
+`precision.py` decides when. `failure.py` holds the other reasons to stop. `protocol.py` defines
+what all these tests are told after each pass, that is, each turn of the solver's loop.
+"""
 
 from cgjax.core.problem import Problem
 from cgjax.geometry.protocol import Geometry
@@ -17,7 +23,7 @@ def success_gate_of(problem: Problem, geometry: Geometry) -> SuccessGate:
 
 
 def criteria_of(problem: Problem) -> tuple[StoppingCriterion, ...]:
-    """The other reasons to stop, in order of precedence."""
+    """The reasons to stop without success, in order of precedence."""
     limits = problem.limits
     small_change = () if limits.ftol is None else (SmallChange(limits.ftol),)
     return (*small_change, Budget(limits), Stall(problem.has_value))

@@ -10,28 +10,39 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, first_of
 from cgjax.termination.protocol import Progress, status_if
 
+# A solve stalls once the passes since its last progress outnumber those before it by this many.
+PATIENCE = 300
+# Without f the margin is wider, as progress shows only in ‖g‖, which may rise for a long time.
+PATIENCE_WITHOUT_VALUE = 4000
+# A failed solve is reported as unbounded if ‖x‖∞ exceeds this multiple of max(‖x0‖∞, 1).
+RUNAWAY = 1e12
+
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """`maxiter` and `maxfev`.
+    """Stops a solve at `maxiter` or `maxfev`.
 
-    One call is held back to return to the best point, and one more to evaluate an estimate.
+    One call is held back to return to the best point, and one more if the iterate is an estimate,
+    which must be evaluated before the solve ends.
     """
 
     limits: Limits
 
     def __call__(self, progress: Progress) -> Scalar:
-        spoken_for = progress.calls + progress.iterate.estimated.astype(progress.calls.dtype)
+        committed = progress.calls + progress.iterate.estimated.astype(progress.calls.dtype)
         return first_of(
             (progress.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
-            (self.limits.leaves(spoken_for, 2), Status.RUNNING),
+            (self.limits.leaves(committed, 2), Status.RUNNING),
             otherwise=Status.MAX_EVALUATIONS,
         )
 
 
 @dataclasses.dataclass(frozen=True)
 class SmallChange:
-    """A step changed f by less than `ftol`: relatively, unless |f| is smaller (Yuan and Hu)."""
+    """Stops a solve once a step changes f by less than `ftol`.
+
+    The change is relative to |f|, or absolute where |f| ≤ `ftol`, as in Yuan and Hu's test.
+    """
 
     ftol: Scalar
 
@@ -42,13 +53,12 @@ class SmallChange:
         return status_if(progress.stepped & small, Status.SMALL_CHANGE)
 
 
-# Without f the only sign of progress is the gradient's norm, which may well rise for long.
-PATIENCE, PATIENCE_WITHOUT_VALUE = 300, 4000
-
-
 @dataclasses.dataclass(frozen=True)
 class Stall:
-    """No progress for `PATIENCE` passes more than all progress so far has taken."""
+    """Stops a solve that has long made no progress.
+
+    The longer the solve took to reach its last progress, the longer it may go on without any.
+    """
 
     has_value: bool
 
@@ -56,9 +66,6 @@ class Stall:
         patience = PATIENCE if self.has_value else PATIENCE_WITHOUT_VALUE
         stalled = progress.idle > patience + progress.passes - progress.idle
         return status_if(stalled, Status.STALLED)
-
-
-RUNAWAY = 1e12  # the growth of x that marks a failure as unboundedness
 
 
 def is_stuck(status: Scalar) -> Scalar:
@@ -69,17 +76,21 @@ def is_stuck(status: Scalar) -> Scalar:
 def diagnose(
     problem: Problem, status: Scalar, iterate: Iterate, x0_max: Scalar, peak_norm: Scalar
 ) -> Scalar:
-    """The status to report."""
+    """The status to report, which may name the cause of a failure better than the loop's does.
+
+    `x0_max` is ‖x0‖∞, and `peak_norm` is the greatest norm of the gradient at any iterate.
+    """
     space = problem.space
     x_max = space.max_norm(iterate.x)
-    gave_out = is_stuck(status) | (status == Status.MAX_ITERATIONS.value)
+    gave_up = is_stuck(status) | (status == Status.MAX_ITERATIONS.value)
     ran_away = x_max > RUNAWAY * jnp.maximum(x0_max, 1)
     ran_away |= iterate.value < -(float(jnp.finfo(space.dtype).max) ** 0.9)
-    # A gradient that has fallen this far from its peak is right, and is down to noise.
-    at_noise = iterate.norm <= 10 * space.eps**0.5 * peak_norm
+    # A gradient that has fallen this far from its peak is unlikely to be wrong, so the failure is
+    # put down to rounding.
+    down_to_noise = iterate.norm <= 10 * space.eps**0.5 * peak_norm
     return first_of(
         (~jnp.isfinite(x_max), Status.NON_FINITE),
-        (gave_out & ran_away & problem.has_value, Status.UNBOUNDED),
-        (is_stuck(status) & at_noise, Status.PRECISION_LOSS),
+        (gave_up & ran_away & problem.has_value, Status.UNBOUNDED),
+        (is_stuck(status) & down_to_noise, Status.PRECISION_LOSS),
         otherwise=status,
     )

@@ -1,4 +1,4 @@
-"""What the stopping tests are told of a pass."""
+"""What the stopping tests are told after each pass of the solver's loop."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -9,33 +9,60 @@ from cgjax.core.vectors import Scalar, first_of
 
 
 class StepSummary(NamedTuple):
-    """The last step and the next, whichever way they were found."""
+    """The last step and the next trial, in terms that suit any stepper.
 
-    alpha: Scalar  # The last step, as a multiple of its direction.
-    length: Scalar  # Its Euclidean length.
-    curvature: Scalar  # The second derivative of f along it.
-    quadratic: Scalar  # Whether f was a convex parabola along it.
-    next_length: Scalar  # The length of the step about to be tried.
+    Attributes:
+        alpha: The last step, as a multiple of its direction.
+        length: The Euclidean length of the last step.
+        curvature: The mean second derivative of f along the last step, sᵀy/sᵀs.
+        quadratic: Whether f was a convex parabola along the last step.
+        next_length: The length of the step about to be tried.
+    """
+
+    alpha: Scalar
+    length: Scalar
+    curvature: Scalar
+    quadratic: Scalar
+    next_length: Scalar
 
 
 class Progress(NamedTuple):
-    """Where a pass has left the solve."""
+    """Where a pass has left the solve.
+
+    Attributes:
+        iterate: The iterate after the pass.
+        previous_value: f at the iterate before the pass.
+        arrived: Whether the iterate is new, or has just been evaluated again.
+        stepped: Whether the pass took a step.
+        step: The last step and the next trial.
+        noise: The error of f near the iterate.
+        trial: The point that the pass evaluated, for whatever purpose.
+        probed: Whether that evaluation was a probe for the test of success.
+        stuck: Whether the solve has given up because no step helps.
+        x0_max: ‖x0‖∞.
+        peak_norm: The greatest norm of the gradient at any evaluated iterate.
+        nit: The number of steps taken.
+        calls: The number of calls of any kind, as `maxfev` counts them.
+        passes: The number of passes, counted as evaluations of the gradient.
+        idle: The number of passes since the last progress, which is a fall in f or in the
+            gradient's norm that is large enough to count (see `minimization/records.py`).
+    """
 
     iterate: Iterate
     previous_value: Scalar
-    arrived: Scalar  # whether the iterate is new, or newly evaluated
-    stepped: Scalar  # whether a step led to it
+    arrived: Scalar
+    stepped: Scalar
     step: StepSummary
-    noise: Scalar  # the error of f near the iterate
-    trial: Iterate  # the pass's evaluation
-    probed: Scalar  # whether that was a probe
-    stuck: Scalar  # whether no step can be found
-    x0_max: Scalar  # ‖x0‖∞
-    peak_norm: Scalar  # of the gradient, among the iterates
+    noise: Scalar
+    trial: Iterate
+    probed: Scalar
+    stuck: Scalar
+    x0_max: Scalar
+    peak_norm: Scalar
     nit: Scalar
-    calls: Scalar  # of any kind, as `maxfev` counts them
+    calls: Scalar
     passes: Scalar
-    idle: Scalar  # passes since f or the gradient's norm last fell by more than noise
+    idle: Scalar
 
 
 StoppingCriterion: TypeAlias = Callable[[Progress], Scalar]

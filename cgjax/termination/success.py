@@ -1,8 +1,9 @@
 """The gate for success: the one place where a solve is found to have converged.
 
-It goes by evidence about the iterate alone. The gradient there must be a true one, and either meet
-`tol` or, without `tol`, be as small as a probe inside the domain shows that rounding lets it be.
-The history of the solve decides only when to look, and whether to go on for a while regardless.
+It goes by evidence about the iterate alone. The gradient there must be evaluated, not estimated,
+and it must meet `tol`. Without `tol`, a probe (an evaluation near x, inside the domain of f) must
+show that the gradient is as small as rounding allows. The history of the solve decides only when to
+probe, and whether to go on for a while after a probe has been passed.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from cgjax.termination.protocol import Progress
 
 @dataclasses.dataclass(frozen=True)
 class GradientTolerance:
-    """‖g‖ ≤ `tol`; without `tol`, g = 0."""
+    """The test ‖g‖ ≤ `tol`. Without `tol`, only g = 0 meets it."""
 
     problem: Problem
     geometry: Geometry
@@ -30,16 +31,22 @@ class GradientTolerance:
         return self.problem.norm(self.geometry.residual(x, g))
 
     def is_met(self, norm: Scalar, value: Scalar) -> Scalar:
-        """Whether the norm is small enough."""
+        """Whether the norm meets `tol`. `value` is f, which scales a relative tolerance."""
         tol = 0.0 if self.problem.limits.tol is None else self.problem.limits.tol
         return norm <= (tol * jnp.fmax(1, 1 + value) if self.problem.settings.relative else tol)
 
 
 class Verdict(NamedTuple):
-    """Whether the iterate is a solution, or which evaluation is needed to know."""
+    """Whether the iterate is a solution, or which evaluation is needed to know.
+
+    Attributes:
+        converged: Whether the iterate is shown to be a solution.
+        needs_gradient: Whether the iterate must be evaluated next, if it is only an estimate.
+        needs_probe: Whether a probe should be made once the iterate has a true gradient.
+    """
 
     converged: Scalar
-    needs_gradient: Scalar  # The true one, where it was estimated.
+    needs_gradient: Scalar
     needs_probe: Scalar | bool = False
 
 
@@ -55,13 +62,13 @@ class SuccessGate:
         return None if self.probes is None else self.probes.init()
 
     def probe(self, state: PrecisionState, iterate: Iterate) -> Vector | None:
-        """The step to the point that `needs_probe` asks for; None if it never does."""
+        """The step from x to the next probe, or None for a solve with `tol`, which makes none."""
         return None if self.probes is None else self.probes.prober.step(state.probe, iterate)
 
     def update(
         self, state: PrecisionState, progress: Progress
     ) -> tuple[PrecisionState | None, Verdict]:
-        """Judge a pass."""
+        """The state and the verdict after a pass."""
         iterate = progress.iterate
         met = progress.arrived & self.tolerance.is_met(iterate.norm, iterate.value)
         if self.probes is None:
