@@ -1,6 +1,6 @@
 """Continuation in the weights of an L1 penalty (after Wright, Nowak and Figueiredo, 2009).
 
-With small weights, the first steps make nearly every unknown nonzero, and only the faint pull of
+With small weights, the first steps make nearly every unknown nonzero, and only the weak pull of
 the penalty then removes them again. So steps are sought for weights that start large and shrink in
 stages. Such steps can raise the true objective, so they are offered as estimates: the gate keeps
 them on trust, and undoes them if they end above the best point by the true weights.
@@ -25,16 +25,26 @@ from cgjax.minimization.gate import Gate, Move, Proposal
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report, Stepper
 
-SHRINK = 0.3  # Each stage's weights are this fraction of the largest slope that they oppose.
-STAGE_TOLERANCE = 0.3  # A stage ends once the subgradient is this fraction of its weights.
+# Each stage multiplies the weights by this, or by less if the slopes of f are already below them.
+SHRINK = 0.3
+# A stage ends once its subgradient is at most this fraction of each weight that it has raised.
+STAGE_TOLERANCE = 0.3
 
 
-class Stage(NamedTuple):
-    """The state of the stepper within, and the weights that it works with."""
+class StageState(NamedTuple):
+    """The state of the inner stepper, and the weights that it works with.
+
+    Attributes:
+        inner: The inner stepper's state.
+        factor: The multiple of their true weights that the unknowns starting at zero now have. It
+            falls to 1 in the last stage.
+        estimated: Whether the inner stepper has only estimated the iterate. The iterate's own flag
+            cannot tell, as it is set for every step before the last stage.
+    """
 
     inner: Any
-    factor: Scalar  # The weights are this multiple of the true ones. It ends at 1.
-    estimated: Scalar  # Whether the stepper within has only estimated the iterate.
+    factor: Scalar
+    estimated: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,41 +58,44 @@ class Continuation:
     def estimates(self) -> bool:
         return True
 
-    def init(self, x: Vector) -> Stage:
+    def init(self, x: Vector) -> StageState:
         # The first evaluation brings this down to a factor that suits the slopes.
         factor = self.problem.space.scalar(1 / self.problem.space.eps**2)
-        return Stage(self.stepper_for(self.problem).init(x), factor, jnp.asarray(False))
+        return StageState(self.stepper_for(self.problem).init(x), factor, jnp.asarray(False))
 
-    def noise(self, own: Stage) -> Scalar:
+    def noise(self, own: StageState) -> Scalar:
         return self.stepper_for(self.problem).noise(own.inner)
 
-    def propose(self, state: LoopState, seen: Iterate) -> tuple[Stage, Proposal]:
+    def propose(self, state: LoopState, seen: Iterate) -> tuple[StageState, Proposal]:
         own, factor = state.stepper, state.stepper.factor
         staged = self._staged(state, factor), self._penalised(seen, factor)
         inner, proposal = self._stepper(factor).propose(*staged)
         new = proposal.iterate
+        # The rest of the loop sees only values of the true objective.
         value = jnp.where(new.estimated, new.value - self._excess(new.x, factor), seen.value)
         on_trust = new.estimated | (proposal.offered & (factor > 1))
+        # Outside a search the pass has made a true evaluation, so no estimate carries over.
         estimated = jnp.where(Phase.SEARCH.of(state), own.estimated, False)
-        own = Stage(inner, factor, jnp.where(proposal.offered, new.estimated, estimated))
+        own = StageState(inner, factor, jnp.where(proposal.offered, new.estimated, estimated))
         new = new._replace(value=value, estimated=on_trust)
         return own, proposal._replace(iterate=new, claim=jnp.fmin(seen.value, state.iterate.value))
 
     def update(
         self, old: Iterate, state: LoopState, seen: Iterate, move: Move
-    ) -> tuple[Stage, Report]:
+    ) -> tuple[StageState, Report]:
         own = state.stepper
         factor = jnp.where(move.arrived, self._next_factor(state, own.factor), own.factor)
         old, seen = self._penalised(old, factor), self._penalised(seen, factor)
         inner, report = self._stepper(factor).update(old, self._staged(state, factor), seen, move)
+        # Before the last stage a restart lowers the weights, so it may help even a fresh attempt.
         report = report._replace(fresh=report.fresh & (factor == 1), midway=factor > 1)
-        return Stage(inner, factor, own.estimated), report
+        return StageState(inner, factor, own.estimated), report
 
     def point(self, state: LoopState, seen: Iterate) -> Vector:
         inner = state._replace(stepper=state.stepper.inner)
         return self.stepper_for(self.problem).point(inner, seen)
 
-    def _continued(self) -> Vector:
+    def _base_weights(self) -> Vector:
         """The true weights of the unknowns that start at zero, and zero for the others."""
         assert self.problem.l1 is not None
         start = self.problem.inside(self.problem.x0)
@@ -90,7 +103,7 @@ class Continuation:
 
     def _problem(self, factor: Scalar) -> Problem:
         assert self.problem.l1 is not None
-        l1 = vectors.add_scaled(self.problem.l1, factor - 1, self._continued())
+        l1 = vectors.add_scaled(self.problem.l1, factor - 1, self._base_weights())
         return dataclasses.replace(self.problem, l1=l1)
 
     def _stepper(self, factor: Scalar) -> Stepper:
@@ -98,28 +111,35 @@ class Continuation:
 
     def _excess(self, x: Vector, factor: Scalar) -> Scalar:
         """How far the stage's penalty exceeds the true one."""
-        return (factor - 1) * self.problem.space.dot(self._continued(), magnitudes(x))
+        return (factor - 1) * self.problem.space.dot(self._base_weights(), magnitudes(x))
 
     def _penalised(self, iterate: Iterate, factor: Scalar) -> Iterate:
+        """The iterate with the value of the stage's objective in place of the true one."""
         return iterate._replace(value=iterate.value + self._excess(iterate.x, factor))
 
     def _staged(self, state: LoopState, factor: Scalar) -> LoopState:
-        """The state as the stepper within is to see it. The gate's reference is a true value."""
+        """The state as the inner stepper is to see it.
+
+        The gate's reference is a value of the true objective, so it is hidden until the last stage.
+        """
         gate = Gate(jnp.where(factor > 1, jnp.inf, state.gate.reference))
         estimated = jnp.where(factor > 1, state.stepper.estimated, state.iterate.estimated)
         iterate = self._penalised(state.iterate, factor)._replace(estimated=estimated)
         return state._replace(iterate=iterate, gate=gate, stepper=state.stepper.inner)
 
     def _next_factor(self, state: LoopState, factor: Scalar) -> Scalar:
+        """The factor of the next stage if this one is over, and otherwise `factor`."""
+
         def largest_over_weight(problem: Problem) -> Scalar:
             def ratio(slope: jax.Array, weight: jax.Array) -> jax.Array:
                 return jnp.where(weight > 0, jnp.abs(slope) / weight, 0)
 
-            residual = geometry_of(problem).residual(state.iterate.x, state.iterate.g)
-            return problem.space.max_norm(blockwise(ratio, residual, self._continued()))
+            subgradient = geometry_of(problem).residual(state.iterate.x, state.iterate.g)
+            return problem.space.max_norm(blockwise(ratio, subgradient, self._base_weights()))
 
         solved = largest_over_weight(self._problem(factor)) <= STAGE_TOLERANCE * factor
-        # A failure may be that of the stage alone, so a restart also gets the next stage.
+        # A failure may be due to this stage's weights alone, so a restart also begins the next
+        # stage.
         solved |= Phase.RESTART.of(state) | Phase.BEST.of(state)
         lower = SHRINK * jnp.fmin(factor, 1 + largest_over_weight(self.problem))
         return jnp.where(solved, jnp.maximum(lower, 1), factor)

@@ -22,16 +22,17 @@ def _one_pass(parts: Parts, state: LoopState) -> LoopState:
     return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
 
 
-def _is_going(state: LoopState) -> Scalar:
+def _any_going(state: LoopState) -> Scalar:
+    """Whether any lane, that is, any solve in a `vmap` batch, has yet to end."""
     return lanes.any_lane(~Phase.DONE.of(state))
 
 
 def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
-    """Solve to the end. Derivatives bypass the loop."""
+    """Solve to the end. Derivatives come from the implicit function theorem, not from the loop."""
     parts = Parts.of(jax.lax.stop_gradient(problem), algorithm)
     bar = Bar("steps") if problem.settings.progress else None
 
-    def watched_pass(state: LoopState) -> LoopState:
+    def pass_with_bar(state: LoopState) -> LoopState:
         state = _one_pass(parts, state)
         if bar is not None:
             bar.show(state.nit, state.iterate.value, state.iterate.norm)
@@ -39,7 +40,7 @@ def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
 
     state = lanes.in_every_lane(with_few_kernels(functools.partial(loop.init, parts)))
     outcome = with_few_kernels(
-        functools.partial(loop.outcome, parts), jax.lax.while_loop(_is_going, watched_pass, state)
+        functools.partial(loop.outcome, parts), jax.lax.while_loop(_any_going, pass_with_bar, state)
     )
     if bar is not None:
         bar.close(outcome.nit)
@@ -49,7 +50,7 @@ def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
 def make_passes(parts: Parts, state: LoopState, count: int) -> LoopState:
     """Make `count` passes, or fewer if the solve ends."""
     return jax.lax.while_loop(
-        lambda carry: _is_going(carry[0]) & (carry[1] < count),
+        lambda carry: _any_going(carry[0]) & (carry[1] < count),
         lambda carry: (_one_pass(parts, carry[0]), carry[1] + 1),
         (state, 0),
     )[0]
@@ -59,11 +60,12 @@ def take_steps(parts: Parts, state: LoopState, count: Scalar) -> LoopState:
     """Go on until `count` more steps are taken and a new line begins, or the solve ends."""
     target = state.nit + count
 
-    def going(state: LoopState) -> Scalar:
+    def unfinished(state: LoopState) -> Scalar:
         return ~(Phase.DONE.of(state) | (Phase.SEARCH.of(state) & (state.nit >= target)))
 
     def one_pass(state: LoopState) -> LoopState:
-        own = observers.only_where(going(state), parts.problem)
-        return _one_pass(parts._replace(problem=own), state)
+        # Under `vmap` this also runs for lanes that have finished, which must not call back.
+        problem = observers.only_where(unfinished(state), parts.problem)
+        return _one_pass(parts._replace(problem=problem), state)
 
-    return jax.lax.while_loop(going, one_pass, state)
+    return jax.lax.while_loop(unfinished, one_pass, state)

@@ -1,4 +1,8 @@
-"""Steps for a caller who moves x, as optax loops do. Each move is then the end of a step."""
+"""Steps for a caller who moves x itself, as an optax loop does.
+
+Each update runs the loop until a trial is accepted, and returns the move to it. The caller may
+alter that move, so the next update takes the point that it is given as the end of the step.
+"""
 
 import dataclasses
 import functools
@@ -21,17 +25,33 @@ from cgjax.xla.kernels import with_few_kernels
 
 
 class Kept(NamedTuple):
-    """What one step leaves for the next."""
+    """What one update leaves for the next.
+
+    Attributes:
+        iterate: The iterate from which the last line was searched.
+        stepper: The line stepper's state.
+        phase: `Phase.STEP_END` after an accepted trial, and otherwise `Phase.RESTART`.
+        nit: The number of steps completed.
+        updates: The gradient at `iterate`, after the optax transformations that precede this one.
+    """
 
     iterate: Iterate
     stepper: LineState
     phase: Scalar
     nit: Scalar
-    updates: Vector  # the gradient as the transformations before this one left it
+    updates: Vector
 
 
 class Update(NamedTuple):
-    """The move to make, and the evaluation where it ends."""
+    """The move to make, and the evaluation where it ends.
+
+    Attributes:
+        move: The accepted step or, if there is none, the move to the best point found.
+        alpha: The accepted step as a multiple of its direction, or zero if there is none.
+        value: f at the end of the move.
+        g: The gradient there.
+        status: The `Status` of the loop when the update ended.
+    """
 
     move: Vector
     alpha: Scalar
@@ -41,7 +61,7 @@ class Update(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Transformed:
+class _TransformedDescent:
     """Forms directions from transformed gradients, while slopes remain those of f."""
 
     descent: Descent
@@ -55,15 +75,19 @@ class _Transformed:
 
 
 def initial(parts: Parts) -> Kept:
-    """What the first step starts from."""
+    """The state before the first update."""
     state = loop.init(parts)
     return _kept(state, state.iterate.g)
 
 
 def take_step(parts: Parts, kept: Kept, here: Evaluation, updates: Vector) -> tuple[Update, Kept]:
-    """Search one line from the problem's x0, which evaluates to `here`."""
+    """Search for one step from the problem's x0, which is where the caller now stands.
+
+    `here` is the evaluation there. `updates` is its gradient after any earlier transformations, and
+    is what the direction is formed from.
+    """
     problem, fresh = parts.problem, loop.init(parts)
-    descent: Any = _Transformed(parts.algorithm.descent, updates, kept.updates)
+    descent: Any = _TransformedDescent(parts.algorithm.descent, updates, kept.updates)
     parts = Parts.of(problem, dataclasses.replace(parts.algorithm, descent=descent))
     search = kept.stepper.search
     search = search._replace(line=search.line._replace(x_max=fresh.records.x0_max))
@@ -81,15 +105,16 @@ def take_step(parts: Parts, kept: Kept, here: Evaluation, updates: Vector) -> tu
 
     def one_pass(carry: tuple[LoopState, Evaluation]) -> tuple[LoopState, Evaluation]:
         state = carry[0]
+        # The first pass and any restart are at x0, which the caller has already evaluated.
         at_start = (state.njev == 0) | Phase.RESTART.of(state)
         seen = jax.lax.cond(at_start, lambda _: here, evaluate, state.point)
         return with_few_kernels(functools.partial(loop.advance, parts), state, seen), seen
 
-    def going(carry: tuple[LoopState, Evaluation]) -> Scalar:
+    def searching(carry: tuple[LoopState, Evaluation]) -> Scalar:
         state = carry[0]
         return (state.njev == 0) | ~(Phase.DONE.of(state) | Phase.STEP_END.of(state))
 
-    state, seen = jax.lax.while_loop(going, one_pass, (state, here))
+    state, seen = jax.lax.while_loop(searching, one_pass, (state, here))
     accepted, search, reached = (
         Phase.STEP_END.of(state),
         state.stepper.search,
@@ -109,11 +134,12 @@ def take_step(parts: Parts, kept: Kept, here: Evaluation, updates: Vector) -> tu
         choose(accepted, seen.g, reached.g),
         reached.status,
     )
-    # After a failure the next step restarts, which spares a pass over the descent's state here.
-    blank = fresh._replace(
+    # After a failure the next update restarts, and so clears the descent's state itself. Keeping
+    # that state here saves a select over all its arrays.
+    restarting = fresh._replace(
         stepper=fresh.stepper._replace(descent=state.stepper.descent), nit=state.nit
     )
-    return update, _kept(choose(accepted, state, blank), updates)
+    return update, _kept(choose(accepted, state, restarting), updates)
 
 
 def _kept(state: LoopState, updates: Vector) -> Kept:

@@ -1,8 +1,8 @@
 """The gate for iterates: the one test that a point must pass to be kept, whoever proposed it.
 
-Its value must be finite, and no higher than the lowest so far by more than the noise in f here.
-A point with an estimated value is kept on trust, and faces the test once it is evaluated. No solve
-ends before that.
+Its value must be finite, and must not exceed the lowest value of an iterate by more than the noise
+in f nearby. A point whose value is only estimated is kept on trust, and faces the test once it is
+evaluated. No solve ends before that.
 """
 
 from typing import NamedTuple
@@ -15,29 +15,52 @@ from cgjax.core.vectors import Scalar, choose
 
 
 class Proposal(NamedTuple):
-    """A point that a pass puts forward as the next iterate."""
+    """A point that a pass puts forward as the next iterate.
+
+    Attributes:
+        iterate: The point, with its true or estimated value and gradient.
+        offered: Whether the pass proposes anything at all.
+        is_step: Whether a step leads to the point. If not, the point is the start or an earlier
+            point that the solve returns to or evaluates again.
+        finite: Whether the evaluation of the pass is finite.
+        noise: The error of f near the iterate.
+        claim: For an estimate, a value that its true value is expected not to exceed. The gate's
+            reference falls to it, so the estimate is held to it when evaluated.
+        exempt: Whether the point need only be finite. That holds for searches other than the
+            default, which keep their published conditions on f, and in optax loops. It also holds
+            for the start, the best point, and an iterate evaluated a second time.
+    """
 
     iterate: Iterate
-    offered: Scalar  # If this is false, the pass proposes nothing.
-    is_step: Scalar  # If this is false, the point is an earlier iterate, newly evaluated.
-    finite: Scalar  # Whether the evaluation of the pass is finite.
-    noise: Scalar  # The error of f near the iterate.
-    claim: Scalar  # An estimate promises to be no higher than this, and is later held to it.
-    # A search other than the default keeps its own condition on f, as published. There is also
-    # nothing to compare for the start, for the best point, or for a point evaluated a second time.
+    offered: Scalar
+    is_step: Scalar
+    finite: Scalar
+    noise: Scalar
+    claim: Scalar
     exempt: Scalar
 
 
 class Move(NamedTuple):
-    """What the gate has made of a proposal."""
+    """The gate's decision on a proposal.
 
-    arrived: Scalar  # The iterate is new, or newly evaluated.
-    stepped: Scalar  # A step led to it.
-    refused: Scalar  # A point was offered, and failed the test.
+    Attributes:
+        arrived: Whether the point was kept, so that the iterate is new or newly evaluated.
+        stepped: Whether it was kept and a step led to it.
+        refused: Whether a point was offered and failed the test.
+    """
+
+    arrived: Scalar
+    stepped: Scalar
+    refused: Scalar
 
 
 class Gate(NamedTuple):
-    """The value that a new iterate is compared with."""
+    """The state of the gate.
+
+    Attributes:
+        reference: The value that a new iterate is compared with. It is the lowest value or claim of
+            an iterate, counting from the last exempt point that was too high.
+    """
 
     reference: Scalar
 
@@ -47,18 +70,19 @@ class Gate(NamedTuple):
         return cls(space.scalar(jnp.inf))
 
     def ceiling(self, iterate: Iterate, noise: Scalar) -> Scalar:
-        """The highest value that passes. No point is refused that is as low as the iterate."""
+        """The highest value that is kept. It is never below that of an evaluated iterate."""
         return jnp.fmax(
             self.reference + noise, jnp.where(iterate.estimated, -jnp.inf, iterate.value)
         )
 
     def judge(self, iterate: Iterate, seen: Iterate, proposal: Proposal) -> tuple["Gate", Move]:
-        """Test a proposal. `seen` is the evaluation of the pass, which it is or is based on."""
+        """Test a proposal to replace `iterate`. `seen` is the evaluation that it rests on."""
         new = proposal.iterate
         # Without f the values are NaN, and never too high.
         too_high = ~new.estimated & (new.value > self.ceiling(iterate, proposal.noise))
         kept = proposal.offered & proposal.finite & (proposal.exempt | ~too_high)
         lowest = jnp.where(new.estimated, proposal.claim, seen.value)
+        # Only an exempt point is kept although too high, and later points are compared with it.
         reference = jnp.where(too_high, seen.value, jnp.fmin(self.reference, lowest))
         move = Move(kept, kept & proposal.is_step, proposal.offered & ~kept)
         return choose(kept, Gate(reference), self), move

@@ -31,19 +31,32 @@ RELIABLE_FALL = 1e3
 
 
 class LineState(NamedTuple):
-    """The present line, and what the method of descent remembers of the earlier ones."""
+    """The present line, and what the method of descent remembers of the earlier ones.
+
+    Attributes:
+        search: The present line and its search.
+        descent: The state of the method of descent.
+        newton: The state of the `Unblocker`, or None if there is none.
+        landing: Whether a trial was just accepted, but the end of the step has yet to be evaluated
+            because a projection or an optax loop chooses it.
+    """
 
     search: Search
     descent: PyTree
     newton: NewtonState | None
-    landing: Scalar  # Whether a trial was just accepted, but the step is to end elsewhere.
+    landing: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
 class LineStepper:
-    """A step ends at an accepted trial, at the minimiser of a parabola, or at a projection.
+    """The `Stepper` that searches along lines.
 
-    See `Stepper` for the methods.
+    A step ends at an accepted trial, at the minimiser of a parabola, or at a projection.
+
+    Attributes:
+        unblocker: The source of Newton's direction at the edge of the domain, if the solve has one.
+        projects: Whether an accepted trial is followed by a projection.
+        ends_elsewhere: Whether a projection or an optax loop may move x off the accepted trial.
     """
 
     problem: Problem
@@ -52,14 +65,14 @@ class LineStepper:
     descent: Descent
     search: SafeguardedSearch
     unblocker: Unblocker | None
-    projects: bool  # Whether an accepted trial is followed by a projection.
-    ends_elsewhere: bool  # Whether a projection or an optax loop may move x off the accepted trial.
+    projects: bool
+    ends_elsewhere: bool
 
     @classmethod
     def of(cls, problem: Problem, algorithm: Algorithm) -> "LineStepper":
         """The stepper that runs the algorithm on the problem."""
         geometry = geometry_of(problem)
-        # A point that is not evaluated would have no carry of its own.
+        # A point that is not evaluated would have no `carry` of its own from the user's function.
         interpolates = algorithm.interpolate and not problem.objective.carry
         search = SafeguardedSearch(
             problem, geometry, algorithm.search, algorithm.initial_step, interpolates
@@ -94,11 +107,12 @@ class LineStepper:
         own, trial = state.stepper, self._trial(state, seen)
         searching = Phase.SEARCH.of(state) & (own.newton is None or ~own.newton.solving)
         search, acceptance = self.search.step(own.search, trial, searching, state)
-        landing = acceptance.accepted & self.ends_elsewhere
+        end_pending = acceptance.accepted & self.ends_elsewhere
         if self.projects:
-            landing &= ~trial.converged
-        offered = (acceptance.accepted & ~landing) | Phase.STEP_END.of(state)
-        own = own._replace(search=search, landing=landing)
+            # A trial that already meets `tol` is taken as it is, without the projection.
+            end_pending &= ~trial.converged
+        offered = (acceptance.accepted & ~end_pending) | Phase.STEP_END.of(state)
+        own = own._replace(search=search, landing=end_pending)
         return own, Proposal(
             self._end_of_step(state.iterate, seen, search, acceptance),
             offered=offered,
@@ -113,13 +127,15 @@ class LineStepper:
         self, old: Iterate, state: LoopState, seen: Iterate, move: Move
     ) -> tuple[LineState, Report]:
         problem, own, new = self.problem, state.stepper, state.iterate
-        step = self._step(old, state, seen, move)
+        step = self._descent_step(old, state, seen, move)
         descent, direction = self.descent.update(problem.space, own.descent, step)
-        newton, direction, begins = self._unblocked(state, seen, move, direction)
-        going_on = begins & (state.status == Status.RUNNING.value)
-        going_on &= ~self.tolerance.is_met(new.norm, new.value)
-        going_on &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
-        begun, calls = self.search.begin(own.search, new, direction, state.nit, going_on)
+        newton, direction, begins = self._with_newton(state, seen, move, direction)
+        # A value-only call for the first trial is wasted if the solve is about to end.
+        may_call = begins & (state.status == Status.RUNNING.value)
+        may_call &= ~self.tolerance.is_met(new.norm, new.value)
+        may_call &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
+        begun, calls = self.search.begin(own.search, new, direction, state.nit, may_call)
+        # If no line begins, `begun.d` is the old direction, so d needs no select.
         search = choose(begins, begun, own.search._replace(d=begun.d))
         search = search.after_refusal(move.refused, Phase.SEARCH.of(state))
 
@@ -143,11 +159,11 @@ class LineStepper:
             point = choose(newton.solving, self.unblocker.point(newton, x), point)
         if not self.projects:
             return point
-        # x is projected onto the plane through the accepted trial that is normal to g there.
+        # x is projected onto the hyperplane through the accepted trial that is normal to g there.
         distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
         return choose(Phase.STEP_END.of(state), vectors.add_scaled(x, -distance, seen.g), point)
 
-    def _unblocked(
+    def _with_newton(
         self, state: LoopState, seen: Iterate, move: Move, direction: Direction
     ) -> tuple[NewtonState | None, Direction, Scalar]:
         """Newton's direction in place of the method's, if it is due, and whether a line begins."""
@@ -160,16 +176,17 @@ class LineStepper:
         length = search.last.alpha * jnp.sqrt(search.line.d_d)
         arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, length, size)
         newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
-        follows = newton.stage == Stage.NEWTON.value
+        is_newton = newton.stage == Stage.NEWTON.value
         found = found._replace(d=choose(differenced, found.d, search.d))
-        return newton, choose(follows, found, direction), move.arrived | (differenced & follows)
+        return newton, choose(is_newton, found, direction), move.arrived | (differenced & is_newton)
 
     def _slope(self, x: Vector, search: Search, seen: Iterate) -> Scalar:
+        """φ′(α) at the evaluation `seen`, on the line from x."""
         terms = self.geometry.slope_terms(x, search.d, search.alpha, seen.x, seen.g)
         return self.problem.space.reduce([terms])[0]
 
     def _trial(self, state: LoopState, seen: Iterate) -> Trial:
-        """The evaluation as a line search is shown it."""
+        """The evaluation as a line search is shown it, with +∞ for one that is not finite."""
         search = state.stepper.search
         slope = self._slope(state.iterate.x, search, seen)
         finite = jnp.isfinite(slope + seen.value if self.problem.has_value else slope)
@@ -180,17 +197,18 @@ class LineStepper:
     def _end_of_step(
         self, old: Iterate, seen: Iterate, search: Search, acceptance: Acceptance
     ) -> Iterate:
-        """The point evaluated, or the minimiser of the parabola through it."""
+        """The point evaluated or, if the step is interpolated, an estimate at its end."""
         if not self.estimates:
             return seen
         x = self.search.point(old.x, search.d, search.alpha)
         before, after = (self.geometry.transport(end.x, x, end.g) for end in (old, seen))
+        # On a quadratic the gradient is linear in α, and f falls by half of α|φ′(0)|.
         g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
         value = old.value + search.alpha * search.line.slope / 2
         estimate = seen._replace(x=x, g=g, value=value, estimated=acceptance.interpolated)
         return choose(acceptance.interpolated, estimate, seen)
 
-    def _step(self, old: Iterate, state: LoopState, seen: Iterate, move: Move) -> Step:
+    def _descent_step(self, old: Iterate, state: LoopState, seen: Iterate, move: Move) -> Step:
         """The pass as the method of descent is told of it."""
         problem, geometry, new = self.problem, self.geometry, state.iterate
         search = state.stepper.search
@@ -198,6 +216,8 @@ class LineStepper:
         transport = functools.partial(geometry.transport, old.x, new.x)
         s, known = None, {}
         if geometry.is_linear and not self.ends_elsewhere:
+            # The step is exactly αd, so the search has already found these inner products. An
+            # interpolated step ends where the slope is zero.
             slope = jnp.where(new.estimated, 0, self._slope(old.x, search, seen))
             slope = jnp.where(move.arrived, slope, line.slope)
             known = {("d", "d"): line.d_d, ("d", "g"): slope, ("d", "y"): slope - line.slope}
@@ -205,7 +225,7 @@ class LineStepper:
         else:
             s = geometry.displacement(old.x, vectors.scale(last.alpha, d), new.x)
         fall = old.value - new.value
-        telling = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
+        reliable = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
         return Step(
             taken=move.stepped,
             restart=Phase.RESTART.of(state) | Phase.BEST.of(state),
@@ -215,7 +235,7 @@ class LineStepper:
             s=s,
             alpha=last.alpha,
             norm=jnp.where(move.arrived, seen.norm, old.norm),
-            fall=jnp.where(telling, fall, jnp.nan),
+            fall=jnp.where(reliable, fall, jnp.nan),
             quadratic_steps=last.quadratic_steps,
             known=known,
             face=geometry.face(new.x, new.g),

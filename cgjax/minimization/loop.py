@@ -5,7 +5,8 @@ scheduler then decides what to evaluate next, and reports success only if the it
 test in `termination/success.py`. Whatever the stepper does can therefore change how fast a solve
 is, but not whether its answer is right.
 
-A pass leaves an ended solve as it is, so lanes that have finished need no further guard.
+A pass leaves the result of an ended solve as it is. So a lane (one solve in a `vmap` batch) that
+has finished can go on making passes with the others.
 """
 
 import jax.numpy as jnp
@@ -28,14 +29,14 @@ from cgjax.termination.failure import diagnose
 
 
 def advance(parts: Parts, state: LoopState, evaluation: Evaluation) -> LoopState:
-    """Take in the evaluation at `state.point`."""
-    old, seen = state.iterate, _read(parts, state, evaluation)
+    """One pass: the state that follows from the evaluation at `state.point`."""
+    old, seen = state.iterate, _as_iterate(parts, state, evaluation)
     state = _count_call(parts, state)
 
     stepper, proposal = parts.stepper.propose(state, seen)
     proposal = _with_reevaluation(state, proposal)
     gate, move = state.gate.judge(old, seen, proposal)
-    state = _moved(parts, state._replace(stepper=stepper, gate=gate), seen, proposal, move)
+    state = _apply_move(parts, state._replace(stepper=stepper, gate=gate), seen, proposal, move)
 
     stepper, report = parts.stepper.update(old, state, seen, move)
     state = _count_extra_calls(parts, state._replace(stepper=stepper), report)
@@ -69,16 +70,19 @@ def init(parts: Parts) -> LoopState:
 
 
 def outcome(parts: Parts, state: LoopState) -> Outcome:
-    """What the solve has reached."""
+    """The result so far, with the status that best explains a failure."""
     x0_max, peak_norm = state.records.x0_max, state.records.peak_norm
     status = diagnose(parts.problem, state.status, state.iterate, x0_max, peak_norm)
-    return _current(parts, state)._replace(status=status, history=state.history)
+    return _current_outcome(parts, state)._replace(status=status, history=state.history)
 
 
 def with_true_values(
     parts: Parts, state: LoopState, outcome: Outcome, wanted: Scalar | bool = True
 ) -> tuple[Outcome, Scalar | bool]:
-    """Replace estimates by a call, and count it. Also returns whether the gate would keep x."""
+    """The outcome with true values in place of estimates, and whether the gate would keep its x.
+
+    That takes one call, which is made only if `wanted` and is added to the outcome's counts.
+    """
     if not parts.stepper.estimates:
         return outcome, True
 
@@ -90,12 +94,13 @@ def with_true_values(
         return Outcome(x, value, g, aux, outcome.status, *counts, outcome.history)
 
     estimated = state.iterate.estimated
-    true = update_if(wanted & estimated, evaluate, outcome)
+    evaluated = update_if(wanted & estimated, evaluate, outcome)
     ceiling = state.gate.ceiling(state.iterate, parts.stepper.noise(state.stepper))
-    return true, ~estimated | (jnp.isfinite(true.value) & (true.value <= ceiling))
+    return evaluated, ~estimated | (jnp.isfinite(evaluated.value) & (evaluated.value <= ceiling))
 
 
-def _read(parts: Parts, state: LoopState, evaluation: Evaluation) -> Iterate:
+def _as_iterate(parts: Parts, state: LoopState, evaluation: Evaluation) -> Iterate:
+    """The evaluation at `state.point` as the solver sees it. Without f, its value is NaN."""
     value, g, aux = parts.geometry.read(state.point, evaluation)
     value = parts.problem.space.scalar(jnp.nan if value is None else value)
     norm = parts.tolerance.norm(state.point, g)
@@ -103,12 +108,15 @@ def _read(parts: Parts, state: LoopState, evaluation: Evaluation) -> Iterate:
 
 
 def _count_call(parts: Parts, state: LoopState) -> LoopState:
+    """Count the pass's evaluation, unless the solve has ended."""
     call = (~Phase.DONE.of(state)).astype(jnp.int32)
     nfev = state.nfev + call if parts.problem.has_value else state.nfev
     return state._replace(nfev=nfev, njev=state.njev + call)
 
 
 def _count_extra_calls(parts: Parts, state: LoopState, report: Report) -> LoopState:
+    """Count the stepper's value-only calls."""
+    # Where f comes only together with its gradient, a value-only call computes both.
     joint = parts.problem.objective.value is None
     njev = state.njev + report.extra_calls if joint else state.njev
     return state._replace(nfev=state.nfev + report.extra_calls, njev=njev)
@@ -117,49 +125,54 @@ def _count_extra_calls(parts: Parts, state: LoopState, report: Report) -> LoopSt
 def _with_reevaluation(state: LoopState, proposal: Proposal) -> Proposal:
     """The stepper's proposal, or else the point that the scheduler chose to be the iterate."""
     chosen = Phase.RESTART.of(state) | Phase.REFRESH.of(state) | Phase.BEST.of(state)
-    known = Phase.BEST.of(state) | ~state.iterate.estimated
+    # Of these points, only an estimated iterate has a value that the gate has yet to test.
+    trusted = Phase.BEST.of(state) | ~state.iterate.estimated
     return proposal._replace(
         offered=proposal.offered | chosen,
-        exempt=jnp.where(chosen, known, proposal.exempt),
+        exempt=jnp.where(chosen, trusted, proposal.exempt),
+        # A start that is not finite is refused, even if f is finite there.
         finite=proposal.finite & (state.records.x0_max < jnp.inf),
     )
 
 
-def _moved(
+def _apply_move(
     parts: Parts, state: LoopState, seen: Iterate, proposal: Proposal, move: Move
 ) -> LoopState:
-    """The state with the iterate that the gate has decided on."""
+    """The state with the iterate that the gate has decided on, and the evaluation recorded."""
     problem, records = parts.problem, state.records
-    # A start that is not finite is refused, but there is nothing else to return.
+    # Until some evaluation is finite, a refused point is stored too, as there is no other to
+    # return.
     kept = move.arrived | (proposal.offered & (records.best_merit == jnp.inf))
     iterate = choose(kept, proposal.iterate, state.iterate)
     if parts.stepper.estimates:
+        # An estimate comes with the norm of the trial that it was made from.
         iterate = iterate._replace(norm=parts.tolerance.norm(iterate.x, iterate.g))
 
-    counts = ~Phase.DONE.of(state) & proposal.finite
-    merit = jnp.where(counts, seen.merit(problem.has_value), jnp.nan)
+    valid = ~Phase.DONE.of(state) & proposal.finite
+    merit = jnp.where(valid, seen.merit(problem.has_value), jnp.nan)
     noise = jnp.fmax(proposal.noise, least_noise(problem.space.eps, merit))
-    taken = move.arrived & ~proposal.iterate.estimated
-    records = records.enter(seen.x, merit, seen.norm, noise, taken, state.njev)
+    kept_as_seen = move.arrived & ~proposal.iterate.estimated
+    records = records.enter(seen.x, merit, seen.norm, noise, kept_as_seen, state.njev)
     nit = state.nit + move.stepped.astype(jnp.int32)
     return state._replace(iterate=iterate, records=records, nit=nit)
 
 
-def _current(parts: Parts, state: LoopState) -> Outcome:
+def _current_outcome(parts: Parts, state: LoopState) -> Outcome:
     x, g, value, _, aux, _ = state.iterate
     counts = state.nit, state.nfev, state.njev
     return Outcome(x, value, parts.geometry.report(x, g), aux, state.status, *counts)
 
 
 def _observe(parts: Parts, state: LoopState, move: Move, report: Report) -> LoopState:
-    """Write the history and call back."""
+    """Write the history and run the callback, which may stop the solve."""
     entry = History(state.iterate.value, state.iterate.norm, report.step.alpha)
     written = move.arrived | (state.records.best_merit == jnp.inf)
     history = observers.record(state.history, state.nit, entry, written, move.stepped)
-    shown, show = _current(parts, state), move.stepped
+    shown, show = _current_outcome(parts, state), move.stepped
     if parts.problem.settings.callback_reads_values:
-        shown, passes = with_true_values(parts, state, shown, show)
-        show &= passes
+        shown, gate_keeps = with_true_values(parts, state, shown, show)
+        # The callback is not shown an estimate that the gate would undo.
+        show &= gate_keeps
     halted = observers.call_back(parts.problem, shown, show)
     status = first_of((halted, Status.STOPPED), otherwise=state.status)
     return state._replace(nfev=shown.nfev, njev=shown.njev, history=history, status=status)

@@ -16,7 +16,7 @@ from cgjax.termination.success import GradientTolerance
 
 
 class Parts(NamedTuple):
-    """All that a pass consults."""
+    """Everything that a pass of the loop consults, apart from its state."""
 
     problem: Problem
     algorithm: Algorithm
@@ -27,7 +27,7 @@ class Parts(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, algorithm: Algorithm) -> "Parts":
-        """The parts for a problem."""
+        """The parts that run the algorithm on the problem. They are chosen at trace time."""
         geometry = geometry_of(problem)
         success = success_gate_of(problem, geometry)
         scheduler = Scheduler(problem, geometry, success, criteria_of(problem))

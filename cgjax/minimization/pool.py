@@ -1,4 +1,7 @@
-"""Many starts through a fixed number of lanes, each refilled when its solve ends."""
+"""Solves from many starts in a fixed number of lanes, each refilled when its solve ends.
+
+A lane is one solve in a `vmap` batch. Without refills, every lane would wait for the slowest.
+"""
 
 import dataclasses
 from typing import NamedTuple, TypeVar
@@ -20,13 +23,23 @@ from cgjax.minimization.state import LoopState, Phase
 
 T = TypeVar("T")
 
-CALLS_BETWEEN_REFILLS = 8
+# The lanes make up to this many passes before those that have ended are given new starts.
+PASSES_BETWEEN_REFILLS = 8
 
 
 class _Pool(NamedTuple):
+    """The lanes at work, and the results so far.
+
+    Attributes:
+        states: The state of the solve in each lane.
+        indices: The index of the start in each lane. It is past the last start for an idle lane.
+        next_start: The index of the next start to hand out.
+        outcomes: The outcome for each start, which is all zeros until its solve ends.
+    """
+
     states: LoopState
-    indices: jax.Array  # of the start in each lane; past the end for an idle lane
-    issued: Scalar
+    indices: jax.Array
+    next_start: Scalar
     outcomes: Outcome
 
 
@@ -41,51 +54,53 @@ def solve_all(
     count = len(starts[0])
     frozen, starts = jax.lax.stop_gradient((problem, starts))
     bar = Bar("starts", count) if problem.settings.progress else None
+    # Each device needs the same number of starts, so copies of the last one make up the count.
     padding = 0 if mesh is None else -count % mesh.size
     given = jnp.arange(count + padding) < count
     if mesh is None:
-        outcomes = _drain(frozen, algorithm, starts, given, lanes, bar)
+        outcomes = _run_pool(frozen, algorithm, starts, given, lanes, bar)
     else:
-        padded = _placed(starts, mesh, PartitionSpec()) if padding else starts
+        padded = _reshard(starts, mesh, PartitionSpec()) if padding else starts
         padded = blockwise(
             lambda b: jnp.concatenate([b, *[b[-1:]] * padding]) if padding else b, padded
         )
         by_start = PartitionSpec(mesh.axis_names)
-        padded, given = _placed((padded, given), mesh, by_start)
+        padded, given = _reshard((padded, given), mesh, by_start)
         outcomes = jax.shard_map(
-            lambda problem, starts, given: _drain(problem, algorithm, starts, given, lanes, bar),
+            lambda problem, starts, given: _run_pool(problem, algorithm, starts, given, lanes, bar),
             mesh=mesh,
             in_specs=(PartitionSpec(), by_start, by_start),
             out_specs=by_start,
             check_vma=False,
-        )(_placed(frozen, mesh, PartitionSpec()), padded, given)
-        outcomes = _placed(outcomes, mesh, PartitionSpec()) if padding else outcomes
+        )(_reshard(frozen, mesh, PartitionSpec()), padded, given)
+        outcomes = _reshard(outcomes, mesh, PartitionSpec()) if padding else outcomes
         outcomes = jax.tree.map(lambda leaf: leaf[:count], outcomes)
     if bar is not None:
+        # The starts are counted from the outcomes, so that the bar closes only after the solves.
         bar.close(jnp.sum(outcomes.nit >= 0))
 
-    everything, outcomes = outcomes, _placed(outcomes, mesh, PartitionSpec())
+    everything, outcomes = outcomes, _reshard(outcomes, mesh, PartitionSpec())
     merit = outcomes.value if problem.has_value else jax.vmap(problem.space.max_norm)(outcomes.g)
     finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(problem.space.max_norm)(outcomes.x))
     merit = jnp.where(finite, merit, jnp.inf)
     # Of the starts that reach the lowest value up to rounding, prefer one that converged.
     lowest = merit <= merit.min() + 16 * problem.space.eps * jnp.abs(merit.min())
-    winners = lowest & (outcomes.status == Status.CONVERGED.value)
-    index = jnp.argmin(jnp.where(winners | ~winners.any(), merit, jnp.inf))
+    preferred = lowest & (outcomes.status == Status.CONVERGED.value)
+    index = jnp.argmin(jnp.where(preferred | ~preferred.any(), merit, jnp.inf))
     best = jax.tree.map(lambda leaf: leaf[index], outcomes)
     return derivatives.attach(problem, best), jax.vmap(derivatives.attach, (None, 0))(
         problem, everything
     )
 
 
-def _placed(tree: T, mesh: Mesh | AbstractMesh | None, spec: PartitionSpec) -> T:
-    """The arrays, divided by `spec`. JAX does this by itself, except along explicit axes."""
+def _reshard(tree: T, mesh: Mesh | AbstractMesh | None, spec: PartitionSpec) -> T:
+    """The arrays, sharded by `spec`. JAX does this by itself, except along explicit axes."""
     if mesh is None or not mesh.explicit_axes:
         return tree
     return jax.reshard(tree, NamedSharding(mesh, spec))
 
 
-def _drain(
+def _run_pool(
     problem: Problem,
     algorithm: Algorithm,
     starts: Vector,
@@ -97,38 +112,40 @@ def _drain(
     count = len(starts[0])
     lanes = min(lanes, count)
 
-    def at(index: Scalar) -> Parts:
+    def parts_at(index: Scalar) -> Parts:
         index = jnp.minimum(index, count - 1)
         own = dataclasses.replace(problem, x0=blockwise(lambda block: block[index], starts))
         return Parts.of(observers.only_where(given[index], own), algorithm)
 
-    def work(index: Scalar, state: LoopState) -> tuple[LoopState, Outcome]:
-        own = at(index)
-        state = driver.make_passes(own, state, CALLS_BETWEEN_REFILLS)
-        return state, loop.outcome(own, state)
+    def run_lane(index: Scalar, state: LoopState) -> tuple[LoopState, Outcome]:
+        parts = parts_at(index)
+        state = driver.make_passes(parts, state, PASSES_BETWEEN_REFILLS)
+        return state, loop.outcome(parts, state)
 
     def refill(wanted: Scalar, index: Scalar, state: LoopState) -> LoopState:
-        return choose(wanted, loop.init(at(index)), state)
+        return choose(wanted, loop.init(parts_at(index)), state)
 
     def one_round(pool: _Pool) -> _Pool:
-        states, reached = jax.vmap(work)(pool.indices, pool.states)
+        states, reached = jax.vmap(run_lane)(pool.indices, pool.states)
         ended = Phase.DONE.of(states) & (pool.indices < count)
+        # Lanes that have not just ended write past the end of the outcomes, and are dropped.
         places = jnp.where(ended, pool.indices, count)
         outcomes = jax.tree.map(
             lambda all_, new: all_.at[places].set(new, mode="drop"), pool.outcomes, reached
         )
-        taken = jnp.cumsum(ended, dtype=jnp.int32)
-        indices = jnp.where(ended, pool.issued + taken - 1, pool.indices)
+        # The lanes that have ended take the next starts, in order.
+        ended_count = jnp.cumsum(ended, dtype=jnp.int32)
+        indices = jnp.where(ended, pool.next_start + ended_count - 1, pool.indices)
         if bar is not None:
-            bar.add(taken[-1])
+            bar.add(ended_count[-1])
         states = jax.vmap(refill)(ended & (indices < count), indices, states)
-        return _Pool(states, indices, pool.issued + taken[-1], outcomes)
+        return _Pool(states, indices, pool.next_start + ended_count[-1], outcomes)
 
     indices = jnp.arange(lanes, dtype=jnp.int32)
     parts = Parts.of(problem, algorithm)
     one = jax.eval_shape(lambda: loop.outcome(parts, loop.init(parts)))
     first = _Pool(
-        jax.vmap(lambda index: loop.init(at(index)))(indices),
+        jax.vmap(lambda index: loop.init(parts_at(index)))(indices),
         indices,
         jnp.int32(lanes),
         jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one),

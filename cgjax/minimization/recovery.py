@@ -8,17 +8,28 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, first_of
 from cgjax.minimization.state import LoopState, Phase
 
+# A solve gives up after this many setbacks without progress between them.
 MOST_FAILURES = 20
 
 
 class Setback(NamedTuple):
-    """What has gone wrong in a pass, if anything."""
+    """What has gone wrong in a pass, if anything.
 
-    failed: Scalar  # The stepper can find no step.
-    fresh: Scalar  # It used no earlier steps in trying.
-    lost: Scalar  # The iterate, or the end of its step, has been evaluated and refused.
-    estimated: Scalar  # The gradient at the iterate is an estimate.
-    no_way_back: Scalar  # There is no better point to return to.
+    Attributes:
+        failed: Whether the stepper can find no step.
+        fresh: Whether its attempt used no memory of earlier steps.
+        lost: Whether the gate refused a point other than a trial: the start, the iterate, the best
+            point or the end of a step.
+        estimated: Whether the gradient at the iterate is an estimate.
+        no_way_back: Whether there is no finite point to return to, or the best point was the one
+            just evaluated.
+    """
+
+    failed: Scalar
+    fresh: Scalar
+    lost: Scalar
+    estimated: Scalar
+    no_way_back: Scalar
 
 
 class Remedy(NamedTuple):
@@ -29,14 +40,16 @@ class Remedy(NamedTuple):
 
 
 def recover(failures: Scalar, setback: Setback) -> Remedy:
-    """Doubt an estimated gradient first, then the earlier steps, and then give up.
+    """The remedy for a setback. `failures` counts the earlier setbacks since the last progress.
 
-    `failures` counts the earlier setbacks since the last progress.
+    A refused point is left for the best one seen. When no step is found, the remedies are, in turn,
+    to evaluate an estimated gradient, to restart without the earlier steps, and to give up.
     """
     failed, fresh, lost, estimated, no_way_back = setback
     phase = first_of(
         (lost, Phase.BEST),
-        # Steps too short to change x still change an estimated gradient, and a restart ends that.
+        # This is tried only once. Steps too short to change x still change an estimated gradient,
+        # and only a restart ends that cycle.
         (failed & estimated & (failures == 0), Phase.REFRESH),
         (failed, Phase.RESTART),
         otherwise=Phase.SEARCH,

@@ -15,11 +15,13 @@ from cgjax.minimization import loop
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState
 
-SAME_NORM = 1e-3  # A norm that is computed again may differ by this fraction, from rounding.
+# A recomputed norm of the gradient that differs from the stored one by more than this fraction
+# shows that the settings have changed. A smaller difference may be rounding.
+SAME_NORM = 1e-3
 
 
 def is_outdated(parts: Parts, iterate: Iterate, status: Scalar) -> Scalar:
-    """Whether the iterate or its success belongs to other bounds, weights or `tol`."""
+    """Whether the iterate or its success was found under other bounds, `l1` weights or `tol`."""
     norm, tolerance = parts.tolerance.norm(iterate.x, iterate.g), parts.tolerance
     outdated = _is_outside(parts, iterate.x) | (abs(norm - iterate.norm) > SAME_NORM * norm)
     if parts.problem.limits.tol is None:
@@ -39,7 +41,9 @@ def resumed(parts: Parts, state: LoopState) -> LoopState:
 
 
 def _is_outside(parts: Parts, x: Vector) -> Scalar:
+    """Whether x violates the present bounds."""
     inside = parts.problem.inside(x)
+    # Without bounds, `inside` returns x itself, and nothing need be computed.
     if inside is x:
         return jnp.asarray(False)
     return parts.problem.space.max_norm(vectors.subtract(inside, x)) > 0

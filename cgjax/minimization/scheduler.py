@@ -22,20 +22,30 @@ RUNNING = Status.RUNNING.value
 
 
 class Schedule(NamedTuple):
-    """The state of the scheduler."""
+    """The state of the scheduler.
 
-    failures: Scalar  # The setbacks since the last progress.
-    precision: PyTree  # The schedule of probes. With `tol` there are none.
+    Attributes:
+        failures: The number of setbacks since the last progress.
+        precision: The state of the schedule of probes, or None for a solve with `tol`.
+    """
+
+    failures: Scalar
+    precision: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheduler:
-    """Sets the status and the phase. Only `success` can give `Status.CONVERGED`."""
+    """Sets the status and the phase after each pass.
+
+    Attributes:
+        success: The gate for success, which alone can give `Status.CONVERGED`.
+        criteria: The other reasons to stop, in order of precedence.
+    """
 
     problem: Problem
     geometry: Geometry
     success: SuccessGate
-    criteria: tuple[StoppingCriterion, ...]  # The other reasons to stop, in order of precedence.
+    criteria: tuple[StoppingCriterion, ...]
 
     def init(self) -> Schedule:
         """The state before the first evaluation."""
@@ -51,6 +61,7 @@ class Scheduler:
         noise: Scalar,
     ) -> LoopState:
         """The state with the status and the phase that follow from a pass."""
+        # A refused trial is the stepper's to deal with. Any other refusal calls for recovery.
         lost = move.refused & ~Phase.SEARCH.of(state)
         no_way_back = Phase.BEST.of(state) | (state.records.best_merit == jnp.inf)
         setback = Setback(report.failed, report.fresh, lost, state.iterate.estimated, no_way_back)
@@ -79,12 +90,13 @@ class Scheduler:
         precision, verdict = self.success.update(state.schedule.precision, progress)
         for criterion in self.criteria:
             status = jnp.where(status == RUNNING, criterion(progress), status)
+        # Success overrides any other status, even one from an earlier pass.
         status = first_of((verdict.converged, Status.CONVERGED), otherwise=status)
         state = state._replace(status=status, schedule=Schedule(failures, precision))
         return state._replace(phase=self._phase(state, lost, report, remedy, verdict))
 
     def point(self, state: LoopState, proposed: Vector) -> Vector:
-        """Where the phase evaluates. `proposed` is the stepper's choice."""
+        """The point to evaluate in the state's phase. `proposed` is the stepper's choice."""
         x = state.iterate.x
         point = choose(Phase.SEARCH.of(state) | Phase.STEP_END.of(state), proposed, x)
         point = choose(Phase.BEST.of(state), state.records.best_x, point)
@@ -95,23 +107,29 @@ class Scheduler:
     def _phase(
         self, state: LoopState, lost: Scalar, report: Report, remedy: Remedy, verdict: Verdict
     ) -> Scalar:
-        """No solve ends on an estimate, and one that fails returns to its best point."""
+        """The next phase.
+
+        No solve ends on an estimate, and one that fails returns to its best point.
+        """
         status, records, estimated = state.status, state.records, state.iterate.estimated
         ending = status != RUNNING
-        may_look = ~lost & self.problem.limits.leaves(state.calls, 2)
-        # A solve that is merely cut short returns its last iterate, if none before it was better.
+        # A call for a test must leave one more for the return to the best point.
+        may_call = ~lost & self.problem.limits.leaves(state.calls, 2)
+        # A solve that is merely cut short returns its last iterate, unless an earlier iterate was
+        # better. One that fails also counts rejected trials, and one that the callback stops stays
+        # where it is.
         cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)
         record = jnp.where(cut_short, records.best_iterate_merit, records.best_merit)
-        beaten = state.iterate.merit(self.problem.has_value) > record
-        beaten &= status != Status.STOPPED.value
-        may_test = may_look & jnp.logical_not(report.midway & estimated)
+        not_best = state.iterate.merit(self.problem.has_value) > record
+        not_best &= status != Status.STOPPED.value
+        may_test = may_call & jnp.logical_not(report.midway & estimated)
         done = verdict.converged | Phase.DONE.of(state) | (ending & Phase.BEST.of(state))
         return first_of(
             (done, Phase.DONE),
-            (estimated & may_look & ending, Phase.REFRESH),
+            (estimated & may_call & ending, Phase.REFRESH),
             (estimated & may_test & verdict.needs_gradient, Phase.REFRESH),
             (may_test & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
-            (ending & (estimated | beaten), Phase.BEST),
+            (ending & (estimated | not_best), Phase.BEST),
             (ending, Phase.DONE),
             (remedy.phase != Phase.SEARCH.value, remedy.phase),
             otherwise=report.phase,

@@ -1,4 +1,7 @@
-"""Runs a line search, with the safeguards that every search gets."""
+"""Runs a line search, with the safeguards that every search gets.
+
+φ(α) is f at the end of the step αd from the iterate, and a trial is an evaluation of φ.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,54 +24,83 @@ from cgjax.linesearch.protocol import Decision, InitialStep, LastStep, Line, Lin
 from cgjax.linesearch.wolfe import armijo
 from cgjax.minimization.state import LoopState
 
+# A line fails after this many trials, unless the search has a `max_trials` of its own.
 DEFAULT_MAX_TRIALS = 60
-MAX_EXTRAPOLATION = 10.0  # errors in an interpolated gradient grow with the ratio of steps
-# An estimated φ(0) may be wrong by this share of the fall that the step to it promised.
+# An interpolated step is at most this many times as long as its trial, as the error of the
+# estimated gradient grows with that ratio.
+MAX_EXTRAPOLATION = 10.0
+# An estimated φ(0) may be wrong by this fraction of the fall that the last step's slope predicted.
 ESTIMATE_ERROR = 1e-3
-# It is suspect after this many trials, or after two if the second seems to be beyond the edge.
+# A line that starts from an estimate fails after this many trials, as the estimate may be at fault.
+# From the second trial on, it also fails at one that seems to be beyond the edge of the domain.
 TRIALS_FROM_ESTIMATE = 5
-# Without `tol`, a step within this many resolutions of x is likely to be followed by a probe. That
-# needs a true gradient, so interpolating would only cost a call.
+# Without `tol`, an accepted quasi-Newton step within this many resolutions of x is not
+# interpolated. A probe is likely to follow, and needs a true gradient.
 LAST_STEP = 100.0
-# The size of an x that tends to zero is taken as this fraction of the start's, or of 1.
+# The size of x is ‖x‖ plus this fraction of min(‖x0‖∞, 1), so that it stays positive at x = 0.
 SIZE_FLOOR = 1e-2
 
 
 class Search(NamedTuple):
-    """The line from the iterate, and how far its search has come."""
+    """The line from the iterate, and how far its search has come.
+
+    Attributes:
+        d: The direction.
+        line: What the line search is told about the start of the line.
+        size: ‖x‖ with a floor, against which a step counts as short.
+        kink: The α at which the path first turns a corner, as at a bound. It is None if the
+            geometry has no corners.
+        steepest: Whether the direction is steepest descent, so that a restart would not change it.
+        alpha: The α to try next or, once a step is accepted, the α taken.
+        trials: The number of trials on this line.
+        failed: Whether the line has yielded no step.
+        machine: The line search's own state.
+        last: The last step that was accepted.
+        noise: The noise in f, as measured from the trials.
+        reach: The greatest ratio of an interpolated step to its trial. It drops to 1 once a trial
+            has been outside the domain of f, and to 0 once the gate has refused a point other than
+            a trial, such as an estimate that was evaluated.
+    """
 
     d: Vector
     line: Line
-    size: Scalar  # the length of x, against which a step counts as short
-    kink: Scalar | None  # the α at which the path first turns a corner
+    size: Scalar
+    kink: Scalar | None
     steepest: Scalar
-    alpha: Scalar  # to try next or, once accepted, taken
+    alpha: Scalar
     trials: Scalar
     failed: Scalar
-    machine: PyTree  # the line search's own state
+    machine: PyTree
     last: LastStep
     noise: Noise
-    # An interpolated step may be this many times as long as its trial. That drops to 1 once a trial
-    # has been outside the domain of f, and to 0 once the gate has refused such a step.
     reach: Scalar
 
     @property
     def blocked(self) -> Scalar:
-        """Whether the default search has ended this line against an edge or a kink."""
+        """Whether the default search met the edge of the domain, or found no flat enough slope."""
         return self.machine.meets_edge | self.machine.settling
 
     def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
-        """The search once the gate has `refused` its trial, or an iterate that it interpolated."""
+        """The state after the gate's decision, which changes it only if a point was `refused`.
+
+        A refused trial fails the line. Any other refusal ends interpolation for good.
+        """
         reach = jnp.where(refused & ~searching, 0, self.reach)
         return self._replace(failed=self.failed | (refused & searching), reach=reach)
 
 
 class Acceptance(NamedTuple):
-    """Whether a trial ends the search, and whether the step is another than the trial's."""
+    """Whether a trial ends the search, and where the step then ends.
+
+    Attributes:
+        accepted: Whether a step has been found.
+        interpolated: Whether the step goes to the minimiser of a parabola, and not to the trial.
+        ratio: The α of that minimiser over the trial's α.
+    """
 
     accepted: Scalar
-    interpolated: Scalar  # the step is to the minimiser of a parabola
-    ratio: Scalar  # of that step to the trial
+    interpolated: Scalar
+    ratio: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,13 +130,16 @@ class SafeguardedSearch:
         return Search(d, line, zero, kink, no, zero, count, no, machine, last, noise, reach)
 
     def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
-        """Where the step αd from x lands."""
+        """The end of the step αd from x."""
         return self.geometry.retract(x, vectors.scale(alpha, d))
 
     def begin(
         self, before: Search, iterate: Iterate, direction: Direction, nit: Scalar, may_call: Scalar
     ) -> tuple[Search, Scalar | int]:
-        """Set up the search of a new line. Also returns the number of value-only calls made."""
+        """Set up the search of a new line. Also returns the number of value-only calls made.
+
+        The rule for the first trial may ask for such calls, and gets NaN unless `may_call`.
+        """
         problem, space, d = self.problem, self.problem.space, direction.d
         line = self._with_constants(before.line)._replace(
             value=iterate.value,
@@ -119,7 +154,7 @@ class SafeguardedSearch:
         longest, unknown = self._longest(line), space.scalar(jnp.nan)
         calls: Scalar | int = 0
 
-        def probe(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
+        def value_only(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
             nonlocal calls
             if not problem.has_value:
                 return unknown
@@ -135,8 +170,9 @@ class SafeguardedSearch:
             calls += go.astype(jnp.int32)
             return update_if(go, call, unknown)
 
+        # An α of zero tells the rule for the first trial that the last step is no guide.
         last = before.last._replace(alpha=jnp.where(direction.follows_last, before.last.alpha, 0))
-        alpha = space.scalar(self.initial_step(line, last, probe))
+        alpha = space.scalar(self.initial_step(line, last, value_only))
         search = before._replace(
             d=d,
             line=line,
@@ -166,7 +202,7 @@ class SafeguardedSearch:
             ceiling = state.gate.ceiling(state.iterate, noise.allowance)
             machine = machine.allowing(line, error, ceiling)
         elif not self._reads_values:
-            # Such a search would take the flat top of a penalty for a minimum.
+            # A search that reads only slopes would take the flat top of a penalty for a minimum.
             value, slope = (jnp.where(outside, jnp.inf, v) for v in (trial.value, trial.slope))
             trial = trial._replace(value=value, slope=slope, converged=trial.converged & ~outside)
         machine, decision = self.search.step(machine, line, trial)
@@ -174,11 +210,13 @@ class SafeguardedSearch:
         fail |= trials >= getattr(self.search, "max_trials", DEFAULT_MAX_TRIALS)
 
         quadratic = is_quadratic(line, trial, noise.allowance)
+        # The secant of the slopes crosses zero at `ratio` times the trial's step.
         ratio, interpolated = line.slope / (line.slope - trial.slope), jnp.asarray(False)
         if self.interpolate:
             interpolated = (
                 searching & quadratic & self._may_interpolate(search, trial, ratio, accept)
             )
+            # `maxfev` must leave room to evaluate the estimate and to return to the best point.
             interpolated &= self.problem.limits.leaves(state.calls, 3)
             fail |= from_estimate & (trials >= jnp.where(outside, 2, TRIALS_FROM_ESTIMATE))
         accept = (searching & accept) | interpolated
@@ -212,24 +250,26 @@ class SafeguardedSearch:
         if not self.problem.has_value:
             return trial.slope == jnp.inf
         if not self._reads_values:
-            # These searches are chosen where f is mostly noise, so a jump must be on its scale.
+            # A search that reads only slopes is chosen where f is mostly noise. A jump then counts
+            # only if it is large on the scale of f, for which ‖g‖·‖x‖ stands in.
             error += self.problem.space.eps**0.5 * peak_norm * search.size
         start = End(jnp.zeros_like(error), search.line.value, search.line.slope)
         return is_beyond_edge(start, End(*trial[:3]), error)
 
     def _overruled(self, search: Search, trial: Trial, decision: Decision) -> Decision:
-        """The search's decision, with regard to corners, rounding and `max_step`."""
+        """The search's decision, corrected for kinks, rounding and `max_step`."""
         line, longest = search.line, self._longest(search.line)
         accept, alpha = decision.accept, self.problem.space.scalar(decision.alpha)
         fail = decision.fail | ~((alpha > 0) & (alpha < jnp.inf))
         if search.kink is not None:
-            # At a corner of φ no slope need be small, but the weak conditions can be met.
+            # At a kink of φ no slope need be small, but the weak Wolfe conditions can be met.
             weak_wolfe = armijo(line, trial, 1e-4) & (trial.slope >= 0.9 * line.slope)
             accept |= (trial.alpha >= search.kink) & weak_wolfe
         # A step that changes nothing can pass a decrease test by rounding alone.
         null = accept & (trial.value == line.value) & (trial.slope == line.slope)
         accept &= ~null
         if longest is not None:
+            # If the search wants to go beyond `max_step`, that step is taken unless f has risen.
             accept |= (trial.alpha >= longest) & (alpha > longest) & ~(trial.value > line.value)
             alpha = jnp.minimum(alpha, longest)
         return Decision(accept & (trial.slope < jnp.inf), alpha, fail | null)
@@ -248,19 +288,20 @@ class SafeguardedSearch:
         return allowed
 
     def _sensitivity(self, iterate: Iterate) -> Scalar:
-        """Σ|gᵢxᵢ| over the unknowns that are free to move."""
+        """Σ|gᵢxᵢ| over the free unknowns. Rounding x changes f by about eps times this."""
         g = self.geometry.face(iterate.x, iterate.g).gradient(iterate.g)
         return self.problem.space.dot(
             *map(vectors.magnitudes, (g, self.geometry.extent(iterate.x)))
         )
 
     def _with_constants(self, line: Line) -> Line:
-        """The line with the fields that XLA can fold, which it cannot once a loop carries them."""
+        """The line with its constant fields set anew, as XLA cannot fold what a loop carries."""
         space = self.problem.space
         return line._replace(
             eps=space.scalar(space.eps), interpolates=jnp.asarray(self.interpolate)
         )
 
     def _longest(self, line: Line) -> Scalar | None:
+        """The greatest α that `max_step` allows, or None without `max_step`."""
         max_step = self.problem.limits.max_step
         return None if max_step is None else max_step / jnp.sqrt(line.d_d)

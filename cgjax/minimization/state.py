@@ -13,14 +13,24 @@ from cgjax.minimization.records import Records
 
 
 class Phase(enum.IntEnum):
-    """What the next evaluation is for. The first and the third belong to the stepper."""
+    """What the next evaluation is for.
 
-    SEARCH = 0  # a trial step
-    RESTART = 1  # the start, or the iterate again, to go on along steepest descent
-    STEP_END = 2  # the end of a step, where that is not the trial that was accepted
-    REFRESH = 3  # the true value and gradient at an iterate where they were estimated
-    BEST = 4  # the best point seen, to return it or to restart from it
-    PROBE = 5  # a point near the iterate, for the test of success
+    The stepper chooses the point in `SEARCH` and `STEP_END`, and the scheduler in the others.
+    """
+
+    # The stepper tries a step.
+    SEARCH = 0
+    # The start or the iterate is evaluated, and the method goes on with no memory of earlier steps.
+    RESTART = 1
+    # The end of the step is evaluated, where a projection or an optax loop has chosen it.
+    STEP_END = 2
+    # An iterate whose value and gradient were estimated is evaluated.
+    REFRESH = 3
+    # The best point seen is evaluated again, to return it or to restart from it.
+    BEST = 4
+    # A point near the iterate is evaluated for the test of success.
+    PROBE = 5
+    # The solve has ended, and any further evaluation is ignored.
     DONE = 6
 
     def of(self, state: "LoopState") -> Scalar:
@@ -29,16 +39,35 @@ class Phase(enum.IntEnum):
 
 
 class LoopState(NamedTuple):
-    """The whole state of a minimisation."""
+    """The whole state of a minimisation.
 
-    point: Vector  # to evaluate next; carried, so that x is bit for bit a point evaluated
+    The names of these fields, and of the fields within them, are the format of checkpoints.
+
+    Attributes:
+        point: The point to evaluate next. It is stored rather than computed again, so that an
+            iterate is bit for bit the point that was evaluated.
+        phase: The `Phase` of that evaluation.
+        iterate: The present iterate.
+        gate: The value that the next iterate is compared with.
+        stepper: The stepper's own state.
+        schedule: The scheduler's own state.
+        records: The best point seen, and when the solve last made progress.
+        status: The `Status`. It can be set a few passes before the phase is `DONE`, as the solve
+            may still have to evaluate an estimate, probe, or return to the best point.
+        nit: The number of steps taken.
+        nfev: The number of evaluations of f.
+        njev: The number of evaluations of the gradient, which also serves as the count of passes.
+        history: The history of the iterates, if the user asked for one.
+    """
+
+    point: Vector
     phase: Scalar
     iterate: Iterate
     gate: Gate
     stepper: PyTree
     schedule: PyTree
     records: Records
-    status: Scalar  # may be set a few evaluations before the phase is DONE
+    status: Scalar
     nit: Scalar
     nfev: Scalar
     njev: Scalar

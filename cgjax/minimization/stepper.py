@@ -14,19 +14,33 @@ from cgjax.termination.protocol import StepSummary
 
 
 class Report(NamedTuple):
-    """What a stepper tells the rest of the loop after a pass."""
+    """What a stepper tells the rest of the loop after a pass.
 
-    phase: Scalar  # This is `SEARCH`, or `STEP_END` if the step needs another evaluation to end.
-    failed: Scalar  # Whether it can find no step from the iterate.
-    fresh: Scalar  # Whether it used no earlier steps in trying, so that a restart would not help.
-    extra_calls: Scalar | int  # The calls for the value alone that it has made.
+    Attributes:
+        phase: `Phase.SEARCH`, or `Phase.STEP_END` if the end of the step has yet to be evaluated.
+        failed: Whether the stepper can find no step from the iterate.
+        fresh: Whether its attempt used no memory of earlier steps, so that a restart would not
+            help.
+        extra_calls: The number of value-only calls that it made in this pass.
+        step: The last step and the next trial, for the stopping tests.
+        midway: Whether it is still working on an intermediate problem, so that its estimates are
+            not worth evaluating for the test of success.
+    """
+
+    phase: Scalar
+    failed: Scalar
+    fresh: Scalar
+    extra_calls: Scalar | int
     step: StepSummary
-    # Whether its estimates are not yet worth evaluating for the test of success.
     midway: Scalar | bool = False
 
 
 class Stepper(Protocol):
-    """Proposes steps, and learns from those that are kept. Its state is any pytree of arrays."""
+    """Proposes steps, and learns from those that are kept.
+
+    Each pass calls `propose`, `update` and `point`, in that order. `seen` is always the evaluation
+    of that pass. The stepper's own state, `own` or `state.stepper`, is any pytree of arrays.
+    """
 
     @property
     def estimates(self) -> bool:
@@ -39,12 +53,19 @@ class Stepper(Protocol):
         """The error of f near the iterate."""
 
     def propose(self, state: LoopState, seen: Iterate) -> tuple[Any, Proposal]:
-        """Judge the evaluation at `state.point`. In another part's phase, propose no step."""
+        """The stepper's new state, and its proposal for the gate, given the evaluation `seen`.
+
+        It must offer no step unless the phase is `SEARCH` or `STEP_END`. In the other phases the
+        proposal must still hold `seen`, which the loop may offer itself.
+        """
 
     def update(
         self, old: Iterate, state: LoopState, seen: Iterate, move: Move
     ) -> tuple[Any, Report]:
-        """Take in the gate's decision, and prepare the next trial from `state.iterate`."""
+        """Take in the gate's decision, and prepare the next trial from `state.iterate`.
+
+        `old` is the iterate from before that decision.
+        """
 
     def point(self, state: LoopState, seen: Iterate) -> Vector:
-        """Where to evaluate next, if the phase is the one that it reported."""
+        """Where to evaluate next, if the scheduler adopts the phase in the stepper's report."""
