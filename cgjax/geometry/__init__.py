@@ -1,4 +1,10 @@
-"""The sets that a solve moves in."""
+"""The sets that a solve moves in: free space, a box, the orthants of an L1 penalty, and manifolds.
+
+Start with `protocol.Geometry`, which lists what the minimiser asks of a set, and then `euclidean`,
+its simplest implementation. `bounded` adds bounds. `orthant` and `riemannian` each wrap another
+geometry, to add a penalty or manifolds, and `geometry_of` combines them for a problem. `manifolds`
+has the built-in manifolds that users choose from.
+"""
 
 from cgjax.core.problem import Problem
 from cgjax.geometry.bounded import Bounded

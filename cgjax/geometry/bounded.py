@@ -27,7 +27,10 @@ class Bounded(Euclidean):
         return self.box.clip(x)
 
     def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
-        """An infinite slope against a bound, as of √x at 0, stands as the largest finite one."""
+        """Replace an infinite slope against a bound, as of √x at 0, by the largest finite number.
+
+        The solver would otherwise reject the point for its gradient.
+        """
 
         def capped(held: jax.Array, slope: jax.Array) -> jax.Array:
             largest = jnp.finfo(slope.dtype).max
@@ -37,6 +40,7 @@ class Bounded(Euclidean):
         return evaluation._replace(g=blockwise(capped, self.box.binding(x, g), g))
 
     def report(self, x: Vector, g: Vector) -> Vector:
+        """Restore the infinite slopes that `read` replaced."""
         return blockwise(lambda v: jnp.where(abs(v) == jnp.finfo(v.dtype).max, v * jnp.inf, v), g)
 
     def residual(self, x: Vector, g: Vector) -> Vector:
@@ -53,4 +57,5 @@ class Bounded(Euclidean):
         return self.box.reach(self.space, x, d)
 
     def _unblocked(self, x: Vector, d: Vector) -> Vector:
+        """d, with zeros for the unknowns that it would take straight out of the box."""
         return without(self.box.blocked(x, d), d)

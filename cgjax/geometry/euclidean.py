@@ -11,7 +11,7 @@ def _same(v: Vector) -> Vector:
 
 
 class Euclidean:
-    """Steps are sums, and vectors are the same everywhere. See `Geometry` for the methods."""
+    """A step is added to x, and transport changes nothing. `Geometry` describes the methods."""
 
     is_linear = True
 

@@ -1,7 +1,7 @@
 """The manifolds. Each is real or complex, as its leaf of `x0` is.
 
 The formulas are those of Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix
-Manifolds" (2008).
+Manifolds" (2008). Each `_start` completes the error message for an `x0` that cannot be projected.
 """
 
 import dataclasses
@@ -16,8 +16,10 @@ from cgjax.core.vectors import FULL_PRECISION, real_product, times
 
 # Where f flattens as a matrix grows, a search would accept a step that leaves it singular to
 # working precision. So no step on `PositiveDefinite` scales it by more than e to this power.
-REACH = 10.0
-SQUARINGS = 4  # I + W + W²/2 increases with W only above −1, so 2⁴ must exceed `REACH`
+MAX_LOG_SCALE = 10.0
+# exp(V) is approximated by squaring I + W + W²/2 this many times, where W = V / 2**SQUARINGS. That
+# polynomial increases only for eigenvalues above −1, so 2**SQUARINGS must exceed `MAX_LOG_SCALE`.
+SQUARINGS = 4
 
 
 @jax.tree_util.register_static
@@ -50,10 +52,12 @@ class Oblique(Manifold):
 
 
 class _OrthonormalColumns(Manifold):
+    """The projection and retraction that `Stiefel` and `Grassmann` share."""
+
     _start: ClassVar[str] = "its columns must be linearly independent"
 
     def project(self, x: jax.Array) -> jax.Array:
-        """The polar factor, which is the nearest point."""
+        """The polar factor, which is the nearest point, or NaN if the columns are dependent."""
         rows, columns = _require_matrices(self, x)
         if columns > rows:
             raise ValueError(
@@ -67,6 +71,7 @@ class _OrthonormalColumns(Manifold):
     def retract(self, x: jax.Array, v: jax.Array) -> jax.Array:
         """The Q factor of x + v. Unlike an SVD, QR has a derivative where singular values meet."""
         q, r = jnp.linalg.qr(x + v)
+        # Making the diagonal of R positive makes Q unique, so that a zero step returns x.
         diagonal = jnp.diagonal(r, axis1=-2, axis2=-1).real
         return jnp.where(diagonal[..., None, :] < 0, -q, q)
 
@@ -116,9 +121,11 @@ class PositiveDefinite(Manifold):
     def retract(self, x: jax.Array, v: jax.Array) -> jax.Array:
         """Close to the geodesic L·exp(V)·Lᴴ: a power of I + W + W²/2, which is definite."""
         square = _product(v, v)
-        fourth = real_product(square, square).sum((-2, -1), keepdims=True)  # Σλ⁴
-        w = times((1 + fourth / REACH**4) ** -0.25 / 2**SQUARINGS, v)
-        excess = w + _product(w, w) / 2  # over I, which would round a short step away
+        # The sum Σλ⁴ over the eigenvalues of V bounds the largest, and so serves to cap the step.
+        fourth = real_product(square, square).sum((-2, -1), keepdims=True)
+        w = times((1 + fourth / MAX_LOG_SCALE**4) ** -0.25 / 2**SQUARINGS, v)
+        # Only the excess over I is kept, since adding I would round a short step away.
+        excess = w + _product(w, w) / 2
         for _ in range(SQUARINGS):
             excess = 2 * excess + _product(excess, excess)
         return _hermitian(x + self.embed(x, excess))
@@ -147,8 +154,9 @@ def _require_matrices(manifold: Manifold, x: jax.Array) -> tuple[int, ...]:
 
 
 def _normalised(x: jax.Array, axis: int | None) -> jax.Array:
+    # Dividing by the largest entry first keeps the squares from overflowing or vanishing.
     largest = jnp.abs(jax.lax.stop_gradient(x)).max(axis, keepdims=True)
-    x = times(1 / largest, x)  # so that no square overflows or vanishes
+    x = times(1 / largest, x)
     return x / jnp.sqrt(real_product(x, x).sum(axis, keepdims=True)).astype(x.dtype)
 
 

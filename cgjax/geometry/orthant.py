@@ -22,12 +22,18 @@ from cgjax.geometry.protocol import Face, Geometry
 class Orthant(Euclidean):
     """Paths stop at zero, where an unknown is held until its slope exceeds its weight.
 
-    The loop's gradient is the objective's alone, so that its changes show no jumps.
+    `read` adds the penalty to the value but not to the gradient, so that differences of gradients
+    have no jumps. The methods that need the penalty's slope add it themselves.
+
+    Attributes:
+        space: The space of the unknowns.
+        weights: The penalty is the sum of these times |x|.
+        within: The geometry without the penalty, which has the bounds if there are any.
     """
 
     space: Space
     weights: Vector
-    within: Geometry  # the bounds, if there are any
+    within: Geometry
     is_linear = False
 
     def project(self, x: Vector) -> Vector:
@@ -57,9 +63,9 @@ class Orthant(Euclidean):
 
         return Face(
             restrict,
-            lambda v: restrict(tilted(v, self.weights, signs)),
+            lambda v: restrict(with_penalty(v, self.weights, signs)),
             feasible,
-            lambda move, v: tilted(v, self.weights, signs_ahead(x, move)),
+            lambda move, v: with_penalty(v, self.weights, signs_ahead(x, move)),
         )
 
     def retract(self, x: Vector, step: Vector) -> Vector:
@@ -67,25 +73,26 @@ class Orthant(Euclidean):
         return without(self._opposed(x, to), to)
 
     def slope_terms(self, x: Vector, d: Vector, alpha: Scalar, to: Vector, g: Vector) -> Vector:
-        moving, g = without(self._at_kink(to), d), tilted(g, self.weights, signs_ahead(to, g))
+        moving, g = without(self._at_kink(to), d), with_penalty(g, self.weights, signs_ahead(to, g))
         return self.within.slope_terms(x, moving, alpha, to, g)
 
     def first_kink(self, x: Vector, d: Vector) -> Scalar:
         def rate(inward: jax.Array, v: jax.Array, step: jax.Array) -> jax.Array:
             return jnp.where(inward, jnp.abs(step / v), 0)
 
-        zero = 1 / self.space.max_norm(blockwise(rate, self._opposed(x, d), x, d))
-        bound = self.within.first_kink(x, d)
-        return zero if bound is None else jnp.minimum(zero, bound)
+        to_zero = 1 / self.space.max_norm(blockwise(rate, self._opposed(x, d), x, d))
+        to_bound = self.within.first_kink(x, d)
+        return to_zero if to_bound is None else jnp.minimum(to_zero, to_bound)
 
     def _subgradient(self, x: Vector, g: Vector) -> Vector:
-        """The one of least norm."""
-        return without(self._held(x, g), tilted(g, self.weights, signs_ahead(x, g)))
+        """The subgradient of least norm of the penalised function."""
+        return without(self._held(x, g), with_penalty(g, self.weights, signs_ahead(x, g)))
 
     def _at_kink(self, x: Vector) -> Vector:
         return blockwise(lambda v, w: (v == 0) & (w > 0), x, self.weights)
 
     def _held(self, x: Vector, g: Vector) -> Vector:
+        """Marks the unknowns at zero whose slope is too small to overcome their weight."""
         return blockwise(lambda at, v, w: at & (abs(v) <= w), self._at_kink(x), g, self.weights)
 
     def _opposed(self, u: Vector, v: Vector) -> Vector:
@@ -94,7 +101,7 @@ class Orthant(Euclidean):
         return blockwise(lambda a, w: (a < 0) & (w > 0), agreement, self.weights)
 
 
-def tilted(g: Vector, weights: Vector, signs: Vector) -> Vector:
+def with_penalty(g: Vector, weights: Vector, signs: Vector) -> Vector:
     """g plus the gradient of the penalty in the orthant with these signs."""
     return blockwise(lambda v, w, s: v + (w * s).astype(v.dtype), g, weights, signs)
 

@@ -1,6 +1,7 @@
 """What the minimiser asks of the set that it moves in.
 
 Tangent vectors are held in coordinates whose inner product is the Euclidean one of `Space`.
+"The objective" is the user's function, and f is the objective plus any L1 penalty.
 """
 
 from collections.abc import Callable
@@ -11,17 +12,24 @@ from cgjax.core.vectors import Operator, Scalar, Vector
 
 
 class Face(NamedTuple):
-    """The subspace that the next direction is sought in, such as that of the free unknowns."""
+    """The subspace that the next direction is sought in, such as that of the free unknowns.
 
-    restrict: Operator  # the orthogonal projection onto it
-    gradient: Operator  # from the objective's gradient to that of f within the face
-    feasible: Operator  # the part of a direction that a step can follow
-    # From a move that has ended here and the objective's gradient, to that of f just short of here.
+    Attributes:
+        restrict: Projects a vector orthogonally onto the subspace.
+        gradient: Turns the objective's gradient into the gradient of f within the subspace.
+        feasible: Keeps the part of a direction that a step can follow.
+        incoming: Takes a move that ended at this point and the objective's gradient, and gives the
+            gradient of f just before the move's end. The two gradients differ only by a penalty.
+    """
+
+    restrict: Operator
+    gradient: Operator
+    feasible: Operator
     incoming: Callable[[Vector, Vector], Vector] = lambda move, g: g
 
 
 class Geometry(Protocol):
-    """Where steps land, and how vectors at different points compare."""
+    """Where steps end, and how vectors at different points compare."""
 
     @property
     def is_linear(self) -> bool:
@@ -34,24 +42,27 @@ class Geometry(Protocol):
         """The size of x in each coordinate of a step, which says what step is lost in rounding."""
 
     def read(self, x: Vector, evaluation: Evaluation) -> Evaluation:
-        """The objective's value and gradient as the solver is to see them."""
+        """The value and gradient that the solver works with, from those of the objective.
+
+        The value includes any penalty. On a manifold, the gradient is the Riemannian one.
+        """
 
     def report(self, x: Vector, g: Vector) -> Vector:
-        """A gradient from `read` as the user is to see it."""
+        """A gradient from `read`, converted to the one that the user sees in a result."""
 
     def residual(self, x: Vector, g: Vector) -> Vector:
-        """The vector that vanishes at a solution, and that `tol` bounds."""
+        """The measure of stationarity that `tol` bounds, such as the projected gradient."""
 
     def face(self, x: Vector, g: Vector) -> Face:
-        """Where to look for a direction from x."""
+        """The subspace in which to look for a direction from x."""
 
     def retract(self, x: Vector, step: Vector) -> Vector:
-        """Where a step from x lands."""
+        """The point of the set at which a step from x ends."""
 
     def slope_terms(self, x: Vector, d: Vector, alpha: Scalar, to: Vector, g: Vector) -> Vector:
-        """The terms of φ′(α), where `to` is `retract(x, αd)` and g the gradient there.
+        """Terms that sum to the slope φ′(α) of φ(α) = f(retract(x, αd)).
 
-        If g is not finite, neither is their sum.
+        `to` is `retract(x, αd)`, and g is the gradient there. If g is not finite, nor is the sum.
         """
 
     def first_kink(self, x: Vector, d: Vector) -> Scalar | None:
@@ -61,7 +72,7 @@ class Geometry(Protocol):
         """The move that `step` made from x, as a tangent vector at its end `to`."""
 
     def chord(self, x: Vector, near: Vector) -> Vector:
-        """To first order, the step from x that lands on a point near it."""
+        """To first order, the step from x that ends at the nearby point `near`."""
 
     def transport(self, x: Vector, to: Vector, v: Vector) -> Vector:
-        """A tangent vector at x as one at `to`. It is linear in v."""
+        """The tangent vector v at x, carried to the tangent space at `to`. It is linear in v."""

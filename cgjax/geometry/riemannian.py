@@ -7,16 +7,21 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.manifold import Product
+from cgjax.core.manifold import Manifold, Product
 from cgjax.core.objective import Evaluation
 from cgjax.core.vectors import Scalar, Vector
-from cgjax.geometry.manifolds import Manifold
 from cgjax.geometry.protocol import Face, Geometry
 
 
 @dataclasses.dataclass(frozen=True)
 class Riemannian:
-    """Leaves on no manifold move in `flat`, whose bounds and penalty spare the others."""
+    """A product of manifolds, one for each leaf that has one.
+
+    Attributes:
+        manifolds: The manifold of each leaf.
+        flat: The geometry of the other leaves. Its bounds and penalty must not affect a leaf that
+            is on a manifold.
+    """
 
     manifolds: Product
     flat: Geometry
@@ -74,8 +79,9 @@ def _gradient(manifold: Manifold, x: jax.Array, g: jax.Array) -> jax.Array:
     """The Riemannian gradient in coordinates: the adjoint of `embed`, applied to g."""
     transposed = jax.linear_transpose(functools.partial(manifold.embed, x), g)
     once = manifold.project_tangent(x, transposed(g.conj())[0].conj())
-    # Near a solution g is nearly normal, and what rounding leaves of that can swamp the rest. What
-    # a second projection all but removes is rounding alone (Kahan's "twice is enough").
+    # Near a solution g is nearly normal, and the rounding error of projecting it can exceed its
+    # tangent part. If a second projection removes nearly all that is left, that was only rounding
+    # (Kahan's "twice is enough"). The gradient is then set to zero, but keeps its derivative.
     twice = manifold.project_tangent(x, once)
     vanishes = jnp.abs(twice).max() < jnp.finfo(g.dtype).eps ** 0.5 * jnp.abs(once).max()
     return twice - jax.lax.stop_gradient(jnp.where(vanishes, twice, 0))
@@ -84,11 +90,12 @@ def _gradient(manifold: Manifold, x: jax.Array, g: jax.Array) -> jax.Array:
 def _velocity(
     manifold: Manifold, x: jax.Array, step: jax.Array, d: jax.Array, to: jax.Array
 ) -> jax.Array:
+    """The derivative along d of the retraction at `step`, in the coordinates at its end `to`."""
     rate = jax.jvp(functools.partial(manifold.retract, x), (step,), (d,))[1]
     return manifold.coordinates(to, rate)
 
 
 def _extent(manifold: Manifold, x: jax.Array) -> jax.Array:
-    """A retraction mixes the entries, so a small one is no more exact than a typical one."""
+    """The sizes of the entries, raised to their root mean square, since a retraction mixes them."""
     sizes = jnp.abs(manifold.coordinates(x, x))
     return jnp.maximum(sizes, jnp.sqrt(jnp.mean(sizes**2))).astype(x.dtype)

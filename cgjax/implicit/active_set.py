@@ -11,20 +11,29 @@ from cgjax.core.vectors import Scalar, Vector, blockwise
 
 
 class ActiveSet(NamedTuple):
-    """Marks the unknowns that each side of the box holds."""
+    """The unknowns that are held by a bound. All others are free.
+
+    Attributes:
+        lower: Marks the unknowns held by their lower bound.
+        upper: Marks those held by their upper bound. No unknown is marked in both.
+    """
 
     lower: Vector
     upper: Vector
 
     @classmethod
     def at(cls, box: Box, x: Vector, g: Vector) -> "ActiveSet":
-        """Those that lie on a bound, unless the gradient g pulls them off it."""
+        """The unknowns that lie on a bound, except those that a step along −g would take off it."""
         lower = blockwise(lambda v, s, low: (v.real <= low.real) & (s.real >= 0), x, g, box.lower)
-        upper = blockwise(lambda v, s, top: (v.real >= top.real) & (s.real <= 0), x, g, box.upper)
+        upper = blockwise(lambda v, s, high: (v.real >= high.real) & (s.real <= 0), x, g, box.upper)
         return cls(lower, blockwise(lambda a, b: a & ~b, upper, lower))
 
-    def residual(self, g: Vector, limits: Box | None) -> Vector:
-        """The part of g that the bounds do not take up. They hold slopes within `limits`."""
+    def violation(self, g: Vector, limits: Box | None) -> Vector:
+        """The part of g that violates the first-order conditions for a minimum.
+
+        A free unknown contributes its whole slope. A held one contributes only what lies outside
+        `limits`, which come from `Chart.slope_limits`.
+        """
         if limits is None:
             return self.project(g)
         beyond = blockwise(lambda s, kept: jnp.where(s == kept, 0, s - kept), g, limits.clip(g))
@@ -33,17 +42,20 @@ class ActiveSet(NamedTuple):
     def weakly_active(
         self, box: Box, x: Vector, g: Vector, x_error: Vector, g_error: Vector
     ) -> Vector:
-        """Marks the unknowns on a bound that does not press them. The solution has a kink there."""
+        """Marks the unknowns that may be on a bound with zero slope, given the errors of x and g.
+
+        There the solution has a kink as a function of the data.
+        """
 
         def weak(*blocks: jax.Array) -> jax.Array:
             lower, upper, low, high, v, slope, v_error, slope_error = blocks
-            slack = jnp.where(lower, slope.real, -slope.real) <= slope_error
+            zero_slope = jnp.where(lower, slope.real, -slope.real) <= slope_error
             room = jnp.minimum(v - low, high - v).real
-            return (low < high) & jnp.where(lower | upper, slack, room <= v_error)
+            return (low < high) & jnp.where(lower | upper, zero_slope, room <= v_error)
 
         return blockwise(weak, *self, *box, x, g, x_error, g_error)
 
-    def overloaded(self, limits: Box, g: Vector, g_error: Vector) -> Vector:
+    def beyond_limits(self, limits: Box, g: Vector, g_error: Vector) -> Vector:
         """Marks the held unknowns whose slope may lie outside its limits."""
 
         def beyond(*blocks: jax.Array) -> jax.Array:
@@ -58,7 +70,7 @@ class ActiveSet(NamedTuple):
         return blockwise(jnp.logical_or, *self)
 
     def project(self, v: Vector) -> Vector:
-        """The part of v along which the unknowns are free."""
+        """v, with zeros for the held unknowns."""
         return without(self.held, v)
 
     def place(self, box: Box, x: Vector) -> Vector:

@@ -27,6 +27,8 @@ from cgjax.linalg import refinement
 
 
 class _Solution(NamedTuple):
+    """The fields of an `Outcome` that have derivatives."""
+
     x: Vector
     value: Scalar
     g: Vector
@@ -35,10 +37,11 @@ class _Solution(NamedTuple):
 
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
-    unread: dict[str, Any] = dict.fromkeys(("x0", "callback"))
+    # The solution depends on neither the start nor the limits, so they get no derivative.
+    unused: dict[str, Any] = dict.fromkeys(("x0", "callback"))
     objective = problem.objective.warmed(outcome.aux)
     limits = Limits(jax.lax.stop_gradient(problem.limits.tol), None)  # type: ignore[arg-type]
-    problem = dataclasses.replace(problem, objective=objective, limits=limits, **unread)
+    problem = dataclasses.replace(problem, objective=objective, limits=limits, **unused)
     leaves, treedef = jax.tree.flatten(problem)
     solution = _Solution(outcome.x, outcome.value, outcome.g, outcome.aux)
     return outcome._replace(**_identity(treedef, leaves, solution)._asdict())
@@ -54,6 +57,7 @@ def attach_to_root(problem: RootProblem, outcome: RootOutcome) -> RootOutcome:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _identity(treedef: Any, leaves: list[Any], solution: _Solution) -> Any:
+    """`solution`, as a function of the flattened problem. `_tangents` is its derivative rule."""
     return solution
 
 
@@ -61,46 +65,50 @@ def _identity(treedef: Any, leaves: list[Any], solution: _Solution) -> Any:
 @modes.explained()
 def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _Solution]:
     leaves, returned = primals
-    solution = _identity(treedef, *primals)  # differentiable in turn, for higher derivatives
+    # Calling `_identity` again gives higher derivatives the same rule.
+    solution = _identity(treedef, *primals)
     problem = treedef.unflatten(leaves)
     space, symmetric = problem.space, not problem.is_root
     frozen, frozen_x = jax.lax.stop_gradient((problem, returned.x))
     chart = Chart.at(frozen, frozen_x)
     polished = polishing.polish(frozen, chart, frozen_x)
-    found = regularity.examine(frozen, chart, polished)
-    x = _follow(solution.x, polished.x)
+    checks = regularity.examine(frozen, chart, polished)
+    x = _with_tangent_of(solution.x, polished.x)
 
-    # Data that is not varied stays out, lest a kink or a callback in it spoil the derivative.
+    # Data that is not varied is not differentiated, as a kink or a callback could spoil the result.
     varied = [i for i, t in enumerate(tangents[0]) if _is_varied(t)]
     is_varied = treedef.unflatten([i in varied for i in range(len(leaves))])
 
     def along_theta(theta: list[Any]) -> Evaluation:
-        """The evaluation at x, as that follows its manifolds and the bounds that hold it."""
+        """The evaluation as a function of θ. x moves only with its manifolds and active bounds."""
         swaps = dict(zip(varied, theta, strict=True))
         moved = treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
         on_manifolds = x
         if any(jax.tree.leaves(is_varied.manifolds)):
-            on_manifolds = _follow(moved.manifolds.only(is_varied.manifolds).project(x), x)
+            on_manifolds = _with_tangent_of(moved.manifolds.only(is_varied.manifolds).project(x), x)
         objective, box, u = chart.local(_with_rules(moved), on_manifolds)
-        if found.active is not None and box is not None:
-            u = _follow(found.active.place(box, u), u)
+        if checks.active is not None and box is not None:
+            u = _with_tangent_of(checks.active.place(box, u), u)
         return objective.evaluate(u)
 
+    # Each tangent is the sum of a direct part, with the free unknowns fixed, and an indirect part
+    # from their motion `free_dot`.
     theta, theta_dot = ([source[i] for i in varied] for source in (leaves, tangents[0]))
     at_x, direct = modes.jvp(along_theta, theta, theta_dot)
     objective, _, origin = chart.local(_with_rules(problem), x)
-    jacobian = Jacobian.at(objective, origin, symmetric).on(found.active)
-    free_dot = _solve(space, jacobian, found, vectors.scale(-1.0, direct.g))
+    jacobian = Jacobian.at(objective, origin, symmetric).on(checks.active)
+    free_dot = _solve(space, jacobian, checks, vectors.scale(-1.0, direct.g))
     only_if = functools.partial(depending_on, theta, theta_dot)
-    free_dot = blockwise(only_if, _determined(found), free_dot)
+    free_dot = blockwise(only_if, _determined(checks), free_dot)
     indirect = modes.jvp(
         lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot
     )
     x_dot, g_dot, aux_dot = jax.tree.map(_add, direct.aux, indirect[1].aux)
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:
-        value_dot = only_if(*envelope.tangent(space, jacobian, found, polished.size, at_x, direct))
-    if not problem.objective.closed_rules:  # these two would bypass the rules
+        value_dot = only_if(*envelope.tangent(space, jacobian, checks, polished.size, at_x, direct))
+    if not problem.objective.closed_rules:
+        # The tangents of the value and `aux` would bypass the user's custom rules, so they are NaN.
         value_dot, aux_dot = jax.tree.map(
             lambda v: only_if(jnp.asarray(False), v) if _is_varied(v) else v, (value_dot, aux_dot)
         )
@@ -116,48 +124,52 @@ def _is_varied(tangent: Any) -> bool:
 
 
 @jax.custom_jvp
-def _follow(leader: Vector, x: Vector) -> Vector:
-    """x, with the derivative of a point close to it."""
+def _with_tangent_of(source: Vector, x: Vector) -> Vector:
+    """x, with the derivative of the nearby point `source` in place of its own."""
     return x
 
 
-_follow.defjvp(lambda primals, tangents: (_follow(*primals), tangents[0]))
+_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[0]))
 
 
-def _determined(found: Regularity) -> Vector:
+def _determined(checks: Regularity) -> Vector:
     """Marks the unknowns whose derivative the theorem gives."""
-    # An unknown that g does not feel could be anywhere, but does not disturb the others.
-    free = blockwise(lambda scale: found.invertible & (scale != 0), found.scaling.columns)
-    known = free if found.active is None else blockwise(jnp.logical_or, free, found.active.held)
-    return blockwise(lambda marks: marks & found.strict, known)
+    # An unknown on which g does not depend is undetermined, but does not affect the others.
+    free = blockwise(lambda scale: checks.invertible & (scale != 0), checks.scaling.columns)
+    known = free if checks.active is None else blockwise(jnp.logical_or, free, checks.active.held)
+    return blockwise(lambda marks: marks & checks.strict, known)
 
 
-def _solve(space: Space, jacobian: Jacobian, found: Regularity, b: Vector) -> Vector:
+def _solve(space: Space, jacobian: Jacobian, checks: Regularity, b: Vector) -> Vector:
     """(∂g/∂x)⁻¹b on the free unknowns, as a linear function that JAX can transpose."""
     accuracy = polishing.accuracy(space)
-    goal = jnp.maximum(space.eps**0.65 / found.condition, 2 * space.eps)
+    # The error of a solve is its backward error times the condition, so the goal allows for that.
+    goal = jnp.maximum(space.eps**0.65 / checks.condition, 2 * space.eps)
 
     def checked(system: refinement.System, b: Vector) -> Vector:
         # Without a derivative there is nothing to solve for, but a NaN in b must pass through.
-        wanted = found.invertible & found.strict
+        wanted = checks.invertible & checks.strict
         b = blockwise(lambda block: jnp.where(wanted | ~jnp.isfinite(block), block, 0), b)
         x, error = refinement.solve(space, system, b, goal)
-        accurate = (error == 0) | (found.condition * error <= accuracy)
+        accurate = (error == 0) | (checks.condition * error <= accuracy)
         return blockwise(lambda block: jnp.where(accurate, block, jnp.nan), x)
 
     def solve(b: Vector) -> Vector:
-        return checked(jacobian.system(found.scaling), b)
+        return checked(jacobian.system(checks.scaling), b)
 
     def solve_transposed(b: Vector) -> Vector:
-        if jacobian.symmetric:  # JAX's transpose of a complex map is the conjugate of its adjoint
+        if jacobian.symmetric:
+            # JAX's transpose of a complex map is the conjugate of its adjoint.
             return conjugate(solve(conjugate(b)))
-        return checked(jacobian.transposed(b).system(found.scaling.transposed()), b)
+        return checked(jacobian.transposed(b).system(checks.scaling.transposed()), b)
 
-    if found.active is not None:  # the slope against a bound may be infinite
-        b = vectors.choose(found.strict, found.active.project(b), b)
+    if checks.active is not None:
+        # The rows of held unknowns are dropped, as the slope against a bound may be infinite.
+        b = vectors.choose(checks.strict, checks.active.project(b), b)
     own_transpose = jacobian.symmetric and not any(map(jnp.iscomplexobj, b))
     return linear_solve(jacobian.multiply, b, solve, None if own_transpose else solve_transposed)
 
 
 def _add(a: Any, b: Any) -> Any:
+    """The sum of two tangents. Those of integer leaves have the type float0, which has no sum."""
     return np.zeros(a.shape, a.dtype) if a.dtype == jax.dtypes.float0 else a + b

@@ -1,8 +1,8 @@
 """The derivative of the value at a minimum, which exists even where that of x does not.
 
 Where g = 0 it is ∂f/∂θ at fixed x, by the envelope theorem. But x is rounded, and a stiff f turns
-that rounding into a large error of ∂f/∂θ. So ∂f/∂θ is carried along the Newton step that remains,
-to first order. That step is too short to be added to x.
+that rounding into a large error of ∂f/∂θ. So ∂f/∂θ is corrected, to first order, for the Newton
+step that remains. Adding that step to x would not do, since it is lost in the rounding of x.
 """
 
 import jax.numpy as jnp
@@ -21,23 +21,24 @@ from cgjax.linalg import damped
 def tangent(
     space: Space,
     jacobian: Jacobian,
-    found: Regularity,
+    checks: Regularity,
     size: Vector,
     at_x: Evaluation,
     direct: Evaluation,
 ) -> tuple[Scalar, Scalar]:
-    """Whether the minimum's rate of change is known, and that rate.
+    """Whether the tangent of the value at the minimum can be trusted, and that tangent.
 
-    `direct` is the rate of change of the evaluation `at_x`, with the free unknowns fixed.
+    `direct` is the tangent of the evaluation `at_x` with the free unknowns fixed. `size` is the
+    magnitude that sets the rounding error of each unknown.
     """
     assert at_x.value is not None and direct.value is not None
     g, g_dot = at_x.g, direct.g
-    if found.active is not None:
-        g, g_dot = found.active.project(g), found.active.project(g_dot)
-    system = jacobian.system(found.scaling)
+    if checks.active is not None:
+        g, g_dot = checks.active.project(g), checks.active.project(g_dot)
+    system = jacobian.system(checks.scaling)
 
     def solve(b: Vector) -> Vector:
-        b = choose(found.stationary, b, vectors.zeros_like(b))
+        b = choose(checks.stationary, b, vectors.zeros_like(b))
         return damped.solve(space, system, b, damped.damping(space))
 
     def solve_transposed(b: Vector) -> Vector:
@@ -45,11 +46,12 @@ def tangent(
 
     is_complex = any(map(jnp.iscomplexobj, g))
     multiply = damped.operator(space, system)
+    # The Newton step is −`uphill`, and it changes ∂f/∂θ·θ̇ by its product with `g_dot`.
     uphill = linear_solve(multiply, g, solve, solve_transposed if is_complex else None)
     # Where there is no step, the derivative of g is not needed and may be infinite.
     g_dot = blockwise(lambda v, step: jnp.where(step == 0, 0, v), g_dot, uphill)
     rate = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
-    # The correction is itself only as exact as its solve, which a very stiff f magnifies again.
+    # The correction is itself only as accurate as its solve, which a very stiff f magnifies again.
     error = damped.damping(space) * space.dot(magnitudes(g), size)
-    exact = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
-    return found.stationary & exact, rate
+    accurate = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
+    return checks.stationary & accurate, rate

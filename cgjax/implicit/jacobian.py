@@ -14,11 +14,18 @@ from cgjax.implicit.active_set import ActiveSet
 from cgjax.linalg.equilibration import Scaling, equilibrate
 from cgjax.linalg.refinement import System
 
-MAX_DENSE = 2000  # the most unknowns for which a Jacobian is formed, where nothing else works
+# A Jacobian whose products JAX cannot compute is formed as a matrix, up to this many real unknowns.
+MAX_DENSE = 2000
 
 
 class Jacobian(NamedTuple):
-    """Products with the matrix, and with the user's approximation to its inverse."""
+    """The matrix ∂g/∂x, known through its products with vectors.
+
+    Attributes:
+        multiply: The product with the matrix.
+        precondition: The product with the user's approximation to its inverse, if there is one.
+        symmetric: Whether the matrix is a Hessian.
+    """
 
     multiply: Operator
     precondition: Operator | None
@@ -33,7 +40,7 @@ class Jacobian(NamedTuple):
         return cls(multiply, objective.preconditioner_at(x), symmetric)
 
     def on(self, active: ActiveSet | None) -> "Jacobian":
-        """Its restriction to the free unknowns."""
+        """The Jacobian with zeros in the rows and columns of the held unknowns."""
         if active is None:
             return self
 
@@ -44,16 +51,16 @@ class Jacobian(NamedTuple):
         return Jacobian(restrict(self.multiply), precondition, self.symmetric)
 
     def scaling(self, space: Space, like: Vector) -> Scaling:
-        """Scales that take the units out of its rows and columns."""
+        """Scales that bring each row and column to a size near 1. Empty ones get the scale 0."""
         transposed = None if self.symmetric else modes.transpose(self.multiply, like)
         return equilibrate(space, self.multiply, transposed, like)
 
     def system(self, scaling: Scaling) -> System:
-        """What a linear solve takes."""
+        """The Jacobian and its scaling, in the form that the linear solvers take."""
         return System(self.multiply, self.precondition, scaling, self.symmetric)
 
     def transposed(self, like: Vector) -> "Jacobian":
-        """Its transpose, for vectors `like` this one."""
+        """The transposed Jacobian, for vectors with the shapes and types of `like`."""
         precondition = self.precondition and _transposed_preconditioner(self.precondition, like)
         return Jacobian(modes.transpose(self.multiply, like), precondition, self.symmetric)
 
@@ -84,7 +91,7 @@ def _dense(transposed: Operator, like: Vector) -> Operator:
 
 
 def _transposed_preconditioner(precondition: Operator, like: Vector) -> Operator | None:
-    """None for a preconditioner that JAX cannot transpose, such as a callback or an inner loop."""
+    """The transposed preconditioner, or None if JAX cannot transpose it, as with a callback."""
     try:
         linear = jax.linearize(precondition, like)[1]
     except (ValueError, TypeError, NotImplementedError):

@@ -1,4 +1,4 @@
-"""Forward-mode derivatives of functions that may hold a `jax.custom_vjp`, as `odeint` does.
+"""Forward-mode derivatives of functions that may contain a `jax.custom_vjp`, as `odeint` does.
 
 JAX can transpose the derivative of such a function, but cannot evaluate it. Transposing it twice
 gives a derivative that it can evaluate, and that still follows the user's rule.
@@ -18,26 +18,30 @@ from cgjax.core.vectors import PyTree
 
 Linear = Callable[[PyTree], PyTree]
 
-_REVERSE_ONLY = "custom_lin"  # the primitive that stands for the derivative of a `custom_vjp`
+# In a jaxpr, the primitive of this name stands for the derivative of a `custom_vjp`.
+_REVERSE_ONLY = "custom_lin"
 
 
 def is_reverse_only(linear: Linear, like: PyTree) -> bool:
-    """Whether JAX can only transpose this linear function of arguments `like` these."""
+    """Whether JAX can transpose `linear` but not evaluate it. `like` is an example argument."""
 
-    def holds_rule(jaxpr: Any) -> bool:
+    def contains_rule(jaxpr: Any) -> bool:
         names = (equation.primitive.name for equation in jaxpr.eqns)
-        return _REVERSE_ONLY in names or any(map(holds_rule, subjaxprs(jaxpr)))
+        return _REVERSE_ONLY in names or any(map(contains_rule, subjaxprs(jaxpr)))
 
-    return holds_rule(jax.make_jaxpr(linear)(like).jaxpr)
+    return contains_rule(jax.make_jaxpr(linear)(like).jaxpr)
 
 
 def transpose(linear: Linear, like: PyTree) -> Linear:
-    """The transpose of a linear function of arguments `like` these."""
+    """The transpose of `linear`, of which `like` is an example argument."""
     return lambda v: jax.linear_transpose(linear, like)(v)[0]
 
 
 def transpose_if_possible(linear: Linear, like: PyTree, image: PyTree) -> Linear | None:
-    """The same, or None if the function holds a callback, an inner loop or a nonlinear step."""
+    """`transpose`, or None if `linear` contains a callback, a while loop or a nonlinear operation.
+
+    `like` is an example of its argument, and `image` of its result.
+    """
     transposed = transpose(linear, like)
     try:
         jax.eval_shape(transposed, image)
@@ -49,11 +53,12 @@ def transpose_if_possible(linear: Linear, like: PyTree, image: PyTree) -> Linear
 def jvp(
     function: Callable[[PyTree], Evaluation], x: PyTree, x_dot: PyTree
 ) -> tuple[Evaluation, Evaluation]:
-    """`jax.jvp`, in a form that forward mode can evaluate if there is one."""
+    """`jax.jvp`, which also works through a `jax.custom_vjp` wherever that is possible."""
     y, linear = jax.linearize(function, x)
     if not is_reverse_only(linear, x):
         return y, linear(x_dot)
-    # Each part is taken alone, so that one which allows only reverse mode spares the others.
+    # The value, g and `aux` are differentiated separately, so that if one of them allows only
+    # reverse mode, the others still allow both.
     value, g, aux = (
         _tangent(lambda x, index=index: function(x)[index], part, x, x_dot)  # type: ignore[misc]
         for index, part in enumerate(y)
@@ -79,7 +84,7 @@ def _tangent(function: Callable[[PyTree], PyTree], y: PyTree, x: PyTree, x_dot: 
 
 
 def _from_backward(backward: Linear, x: PyTree, image: list[jax.Array]) -> Linear | None:
-    """The linear function of which `backward` is the transpose, if that can be had."""
+    """The linear function of which `backward` is the transpose, or None if JAX cannot find it."""
     if len(image) > 1 or image[0].shape or jnp.iscomplexobj(image[0]):
         return transpose_if_possible(backward, image, x)
     # The derivative of a real scalar is a product with its gradient, whatever the rule does.

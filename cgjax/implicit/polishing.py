@@ -23,36 +23,62 @@ from cgjax.linalg import damped
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.sampling import row_sizes
 
-MAX_STEPS = 40  # towards a singular minimum, as that of x⁴, Newton's method converges only linearly
-PATIENCE = 5  # steps in a row that may fail to halve the residual
-ROUNDING = 8  # g counts as zero within this many roundings of its terms
+# Many steps are allowed, as convergence to a singular minimum, such as that of x⁴, is only linear.
+MAX_STEPS = 40
+# Polishing gives up after this many steps in a row that fail to halve the violation.
+PATIENCE = 5
+# An entry of g counts as zero if it is within this many rounding errors of its terms.
+ROUNDING = 8
 # The noise of g is measured between points that are this fraction of the Newton step apart. They
-# are so close that neither the curvature of g nor a second kink is likely to pass for noise.
+# are so close that neither the curvature of g nor a second kink is likely to be taken for noise.
 SPACING = 1 / 64
-NOISE_MARGIN = 48  # so large that a g which stays constant over those points counts as noise
+# The measured noise is multiplied by this. Since 3·SPACING·NOISE_MARGIN exceeds 1, a g that is too
+# coarsely rounded to change over four such points counts as noise.
+NOISE_MARGIN = 48
 
 
 class Polished(NamedTuple):
-    """The exact solution if `found`, and otherwise the point that was returned."""
+    """The outcome of polishing.
+
+    Attributes:
+        x: The exact solution if `found`, and otherwise the point that the solve returned.
+        noise: How far from zero each entry of g may be at a solution.
+        size: The magnitude that sets the rounding error of each unknown.
+        found: Whether g vanishes, to within `noise`, at or near the returned point.
+    """
 
     x: Vector
-    noise: Vector  # how far from zero each entry of g may be at a solution
-    size: Vector  # the magnitude to which each unknown is rounded
+    noise: Vector
+    size: Vector
     found: Scalar
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
+    """What one Newton step hands to the next.
+
+    The violation is the part of g that must vanish at a solution: see `ActiveSet.violation`.
+
+    Attributes:
+        point: The present iterate.
+        first_violation: The violation at the point that the solve returned.
+        first_value: The value of f there, or 0 if there is no f.
+        within_tol: Whether that point meets the user's tolerance.
+        least: The scaled norm of the violation when it was last halved.
+        idle: The number of steps since then.
+        steps: The number of steps so far. It is set to `MAX_STEPS` to end the loop.
+    """
+
     point: Polished
-    first_residual: Vector
+    first_violation: Vector
     first_value: Scalar
-    within_tol: Scalar  # whether the returned point meets the tolerance
-    least: Scalar  # the smallest scaled residual so far
-    idle: Scalar  # steps since that was halved
+    within_tol: Scalar
+    least: Scalar
+    idle: Scalar
     steps: Scalar
 
 
 def accuracy(space: Space) -> float:
-    """The largest estimate of a derivative's relative error that is let pass."""
+    """The largest estimated relative error that a derivative may have. Beyond it, it is NaN."""
     return 0.3 * space.eps**0.25
 
 
@@ -61,40 +87,39 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
     space, symmetric = problem.space, not problem.is_root
     start_size = chart.sizes(problem, start)
 
-    def newton_step(state: _State) -> _State:
+    def newton_step(state: _NewtonState) -> _NewtonState:
         x, first = state.point.x, state.steps == 0
         objective, box, u = chart.local(problem, x)
         value, g, _ = objective.evaluate(u)
         value = space.scalar(0 if value is None else value)
-        # Bounds only confine the search for a root.
+        # A root has no active set: its bounds confine the search, but all of F must vanish.
         active = ActiveSet.at(box, u, g) if box is not None and symmetric else None
-        residual = g if active is None else active.residual(g, chart.slopes_held(problem, x))
+        violation = g if active is None else active.violation(g, chart.slope_limits(problem, x))
         state = state._replace(
-            first_residual=choose(first, residual, state.first_residual),
+            first_violation=choose(first, violation, state.first_violation),
             first_value=choose(first, value, state.first_value),
             within_tol=choose(first, _within_tol(problem, box, u, g, value), state.within_tol),
         )
         near = _is_near(problem, state, start, value)
 
         jacobian = Jacobian.at(objective, u, symmetric)
-        free, size = (
-            jacobian.on(active),
-            blockwise(jnp.maximum, chart.sizes(problem, x), start_size),
-        )
+        free = jacobian.on(active)
+        size = blockwise(jnp.maximum, chart.sizes(problem, x), start_size)
         scaling = free.scaling(space, u)
         moved = vectors.subtract(x, start)
-        noise = _rounding(space, jacobian, scaling, size, moved, state.first_residual)
+        noise = _rounding_noise(space, jacobian, scaling, size, moved, state.first_violation)
         step = _step(space, free, scaling, g if active is None else active.project(g), noise, near)
         target = vectors.add(u, step)
         if box is not None:
             target = _target(space, box, u, step, g if symmetric else None, scaling)
             cut_short = blockwise(jnp.not_equal, target, vectors.add(u, step))
             step = blockwise(jnp.where, cut_short, vectors.subtract(target, u), step)
-        noise = vectors.add_scaled(noise, NOISE_MARGIN, _noise(objective, jacobian, box, u, step))
+        sampled = _sample_noise(objective, jacobian, box, u, step)
+        noise = vectors.add_scaled(noise, NOISE_MARGIN, sampled)
 
-        unmet = _unmet(residual, noise)
-        found = near & ~any_marked(space, blockwise(lambda v: v != 0, unmet))
-        least = space.max_norm(weigh(scaling.rows, unmet))
+        excess = _above_noise(violation, noise)
+        found = near & ~any_marked(space, blockwise(lambda v: v != 0, excess))
+        least = space.max_norm(weigh(scaling.rows, excess))
         idle = jnp.where(first | (least < state.least / 2), 0, state.idle + 1)
         ended = found | ~near | (idle >= PATIENCE)
         ahead = chart.point(problem, x, target)
@@ -107,9 +132,9 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
 
     no, zero, count = jnp.asarray(False), space.scalar(0), jnp.int32(0)
     point = Polished(start, start_size, start_size, no)
-    blank = _State(point, start, zero, no, zero, count, count)
+    initial = _NewtonState(point, start, zero, no, zero, count, count)
     last = jax.lax.while_loop(
-        lambda state: state.steps < MAX_STEPS, newton_step, manual_axes.vary(blank, space.lanes)
+        lambda state: state.steps < MAX_STEPS, newton_step, manual_axes.vary(initial, space.lanes)
     ).point
     return last._replace(x=choose(last.found, last.x, start))
 
@@ -125,48 +150,52 @@ def _within_tol(problem: Problem, box: Box | None, u: Vector, g: Vector, value: 
     return problem.space.max_norm(g) <= 2 * tol
 
 
-def _is_near(problem: Problem, state: _State, start: Vector, value: Scalar) -> Scalar:
-    """Whether the returned point can pass for the present one, whose value is `value`."""
+def _is_near(problem: Problem, state: _NewtonState, start: Vector, value: Scalar) -> Scalar:
+    """Whether `start` counts as an approximation to the present iterate, where f is `value`.
+
+    It does if it meets the tolerance, if the two are close, or if f cannot tell them apart.
+    """
     space, moved = problem.space, vectors.subtract(state.point.x, start)
     distance, fall = space.max_norm(moved), state.first_value - value
     near = state.within_tol | (distance <= accuracy(space) * jnp.maximum(space.max_norm(start), 1))
     if problem.has_value:
         near |= jnp.abs(fall) < ROUNDING * space.eps * jnp.abs(value)
-        # Outside its domain f is often a large constant, whose gradient is zero too.
-        slope = space.dot(magnitudes(state.first_residual), magnitudes(moved))
+        # Outside its domain f is often a large constant, whose gradient is zero too. So f may not
+        # rise by much more than the slope at the start explains.
+        slope = space.dot(magnitudes(state.first_violation), magnitudes(moved))
         near &= -fall <= 2 * slope + accuracy(space) * jnp.maximum(jnp.abs(state.first_value), 1)
     return near & jnp.isfinite(distance)
 
 
-def _rounding(
+def _rounding_noise(
     space: Space,
     jacobian: Jacobian,
     scaling: Scaling,
     size: Vector,
     moved: Vector,
-    first_residual: Vector,
+    first_violation: Vector,
 ) -> Vector:
-    """What the rounding of x, and of the steps so far, leaves of each entry of g."""
+    """The error in each entry of g that comes from rounding x and the steps so far."""
     own = blockwise(lambda s, v: s.astype(v.dtype), size, moved)
     terms = _finite(row_sizes(space, jacobian.multiply, own))
     # A step is exact only relative to its largest entry, which matters for unknowns near zero.
     longest = space.max_norm(weigh(reciprocal(scaling.columns), moved))
     terms = vectors.add_scaled(terms, longest, reciprocal(scaling.rows))
     # Where the Jacobian vanishes with g, as for x⁴, only the fall of g gives a scale.
-    fallen = vectors.scale(space.eps**0.75, _finite(magnitudes(first_residual)))
+    fallen = vectors.scale(space.eps**0.75, _finite(magnitudes(first_violation)))
     return vectors.add_scaled(fallen, ROUNDING * space.eps, terms)
 
 
 def _step(
     space: Space, jacobian: Jacobian, scaling: Scaling, g: Vector, noise: Vector, wanted: Scalar
 ) -> Vector:
-    """An inexact Newton step, which is zero if g is all noise.
+    """An inexact Newton step, which is zero if g is all noise or the step is not `wanted`.
 
     Solving down into the noise would send the step far along any direction in which f is flat.
     """
-    unmet = _unmet(g, noise)
-    their_noise = blockwise(lambda v, n: jnp.where(v == 0, 0, n), unmet, noise)
-    whole, part, floor = (space.length(weigh(scaling.rows, v)) for v in (g, unmet, their_noise))
+    excess = _above_noise(g, noise)
+    their_noise = blockwise(lambda v, n: jnp.where(v == 0, 0, n), excess, noise)
+    whole, part, floor = (space.length(weigh(scaling.rows, v)) for v in (g, excess, their_noise))
     tolerance = jnp.maximum(space.eps ** (1 / 3) * part, floor / ROUNDING) / whole
     downhill = choose(wanted & (part > 0), vectors.scale(-1.0, g), vectors.zeros_like(g))
     return damped.solve(space, jacobian.system(scaling), downhill, tolerance)
@@ -187,33 +216,35 @@ def _target(
 
     ahead = box.clip(blockwise(slide, ahead, g, scaling.columns, *box))
     arrived = blockwise(lambda a, b, low, top: (a != b) & ((a == low) | (a == top)), ahead, u, *box)
-    # The steps of the other unknowns counted on these going further, so they wait for the next.
+    # If some unknowns reach a bound, only they move: the others' steps assumed they went further.
     return choose(any_marked(space, arrived), blockwise(jnp.where, arrived, ahead, u), ahead)
 
 
-def _noise(
+def _sample_noise(
     objective: Objective, jacobian: Jacobian, box: Box | None, u: Vector, step: Vector
 ) -> Vector:
-    """How far g strays from its linear model at the beginning of the step.
+    """How far g deviates from its linear model near the beginning of the step.
 
-    This is measured on two stretches. Noise shows on both, whereas a kink lies in only one.
+    This is measured on two intervals of four points each, and the smaller result is kept. Noise
+    shows on both, whereas a kink lies in only one.
     """
     change = jacobian.multiply(step)
 
-    def stray(fraction: Scalar) -> Vector:
+    def deviation(fraction: Scalar) -> Vector:
         point = vectors.add_scaled(u, fraction, step)
         g = objective.evaluate(point if box is None else box.clip(point)).g
         return vectors.add_scaled(g, -fraction, change)
 
-    def spread(strays: jax.Array) -> jax.Array:
-        near, far = strays[:4], strays[4:]
+    def spread(deviations: jax.Array) -> jax.Array:
+        near, far = deviations[:4], deviations[4:]
         return jnp.minimum(*(jnp.abs(part - part[:1]).max(0) for part in (near, far)))
 
     fractions = SPACING * jnp.arange(1, 9, dtype=jnp.float32)
-    return _finite(blockwise(spread, jax.lax.map(stray, fractions)))
+    return _finite(blockwise(spread, jax.lax.map(deviation, fractions)))
 
 
-def _unmet(g: Vector, noise: Vector) -> Vector:
+def _above_noise(g: Vector, noise: Vector) -> Vector:
+    """g, with zeros for the entries that are within their noise."""
     return blockwise(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), g, noise)
 
 

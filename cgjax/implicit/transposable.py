@@ -1,7 +1,8 @@
-"""`lax.custom_linear_solve`, made to work inside `jax.shard_map`.
+"""Linear maps that JAX can transpose: a linear solve, and masks that turn a tangent into NaN.
 
-There JAX marks all that the solve closes over as differing between devices, after it has traced
-the solve for values that do not. So the marks are put on here, and taken off again inside.
+All rest on `lax.custom_linear_solve`, which needs help inside `jax.shard_map`. There JAX marks all
+that the solve closes over as varying between devices, after it has traced the solve for values that
+do not vary. So `linear_solve` marks its operands beforehand, and unmarks them inside the solve.
 """
 
 from typing import Any
@@ -16,7 +17,10 @@ from cgjax.core.vectors import Operator, Vector
 def linear_solve(
     multiply: Operator, b: Vector, solve: Operator, solve_transposed: Operator | None
 ) -> Vector:
-    """`solve(b)`, which JAX can differentiate and transpose. None stands for `solve` itself."""
+    """`solve(b)`, which JAX differentiates and transposes as the inverse of `multiply`.
+
+    `solve_transposed` is None if `solve` is its own transpose.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         if solve_transposed is None:
             return jax.lax.custom_linear_solve(multiply, b, lambda _, v: solve(v), symmetric=True)
@@ -24,6 +28,7 @@ def linear_solve(
             multiply, b, lambda _, v: solve(v), lambda _, v: solve_transposed(v)
         )
 
+    # Tracing the three functions exposes the arrays that they close over, so those can be marked.
     programs = [jax.make_jaxpr(f)(b) for f in (multiply, solve, solve_transposed or solve)]
     operands = jax.tree.leaves([b, [program.consts for program in programs]])
     axes = frozenset().union(*map(manual_axes.varying, operands))
@@ -57,7 +62,10 @@ def linear_solve(
 
 
 def nan_unless(valid: jax.Array, tangent: jax.Array) -> jax.Array:
-    """NaN unless `valid`. In reverse zero stays zero, so that what is masked out does no harm."""
+    """`tangent` where `valid`, and NaN elsewhere.
+
+    In reverse mode a zero cotangent stays zero, so an invalid output that is not used does no harm.
+    """
     return linear_solve(
         lambda t: t,
         (tangent,),
@@ -71,7 +79,8 @@ def depending_on(
 ) -> jax.Array:
     """`nan_unless`, whose NaN reaches all of `data` in reverse mode and in higher derivatives.
 
-    Otherwise it would be lost wherever the tangent does not depend on the data, as at a kink.
+    With `nan_unless` alone, the NaN would be lost wherever the tangent does not depend on the data,
+    as at a kink. `data_dot` holds the tangents of `data`.
     """
     own_axes = manual_axes.varying(tangent) | manual_axes.varying(valid)
 
@@ -91,7 +100,7 @@ def depending_on(
 
 
 def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:
-    """The first device's copy, along the axes on which `like` does not differ."""
+    """The first device's copy, along the axes on which `like` does not vary."""
     axes = tuple(sorted(manual_axes.varying(marked) - manual_axes.varying(like)))
     if not axes:
         return marked
