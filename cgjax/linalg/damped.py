@@ -26,7 +26,8 @@ def solve(space: Space, system: System, b: Vector, tolerance: Number) -> Vector:
     """Solve until the scaled residual has fallen to the fraction `tolerance` of its length."""
     scaled_b = weigh(system.scaling.rows, b)
     length = space.length(scaled_b)
-    wanted = length > 0
-    unit = choose(wanted, vectors.scale(1 / length, scaled_b), vectors.zeros_like(b))
+    nonzero = length > 0
+    # The solve is for a right-hand side of length 1, so that no square overflows or vanishes.
+    unit = choose(nonzero, vectors.scale(1 / length, scaled_b), vectors.zeros_like(b))
     y = system._replace(multiply=operator(space, system)).solve_scaled(space, unit, tolerance)
-    return weigh(system.scaling.columns, choose(wanted, vectors.scale(length, y), y))
+    return weigh(system.scaling.columns, choose(nonzero, vectors.scale(length, y), y))

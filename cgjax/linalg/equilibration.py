@@ -13,9 +13,10 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, magnitudes
 from cgjax.linalg.sampling import row_sizes
 
-# Rows this close in size get one scale, as noisy ones would spoil a clustered spectrum.
+# Rows within this factor in size get one scale, as noisy scales would spoil a clustered spectrum.
 SPREAD = 100.0
-MAX_SWEEPS = 10  # each halves the logarithm of the spread
+# At most this many sweeps are made. Each about halves the logarithm of the spread in size.
+MAX_SWEEPS = 10
 
 
 class Scaling(NamedTuple):
@@ -46,7 +47,7 @@ def reciprocal(weights: Vector) -> Vector:
 def equilibrate(
     space: Space, multiply: Operator, transposed: Operator | None, like: Vector
 ) -> Scaling:
-    """The scaling of A. Without `transposed`, A is symmetric and stays so."""
+    """The scaling of A. Without `transposed`, A must be symmetric, and the scaled matrix is too."""
     ones = blockwise(jnp.ones_like, like)
 
     def rescale_rows(scaling: Scaling, multiply: Operator) -> tuple[Vector, Scalar]:

@@ -17,11 +17,19 @@ from cgjax.linalg import cg, gcr
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.sampling import row_sizes
 
+# At most this many Krylov solves are made for one right-hand side.
 MAX_ROUNDS = 5
 
 
 class System(NamedTuple):
-    """A matrix, with what helps to invert it."""
+    """A matrix A, with what helps to invert it.
+
+    Attributes:
+        multiply: The product with A.
+        precondition: The product with an approximation of A⁻¹, if there is one.
+        scaling: The scales that equilibrate A.
+        symmetric: Whether A is symmetric, so that CG can take the place of GCR.
+    """
 
     multiply: Operator
     precondition: Operator | None
@@ -39,9 +47,19 @@ class System(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """The outcome of a round of refinement, in the units of the scaled matrix.
+
+    Attributes:
+        y: The solution so far.
+        error: Its backward error.
+        unmet: The residual in the rows that miss the goal, and zero in the others.
+        unmet_norm: The length of `unmet`.
+        number: The number of rounds so far, or `MAX_ROUNDS` once another would not help.
+    """
+
     y: Vector
     error: Scalar
-    unmet: Vector  # the residual, in the rows that miss the goal
+    unmet: Vector
     unmet_norm: Scalar
     number: Scalar
 

@@ -7,7 +7,8 @@ from cgjax.core import manual_axes
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, magnitudes
 
-SAMPLES = 8  # among a million rows, the worst estimate is then off by a factor of about ten
+# Each estimate takes this many products. The worst of a million rows is then off by about tenfold.
+SAMPLES = 8
 
 
 def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
@@ -19,7 +20,7 @@ def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
         entries = _signed(key, like)
         if jnp.iscomplexobj(like):
             entries = jax.lax.complex(entries, _signed(_hash(key, 1), like))
-        return jnp.zeros_like(like) + entries  # sharded as `like` is
+        return jnp.zeros_like(like) + entries  # The sum is sharded as `like` is.
 
     return tuple(block(i, *pair) for i, pair in enumerate(zip(like, space.split_axes, strict=True)))
 
@@ -55,5 +56,6 @@ def _hash(key: jax.Array, *values: jax.Array | int) -> jax.Array:
 
 
 def _signed(key: jax.Array, like: jax.Array) -> jax.Array:
+    """Real numbers from −1 to −½ and from ½ to 1."""
     unit = uniform(key, like)
     return jnp.where(unit < 0.5, unit - 1, unit).astype(jnp.finfo(like.dtype).dtype)

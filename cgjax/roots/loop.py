@@ -1,4 +1,4 @@
-"""One pass of the root finder: a call of F, for the stage that is running or for a check.
+"""The root finder's loop. Each pass calls F once, for the present stage or for a check.
 
 Whenever the steps suggest that only rounding is left of the residual, the stage waits while that
 is checked. The stages only propose points. `_keep` alone decides which point is the answer, and
@@ -27,12 +27,24 @@ from cgjax.roots.schedule import Schedule
 from cgjax.xla.kernels import with_few_kernels
 
 
-class State(NamedTuple):
-    """`best` has the least residual seen. Once the solve has ended, it is the answer."""
+class RootState(NamedTuple):
+    """What one pass of the root finder hands to the next.
+
+    Attributes:
+        start: x0 with its residual.
+        best: The point with the least residual so far. Once the solve has ended, it is the answer.
+        stage: The present stage, with its iterate.
+        check: The check against rounding, which is idle in most passes.
+        schedule: The counts that decide when the next check is due.
+        status: A `Status`, as an integer.
+        nit: The number of steps taken.
+        calls: The number of calls of F.
+        history: The record of the steps, if the user asked for one.
+    """
 
     start: Point
     best: Point
-    stage: sequence.State
+    stage: sequence.SequenceState
     check: Check
     schedule: Schedule
     status: Scalar
@@ -42,19 +54,19 @@ class State(NamedTuple):
 
 
 class Response(NamedTuple):
-    """What F gives for a trial."""
+    """What F gives for a trial. `image` is J times its tangent, if it has one."""
 
-    f: Vector
-    image: Vector | None  # of the tangent
+    residual: Vector
+    image: Vector | None
     aux: PyTree
 
 
-def init(problem: RootProblem) -> State:
+def init(problem: RootProblem) -> RootState:
     """The state before the first call."""
     space, x, count = problem.space, problem.x0, jnp.int32(0)
     aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: problem.residual.evaluate(x)[1], x))
     point = Point(x, vectors.zeros_like(x), aux, space.scalar(jnp.inf))
-    state = State(
+    state = RootState(
         start=point,
         best=point,
         stage=sequence.init(problem, point),
@@ -68,12 +80,12 @@ def init(problem: RootProblem) -> State:
     return manual_axes.vary(state, space.lanes)
 
 
-def is_running(state: State) -> Scalar:
+def is_running(state: RootState) -> Scalar:
     """Whether the solve needs another pass."""
     return state.status == Status.RUNNING.value
 
 
-def propose(problem: RootProblem, state: State) -> Trial:
+def propose(problem: RootProblem, state: RootState) -> Trial:
     """Where to call F next. This is the one place that keeps calls within the bounds."""
     trial, check = sequence.propose(problem, state.stage), state.check
     x = update_if(
@@ -83,18 +95,20 @@ def propose(problem: RootProblem, state: State) -> Trial:
         check,
         in_place=True,
     )
-    if problem.box is not None:  # NaN would not be clipped
+    # Clipping would leave NaN as it is, so the iterate's entry takes its place.
+    if problem.box is not None:
         x = blockwise(lambda v, old: jnp.where(jnp.isnan(v), old, v), x, state.stage.iterate.x)
     return trial._replace(x=problem.inside(x))
 
 
-def advance(problem: RootProblem, state: State, trial: Trial, response: Response) -> State:
+def advance(problem: RootProblem, state: RootState, trial: Trial, response: Response) -> RootState:
     """Take in the call at `trial`."""
     space, last = problem.space, state.stage.iterate
     first, checking = state.calls == 0, state.check.active
-    length = problem.space.length(response.f)
+    length = problem.space.length(response.residual)
+    # F may be finite at an x that is not, and such a point must never be the answer.
     length = jnp.where(jnp.isfinite(space.max_norm(trial.x)), length, jnp.nan)
-    new = Point(trial.x, response.f, response.aux, length)
+    new = Point(trial.x, response.residual, response.aux, length)
     start, exact = choose(first, new, state.start), (length == 0) & ~checking
     best = choose(first, new, _keep(state.best, new))
 
@@ -109,26 +123,29 @@ def advance(problem: RootProblem, state: State, trial: Trial, response: Response
         in_place=True,
     )
     plan, check = update_if(
-        schedule.is_concerned(report, new) & ~checking,
+        schedule.needs_update(report, new) & ~checking,
         lambda carry, *operands: schedule.update(problem, carry[0], *operands),
         (state.schedule, check),
         *(report, last, new, best, start),
         in_place=True,
     )
+    # No method can step from a zero residual. If its check fails, the next stage takes over.
     stage = stage._replace(ended=stage.ended | exact)
     stage, exhausted = sequence.move_on(problem, stage, ~check.active, start, best)
 
-    norm = problem.norm(new.f)
+    norm = problem.norm(new.residual)
     solved, best = _verdict(problem, best, new, check.point, passed)
+    # Any call may meet `tol`, even one for a difference, and the move to it counts as a step.
     stepped = report.accepted | (solved & ~first & (problem.limits.tol is not None))
     nit, calls = state.nit + stepped.astype(jnp.int32), state.calls + 1
     entry = History(norm, norm, space.length(vectors.subtract(new.x, last.x)))
     history = observers.record(state.history, nit, entry, stepped | first, stepped)
-    shown = RootOutcome(new.x, new.f, new.aux, state.status, nit, calls)
+    shown = RootOutcome(new.x, new.residual, new.aux, state.status, nit, calls)
     stop = observers.call_back(problem, shown, stepped)
     spent = ~jnp.asarray(problem.limits.leaves(calls, 1))
     status = vectors.first_of(
         (solved, Status.CONVERGED),
+        # Only rounding is left of the residual, and yet it is above `tol`.
         (passed, Status.PRECISION_LOSS),
         (first & ~jnp.isfinite(length), Status.NON_FINITE),
         (stop, Status.STOPPED),
@@ -137,7 +154,7 @@ def advance(problem: RootProblem, state: State, trial: Trial, response: Response
         (spent, Status.MAX_EVALUATIONS),
         otherwise=Status.RUNNING,
     )
-    state = State(start, best, stage, check, plan, status, nit, calls, history)
+    state = RootState(start, best, stage, check, plan, status, nit, calls, history)
     return manual_axes.vary(state, space.lanes)
 
 
@@ -158,13 +175,13 @@ def _verdict(
     """
     if (tol := problem.limits.tol) is None:
         return passed, choose(passed, checked, best)
-    within = jnp.isfinite(new.norm) & (problem.norm(new.f) <= tol)
+    within = jnp.isfinite(new.norm) & (problem.norm(new.residual) <= tol)
     return within, choose(within, new, best)
 
 
-def outcome(problem: RootProblem, state: State) -> RootOutcome:
-    """The answer, with which the history ends."""
-    norm, no = problem.norm(state.best.f), jnp.asarray(False)
+def outcome(problem: RootProblem, state: RootState) -> RootOutcome:
+    """The answer. Its norm replaces that in the last entry of the history."""
+    norm, no = problem.norm(state.best.residual), jnp.asarray(False)
     history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
     x, residual, aux, _ = state.best
     return RootOutcome(x, residual, aux, state.status, state.nit, state.calls, history)
@@ -172,18 +189,18 @@ def outcome(problem: RootProblem, state: State) -> RootOutcome:
 
 def _evaluate(problem: RootProblem, trial: Trial) -> Response:
     if trial.tangent is None:
-        f, aux = problem.residual.evaluate(trial.x)
-        return Response(f, None, aux)
+        residual, aux = problem.residual.evaluate(trial.x)
+        return Response(residual, None, aux)
     evaluate = problem.residual.evaluate
     return Response(*jax.jvp(lambda x: evaluate(x), (trial.x,), (trial.tangent,), has_aux=True))
 
 
 def solve(problem: RootProblem) -> RootOutcome:
-    """Solve to the end. Derivatives bypass the loop."""
+    """Solve to the end. Derivatives come from the implicit function theorem, not the loop."""
     frozen = jax.lax.stop_gradient(dataclasses.replace(problem, x0=problem.inside(problem.x0)))
     bar = Bar("steps") if problem.settings.progress else None
 
-    def one_pass(state: State) -> State:
+    def one_pass(state: RootState) -> RootState:
         own = observers.only_where(is_running(state), frozen)
         trial = with_few_kernels(functools.partial(propose, own), state)
         response = _evaluate(own, trial)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import PyTree, Scalar, Vector
 
-# A trial stands for a Newton step if it is at least this fraction of it.
+# A step at least this fraction of the Newton step estimates the distance to the root as well.
 NEARLY_NEWTON = 1 / 8
 
 
@@ -15,7 +15,7 @@ class Point(NamedTuple):
     """An evaluated point, with the Euclidean norm of its residual."""
 
     x: Vector
-    f: Vector
+    residual: Vector
     aux: PyTree
     norm: Scalar
 
@@ -28,58 +28,77 @@ class Trial(NamedTuple):
 
 
 class Call(NamedTuple):
-    """An evaluated trial. `image` is J·`tangent`, or None if F is not to be differentiated."""
+    """An evaluated trial. `image` is J·`tangent`, and both are None without exact products."""
 
     point: Point
     tangent: Vector | None
     image: Vector | None
 
 
-class Report(NamedTuple):
-    """What a call has meant to a method."""
+class StepReport(NamedTuple):
+    """What a method tells the loop after a call.
 
-    accepted: Scalar  # the trial is the new iterate
-    newton: Scalar  # the step to it estimates the distance to the root
-    gained: Scalar  # it cut the residual by a tenth or more
-    ended: Scalar  # the method gives way to the next
-    stalled: Scalar  # and does so because Newton steps no longer gain
+    Attributes:
+        accepted: Whether the trial is the new iterate.
+        newton: Whether the step to the trial estimates the distance to the root.
+        gained: Whether the step cut the norm of the residual by a tenth, or by half if it is
+            spectral.
+        ended: Whether the stage is over, so that the next one should begin.
+        stalled: Whether it is over because Newton steps no longer lower the residual.
+    """
+
+    accepted: Scalar
+    newton: Scalar
+    gained: Scalar
+    ended: Scalar
+    stalled: Scalar
 
     @classmethod
-    def of(cls, **flags: Scalar) -> "Report":
-        """A report in which all else is false."""
+    def of(cls, **flags: Scalar) -> "StepReport":
+        """A report with the given flags, and with all others false."""
         return cls(*(flags.get(name, jnp.asarray(False)) for name in cls._fields))
 
 
 class Method(Protocol):
-    """A state machine that makes one call of F a pass. `settings` are traced scalars."""
+    """A state machine that asks for one call of F in each pass of the loop.
+
+    A method is a module with these four functions. Its `settings` are traced scalars, so that
+    stages which differ only in them share compiled code.
+    """
 
     def init(self, problem: RootProblem) -> Any:
-        """A state with the right shapes."""
+        """A placeholder with the shapes and dtypes of the state."""
 
     def begin(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Any:
-        """The state for a new start at `iterate`."""
+        """The state for a new start at `iterate`. It may reuse the storage of `state`."""
 
     def propose(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Trial:
-        """The next call. It is moved into the bounds afterwards."""
+        """Where to call F next. The loop moves the point into the bounds."""
 
     def update(
         self, problem: RootProblem, state: Any, iterate: Point, call: Call, settings: Any
-    ) -> tuple[Any, Report]:
-        """Take in that call."""
+    ) -> tuple[Any, StepReport]:
+        """Take in the call at the proposed point."""
 
 
-class Progress(NamedTuple):
-    """The residual at the last real gain, and the attempts made since."""
+class StallCounter(NamedTuple):
+    """Counts attempts that fail to lower the residual, so that a method can give up.
 
-    mark: Scalar
+    Attributes:
+        norm_at_gain: The norm of the residual after the last attempt that lowered it enough.
+        idle: The number of attempts since then.
+    """
+
+    norm_at_gain: Scalar
     idle: Scalar
 
     @classmethod
-    def at(cls, norm: Scalar) -> "Progress":
-        """No attempt has been made yet."""
+    def at(cls, norm: Scalar) -> "StallCounter":
+        """The counter for a start where the residual has this norm."""
         return cls(norm, jnp.int32(0))
 
-    def after(self, norm: Scalar, factor: float) -> "Progress":
-        """After an attempt that reached `norm`."""
-        gained = norm < factor * self.mark
-        return Progress(jnp.where(gained, norm, self.mark), jnp.where(gained, 0, self.idle + 1))
+    def after(self, norm: Scalar, factor: float) -> "StallCounter":
+        """Count an attempt that reached `norm`. A fall by `factor` resets the count."""
+        gained = norm < factor * self.norm_at_gain
+        norm = jnp.where(gained, norm, self.norm_at_gain)
+        return StallCounter(norm, jnp.where(gained, 0, self.idle + 1))

@@ -1,8 +1,9 @@
-"""The test of a root: whether rounding accounts for the residual at a point, in every equation.
+"""The check of a root: whether rounding accounts for the residual at a point, in every equation.
 
-F is called on lines through the point in random directions, and `stencil` judges each equation by
-its values there. So the test needs no scale for F. Nothing that the solve has done before enters a
-verdict: `schedule` chooses only when to test, and for how long to go on.
+F is probed on lines through the point in random directions, and `stencil` judges each equation by
+its values there. So the check needs no scale for F. An equation is "explained" once some line shows
+that rounding accounts for it. Nothing that the solve has done before enters a verdict: `schedule`
+chooses only when to check, and for how long to go on.
 """
 
 import enum
@@ -19,16 +20,25 @@ from cgjax.linalg.sampling import random_vector
 from cgjax.roots import plateau, stencil
 from cgjax.roots.protocol import Point
 
-SHORTEST = 16.0  # the distance to the inner probes of a short line, in roundings of x
-REPEAT = 0.75  # a kind of line is used again if it leaves at most this share of the open equations
-MULTIPLE = 1.5  # how near a multiple root must be, over √eps·|x|; differences can get no nearer
+# The inner probes of the shortest line are about this many roundings of x from its centre.
+SHORTEST = 16.0
+# A kind of line is used again if it leaves at most this share of the unexplained equations.
+REPEAT = 0.75
+# A multiple root must be within this multiple of √eps·|x|. Differences can get no nearer to one.
+MULTIPLE = 1.5
 
 
 class Line(NamedTuple):
-    """A kind of line to probe along."""
+    """A kind of line to probe along.
 
-    length: float  # from 0 for the shortest to 1 for the longest, on a logarithmic scale
-    floored: bool = False  # unknowns near zero move as far as the largest one does
+    Attributes:
+        length: From 0 for the shortest to 1 for the longest, on a logarithmic scale.
+        floored: Whether unknowns near zero move about as far as the largest one does. Otherwise
+            each moves in proportion to its own size.
+    """
+
+    length: float
+    floored: bool = False
 
 
 # Short lines see the slope of a steep equation, and stay inside a domain whose edge is near. Long
@@ -39,25 +49,38 @@ LINES = (Line(0.0), Line(1.0), Line(1.0, True), Line(0.5), Line(0.0, True))
 class Phase(enum.IntEnum):
     """What the next call is for."""
 
-    IDLE = 0
-    ZEROS = 1  # x, with zero for the unknowns that tend to it
-    LINE = 2
-    PLATEAU = 3
+    IDLE = 0  # No check is running.
+    ZEROS = 1  # F is called at x with the vanishing unknowns set to zero.
+    LINE = 2  # F is probed along a line.
+    PLATEAU = 3  # `plateau` finds out whether exact zeros of F are only underflow.
 
 
 class Check(NamedTuple):
-    """A test of `point` in progress."""
+    """A check in progress.
+
+    Attributes:
+        phase: A `Phase`, as an integer.
+        point: The point being checked.
+        thorough: Whether every kind of line is tried before the check fails, or only the first.
+        vanishing: Marks the unknowns that seem to tend to zero.
+        unexplained: Marks the equations that no line has explained yet.
+        values: F at the earlier probes of this line.
+        calls: The number of probes along all lines so far.
+        kind: The index of this line in `LINES`.
+        misses: The number of lines in a row that explained too little to be repeated.
+        plateau: The search that the phase `PLATEAU` runs.
+    """
 
     phase: Scalar
     point: Point
-    thorough: Scalar  # every kind of line is tried before the test fails, and not only the first
-    vanishing: Vector  # marks unknowns
-    unexplained: Vector  # marks equations
-    values: tuple[Vector, ...]  # of F at the earlier probes of this line
-    calls: Scalar  # along all lines
-    kind: Scalar  # the place of this line in `LINES`
-    misses: Scalar  # lines in a row that explained too little to be repeated
-    plateau: plateau.Search
+    thorough: Scalar
+    vanishing: Vector
+    unexplained: Vector
+    values: tuple[Vector, ...]
+    calls: Scalar
+    kind: Scalar
+    misses: Scalar
+    plateau: plateau.EdgeSearch
 
     @property
     def active(self) -> Scalar:
@@ -73,9 +96,9 @@ def typical_size(problem: RootProblem, x: Vector) -> Scalar:
 
 
 def idle(problem: RootProblem, point: Point) -> Check:
-    """No test."""
-    zero, count = vectors.zeros_like(point.f), jnp.int32(0)
-    marks = blockwise(lambda block: jnp.ones_like(block, bool), point.f)
+    """A check that is not running."""
+    zero, count = vectors.zeros_like(point.residual), jnp.int32(0)
+    marks = blockwise(lambda block: jnp.ones_like(block, bool), point.residual)
     values, search = (zero,) * (len(_nodes(problem)) - 1), plateau.begin(problem.space, zero)
     phase, thorough = jnp.int32(Phase.IDLE), jnp.asarray(False)
     return Check(phase, point, thorough, marks, marks, values, count, count, count, search)
@@ -84,7 +107,7 @@ def idle(problem: RootProblem, point: Point) -> Check:
 def begin(
     problem: RootProblem, point: Point, vanishing: Vector, thorough: Scalar, wanted: Scalar
 ) -> Check:
-    """Start a test, if `wanted`."""
+    """Start a check, if `wanted`."""
     phase = vectors.first_of(
         (~wanted, Phase.IDLE),
         (point.norm == 0, Phase.PLATEAU),
@@ -95,7 +118,7 @@ def begin(
 
 
 def propose(problem: RootProblem, check: Check) -> Vector:
-    """The next point of the test."""
+    """The next point of the check."""
     x = check.point.x
     with_zeros = blockwise(lambda gone, v: jnp.where(gone, 0, v), check.vanishing, x)
     towards_start = plateau.propose(problem, check.plateau, x)
@@ -104,8 +127,8 @@ def propose(problem: RootProblem, check: Check) -> Vector:
 
 
 def update(problem: RootProblem, check: Check, new: Point, start: Point) -> tuple[Check, Scalar]:
-    """Take in a call. Also says whether the test has just been passed."""
-    search, ended, genuine = plateau.update(problem, check.plateau, check.point, new, start)
+    """Take in a call. Also says whether the check has just been passed."""
+    search, ended, is_root = plateau.update(problem, check.plateau, check.point, new, start)
     searched = check._replace(
         plateau=search, phase=vectors.first_of((ended, Phase.IDLE), otherwise=Phase.PLATEAU)
     )
@@ -115,12 +138,12 @@ def update(problem: RootProblem, check: Check, new: Point, start: Point) -> tupl
     probed = probed._replace(phase=jnp.where(explained, after_lines, probed.phase))
     on_line, on_plateau = check.phase == Phase.LINE.value, check.phase == Phase.PLATEAU.value
     check = choose(on_line, probed, choose(on_plateau, searched, _take_zeros(problem, check, new)))
-    return check, (on_line & explained & ~zeros) | (on_plateau & genuine)
+    return check, (on_line & explained & ~zeros) | (on_plateau & is_root)
 
 
 def _take_zeros(problem: RootProblem, check: Check, new: Point) -> Check:
-    """A root at zero is approached without end, so the test moves to zero if that is no worse."""
-    worse = blockwise(lambda a, b: ~(abs(a) <= 2 * abs(b)), new.f, check.point.f)
+    """A root at zero is approached without end, so the check moves to zero if that is no worse."""
+    worse = blockwise(lambda a, b: ~(abs(a) <= 2 * abs(b)), new.residual, check.point.residual)
     kept = _count(problem.space, worse) == 0
     point = choose(kept | (new.norm == 0), new, check.point)
     phase = vectors.first_of(
@@ -163,10 +186,10 @@ def _probe(problem: RootProblem, check: Check) -> Vector:
 
 
 def _take_probe(problem: RootProblem, check: Check, new: Point) -> tuple[Check, Scalar]:
-    """Also says whether every equation is now explained."""
+    """Take in a probe, and judge its line if that is complete. Also says if all is explained."""
     space, place = problem.space, check.calls % len(_nodes(problem))
     complete = place == len(check.values)
-    explained = _explained(problem, check, (*check.values, new.f))
+    explained = _explained(problem, check, (*check.values, new.residual))
     unexplained = blockwise(lambda old, now: old & ~(complete & now), check.unexplained, explained)
     before, after = space.reduce([check.unexplained, unexplained])
     missed = complete & (after > REPEAT * before)
@@ -175,7 +198,7 @@ def _take_probe(problem: RootProblem, check: Check, new: Point) -> tuple[Check, 
     return check._replace(
         phase=vectors.first_of((hopeless, Phase.IDLE), otherwise=Phase.LINE),
         unexplained=unexplained,
-        values=tuple(choose(place == i, new.f, old) for i, old in enumerate(check.values)),
+        values=tuple(choose(place == i, new.residual, old) for i, old in enumerate(check.values)),
         calls=check.calls + 1,
         kind=(check.kind + missed.astype(jnp.int32)) % len(LINES),
         misses=misses,
@@ -188,21 +211,23 @@ def _explained(problem: RootProblem, check: Check, values: tuple[Vector, ...]) -
     share, floored = _line(space, check)
     # Where the floor comes from the start, it serves to find noise but is no measure of x.
     own = jnp.where(floored, space.max_norm(x) / typical_size(problem, x), 1)
-    share *= 0.75  # the mean size of a random vector's entries
+    # The entries of a random vector have a mean size of 0.75.
+    share *= 0.75
+    # `stencil` wants the rounding of x and the distance to a multiple root in this line's steps.
     in_steps = own * space.resolution / share, MULTIPLE * space.eps**0.5 / share
 
-    def explains(f: jax.Array, *values: jax.Array) -> jax.Array:
-        centre = f if problem.box is None else values[0]
+    def explains(residual: jax.Array, *values: jax.Array) -> jax.Array:
+        centre = residual if problem.box is None else values[0]
         changes = [value - centre for value in values[-len(stencil.NODES) :]]
-        resolution, reach = (steps.astype(abs(f).dtype) for steps in in_steps)
+        resolution, reach = (steps.astype(abs(residual).dtype) for steps in in_steps)
         # Only the shortest line may be bent, as a longer one could hide a jump in a steep side.
         bent = jnp.where(check.kind == 0, stencil.by_sides(centre, changes, resolution), 0)
         # A floor may be far too large for a tiny unknown, unless the equation is linear in it.
         multiple = jnp.where(floored, 0, stencil.by_multiple_root(centre, changes, reach))
         allowed = jnp.maximum(stencil.by_line(changes, resolution), jnp.maximum(bent, multiple))
-        return abs(f) <= allowed
+        return abs(residual) <= allowed
 
-    return blockwise(explains, check.point.f, *values)
+    return blockwise(explains, check.point.residual, *values)
 
 
 def _count(space: Space, marks: Vector) -> Scalar:

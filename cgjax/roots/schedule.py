@@ -13,22 +13,31 @@ from cgjax.core import vectors
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots import rounding
-from cgjax.roots.protocol import Point, Report
+from cgjax.roots.protocol import Point, StepReport
 from cgjax.roots.rounding import Check
 
-FUTILE_STEPS_WITH_TOL = 3  # a check that is passed then means failure, so it is in no hurry
-FALL = 1e-3  # A stage that stalls with less of a fall than this is seldom at a root.
+# With `tol`, a check waits for this many short steps without a gain, as passing it means failure.
+FUTILE_STEPS_WITH_TOL = 3
+# A stage that stalls is checked only below this fraction of the first ‖F‖. Above it, a stall is
+# seldom at a root.
+FALL = 1e-3
 
 
 class Schedule(NamedTuple):
-    """Each check of a negligible step puts off the next for longer."""
+    """The counts that space out checks. Each check of a negligible step delays the next more.
 
-    futile: Scalar  # short Newton steps since the last gain
+    Attributes:
+        futile: The number of short Newton steps without a gain, since the last gain.
+        checks: The number of checks that negligible steps have started.
+        wait: How many more negligible steps must go by before one starts a check.
+    """
+
+    futile: Scalar
     checks: Scalar
     wait: Scalar
 
 
-def is_concerned(report: Report, new: Point) -> Scalar:
+def needs_update(report: StepReport, new: Point) -> Scalar:
     """Whether `update` has anything to do."""
     return report.newton | report.gained | report.ended | (new.norm == 0)
 
@@ -36,17 +45,18 @@ def is_concerned(report: Report, new: Point) -> Scalar:
 def update(
     problem: RootProblem,
     old: Schedule,
-    report: Report,
+    report: StepReport,
     last: Point,
     new: Point,
     best: Point,
     start: Point,
 ) -> tuple[Schedule, Check]:
-    """After a call at `new` from the iterate `last`. The check is idle unless one is due."""
+    """Take in the step from `last` to `new`. The check that is returned is idle unless due."""
     exact, has_tol = new.norm == 0, problem.limits.tol is not None
     point = choose(report.accepted | exact, new, last)
     stalled = report.stalled & (point.norm < FALL * start.norm)
-    step = choose(stalled, point.x, vectors.subtract(new.x, last.x))  # any unknown may vanish
+    # After a stall, x itself stands for the step, so that every small unknown counts as vanishing.
+    step = choose(stalled, point.x, vectors.subtract(new.x, last.x))
     negligible, short, vanishing = _examine_step(problem, point.x, step)
 
     in_vain = report.newton & short & ~report.gained
@@ -66,9 +76,9 @@ def _is_better_nearby(problem: RootProblem, best: Point, point: Point) -> Scalar
     A better point far away may only be on a tail, like that of x·exp(−x²).
     """
     space = problem.space
-    worse = space.reduce([blockwise(lambda a, b: abs(a) > abs(b), best.f, point.f)])[0]
+    worse = blockwise(lambda a, b: abs(a) > abs(b), best.residual, point.residual)
     distance = space.max_norm(vectors.subtract(best.x, point.x))
-    return (worse == 0) & (distance <= space.eps**0.25 * space.max_norm(point.x))
+    return (space.reduce([worse])[0] == 0) & (distance <= space.eps**0.25 * space.max_norm(point.x))
 
 
 def _examine_step(problem: RootProblem, x: Vector, s: Vector) -> tuple[Scalar, Scalar, Vector]:

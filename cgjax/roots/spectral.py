@@ -1,6 +1,7 @@
 """Spectral residual steps, x ← x − σF, with no line search (after La Cruz and Raydan, 2003).
 
-σ = sign(sᵀy)·‖s‖/‖y‖ from the last changes of x and F, which suits rising and falling fields alike.
+σ = sign(sᵀy)·‖s‖/‖y‖, where s and y are the last changes of x and F. The sign lets the method work
+whether F rises or falls with x.
 """
 
 from typing import NamedTuple
@@ -10,53 +11,67 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar
-from cgjax.roots.protocol import Call, Point, Progress, Report, Trial
+from cgjax.roots.protocol import Call, Point, StallCounter, StepReport, Trial
 
-PATIENCE, GAIN = 8, 0.8  # it ends after so many steps without such a fall
-FIRST_STEP = 1e-3  # as a fraction of ‖x‖; short, as not even the sign of the field is known
-REACH = 2.0  # the longest step, as a multiple of ‖x‖: saturating fields ask for huge ones
+PATIENCE = 8  # The stage ends after more than this many steps in a row without a gain.
+GAIN = 0.8  # A step is a gain if ‖F‖ falls below this fraction of its value at the last gain.
+# The first step is only this fraction of ‖x‖, because even the sign of σ is not yet known.
+FIRST_STEP = 1e-3
+# No step is longer than this multiple of ‖x‖. Where F levels off, σ would be huge.
+REACH = 2.0
 
 
-class State(NamedTuple):
-    """The next step is of length |step|, against the residual if `step` is positive."""
+class SpectralState(NamedTuple):
+    """What one spectral step hands to the next.
+
+    Attributes:
+        step: σ‖F‖, which is the length of the next step with the sign of σ.
+        start_length: ‖x‖ at the start, or √n if that is zero. It stands in for a smaller ‖x‖ in the
+            limit on the step.
+        stall: The count of steps without a gain.
+    """
 
     step: Scalar
-    typical: Scalar  # a length for x, where its own is less
-    progress: Progress
+    start_length: Scalar
+    stall: StallCounter
 
 
-def init(problem: RootProblem) -> State:
-    """A state with the right shapes."""
+def init(problem: RootProblem) -> SpectralState:
+    """A placeholder with the shapes and dtypes of the state."""
     one = problem.space.scalar(1)
-    return State(one, one, Progress.at(one))
+    return SpectralState(one, one, StallCounter.at(one))
 
 
-def begin(problem: RootProblem, state: State, iterate: Point, settings: tuple[()]) -> State:
+def begin(
+    problem: RootProblem, state: SpectralState, iterate: Point, settings: tuple[()]
+) -> SpectralState:
     """The state for a start at `iterate`."""
     length = problem.space.length(iterate.x)
-    typical = jnp.where(length > 0, length, problem.space.size**0.5)
-    return State(FIRST_STEP * typical, typical, Progress.at(iterate.norm))
+    start_length = jnp.where(length > 0, length, problem.space.size**0.5)
+    return SpectralState(FIRST_STEP * start_length, start_length, StallCounter.at(iterate.norm))
 
 
-def propose(problem: RootProblem, state: State, iterate: Point, settings: tuple[()]) -> Trial:
+def propose(
+    problem: RootProblem, state: SpectralState, iterate: Point, settings: tuple[()]
+) -> Trial:
     """The next step."""
-    x = vectors.add_scaled(iterate.x, -state.step / iterate.norm, iterate.f)
+    x = vectors.add_scaled(iterate.x, -state.step / iterate.norm, iterate.residual)
     return Trial(x, vectors.zeros_like(x) if problem.residual.forward else None)
 
 
 def update(
-    problem: RootProblem, state: State, iterate: Point, call: Call, settings: tuple[()]
-) -> tuple[State, Report]:
-    """Take every step that shows a slope, even if the residual rises."""
+    problem: RootProblem, state: SpectralState, iterate: Point, call: Call, settings: tuple[()]
+) -> tuple[SpectralState, StepReport]:
+    """Accept the step even if the residual rises, unless F is unchanged, not finite or stalled."""
     space, new = problem.space, call.point
-    s, y = vectors.subtract(new.x, iterate.x), vectors.subtract(new.f, iterate.f)
+    s, y = vectors.subtract(new.x, iterate.x), vectors.subtract(new.residual, iterate.residual)
     change = space.length(y)
-    longest = REACH * jnp.maximum(space.length(new.x), state.typical)
+    longest = REACH * jnp.maximum(space.length(new.x), state.start_length)
     step = jnp.minimum(space.length(s) * (new.norm / change), longest)
     step = jnp.copysign(step, space.dot(vectors.scale(1 / jnp.abs(state.step), s), y))
-    progress = state.progress.after(new.norm, GAIN)
-    sound = (progress.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change + new.norm)
-    # A step that halves the residual is about as long as the way that is left.
-    halved = new.norm < state.progress.mark / 2
-    report = Report.of(accepted=sound, newton=halved, gained=halved, ended=~sound)
-    return State(step, state.typical, progress), report
+    stall = state.stall.after(new.norm, GAIN)
+    usable = (stall.idle <= PATIENCE) & (change > 0) & jnp.isfinite(change + new.norm)
+    # A step that halves the residual is at least about as long as the remaining way to the root.
+    halved = new.norm < state.stall.norm_at_gain / 2
+    report = StepReport.of(accepted=usable, newton=halved, gained=halved, ended=~usable)
+    return SpectralState(step, state.start_length, stall), report

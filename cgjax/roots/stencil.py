@@ -2,7 +2,8 @@
 
 Each rule first asks that the values have a shape which a jump, a pole or the edge of the domain
 cannot give them. A value that is NaN or infinite fits no shape, so it is never evidence of a root.
-All functions work on each equation separately.
+A rule returns the largest residual that it accounts for, or zero if the shape does not fit. All
+functions work on each equation separately.
 """
 
 import functools
@@ -13,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# The probes, in steps from the centre: the inner pair, then the outer. They are unevenly spaced,
-# as even steps along the stairs of a rounded function would often show no noise at all.
+# The probes are these numbers of steps from the centre: first the inner pair, then the outer. They
+# are uneven, as even steps along the stairs of a rounded function would often show no noise at all.
 NODES = (5, -6, 11, -13)
-SMOOTH = 0.03  # how far values may stray from a line or parabola, as a share of its rise
-NOISE = 12.0  # the residual that is put down to noise, over the least of three estimates of it
-TOUCH = 0.003  # the vertex of a parabola that counts as zero, as a share of the residual
-LEAST_POWER = 0.25  # a side that rises as a lower power of the distance is taken for a jump
-GREATEST_POWER = 6.0  # and one that rises as a higher power is taken for a wall
+SMOOTH = 0.03  # Values fit a line or a parabola if they stray by less than this share of its rise.
+NOISE = 12.0  # A residual of up to this multiple of the estimated noise is put down to noise.
+TOUCH = 0.003  # A parabola touches zero if its vertex is within this share of the residual from it.
+LEAST_POWER = 0.25  # A side that rises as a lower power of the distance is taken for a jump.
+GREATEST_POWER = 6.0  # A side that rises as a higher power is taken for a penalty outside a domain.
 
-Changes = Sequence[jax.Array]  # F at each of `NODES`, less F at the centre
+Changes = Sequence[jax.Array]  # Each entry is F at one of `NODES`, minus F at the centre.
 
 
 def _weights_blind_to(shape: np.ndarray) -> list[float]:
@@ -47,22 +48,22 @@ def by_line(changes: Changes, resolution: jax.Array) -> jax.Array:
     return _if_finite(straight, resolution * abs(slope) + NOISE * _noise(changes))
 
 
-def by_sides(f: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array:
+def by_sides(residual: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array:
     """The rise over `resolution` steps, if a side of the centre follows a power of the distance.
 
     That covers kinks, and roots like that of ∛x. Unless the equation changes sign, only the side
-    on which it changes less counts, as the other may be a wall at the edge of the domain.
+    on which it changes less counts, as the other may be a penalty at the edge of the domain.
     """
     ahead, behind = (jnp.nan_to_num(abs(changes[i] / NODES[i]), nan=jnp.inf) for i in (0, 1))
     # A small jump lowers the power of its own side, so both sides are scaled by the greater one.
     power = jnp.fmax(_power(changes, 0), _power(changes, 1))
     rises = [_rise(changes, side, resolution, jnp.minimum(power, 1)) for side in (0, 1)]
-    crosses = ((changes[0] / f).real <= -1) | ((changes[1] / f).real <= -1)
+    crosses = ((changes[0] / residual).real <= -1) | ((changes[1] / residual).real <= -1)
     gentler = jnp.where(ahead <= behind, rises[0], rises[1])
     return jnp.where(crosses, jnp.maximum(*rises), gentler)
 
 
-def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
+def by_multiple_root(residual: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
     """The rise over `reach` steps from a root at which the slope vanishes, if there is one."""
     ahead, behind = (changes[i] / NODES[i] for i in (0, 1))
     curvature = (ahead - behind) / (NODES[0] - NODES[1])
@@ -70,8 +71,8 @@ def by_multiple_root(f: jax.Array, changes: Changes, reach: jax.Array) -> jax.Ar
     misfit = _largest([changes[i] - (slope + curvature * NODES[i]) * NODES[i] for i in (2, 3)])
     parabola = misfit < SMOOTH * NODES[2] ** 2 * abs(curvature)
     # The vertex tells a double root from a near miss, such as that of x² + 10⁻¹⁰.
-    vertex = f - slope * (slope / curvature) / 4
-    touches = abs(vertex) <= TOUCH * abs(f) + NOISE * _noise(changes)
+    vertex = residual - slope * (slope / curvature) / 4
+    touches = abs(vertex) <= TOUCH * abs(residual) + NOISE * _noise(changes)
     double = _if_finite(parabola & touches, abs(curvature) * reach**2)
 
     # An equation that changes sign has a root. One that does not must be far flatter than a
@@ -101,6 +102,7 @@ def _rise(changes: Changes, side: int, steps: jax.Array, least: jax.Array | int)
 
 
 def _noise(changes: Changes) -> jax.Array:
+    """The noise in the values: what is left once a parabola and a cubic or a jump are removed."""
     sums = [
         abs(functools.reduce(jnp.add, (w * c for w, c in zip(row, changes, strict=True))))
         for row in _NOISE_WEIGHTS
