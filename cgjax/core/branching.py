@@ -20,7 +20,7 @@ def update_if(
     """`update(state, *operands)` if the condition holds, and otherwise `state`.
 
     Under `vmap`, the update is computed for the whole batch if any solve needs it, and kept only
-    for those that do. Pass `in_place` for a large state, which a conditional would copy. The update
+    for those that do. Pass `in_place` for a large state, which a conditional might copy. The update
     then also goes through `with_few_kernels`, so give it what it reads as `operands`.
     """
     # Inside `shard_map`, the result differs between devices wherever the condition does.

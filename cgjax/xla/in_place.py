@@ -1,8 +1,8 @@
 """The workaround "in-place updates": a conditional update does not copy the state.
 
-XLA often copies the arrays that pass through a conditional, even in the branch that leaves them
-alone. It updates the carry of a loop in place, so the conditional becomes a loop that runs at most
-once:
+When conditionals are nested, as in a pass of the root finder, XLA copies large arrays that pass
+through them. It updates the carry of a loop in place, so each conditional becomes a loop that runs
+at most once:
 
     before:  lax.cond(needed, update, lambda state: state, state)
     after:   lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (needed, state))[1]
