@@ -89,8 +89,8 @@ def nonlinear_cg(
         )
     check_combination(chosen, {"method": method, "preconditioner": preconditioner})
 
-    def parts_at(x: Vector, objective: Objective, has_value: bool, lanes: Any) -> Parts:
-        space = Space.of(x, lanes=lanes)
+    def parts_at(x: Vector, objective: Objective, has_value: bool, separate_axes: Any) -> Parts:
+        space = Space.of(x, separate_axes=separate_axes)
         longest = None if max_step is None else space.scalar(max_step)
         limits = Limits(space.scalar(0), jnp.int32(LARGEST_COUNT), max_step=longest)
         settings = Settings(external_steps=True)
@@ -140,8 +140,8 @@ def nonlinear_cg(
         x, transformed = layout.pack(params), layout.pack_checked(updates, "updates")
         g = transformed if grad is None else layout.pack_checked(grad, "grad")
         objective = _objective(layout, value_fn, grad_fn, preconditioner, extra)
-        lanes = None if value_fn is None else manual_axes.varying(value)
-        parts = parts_at(x, objective, value_fn is not None, lanes)
+        separate_axes = None if value_fn is None else manual_axes.varying(value)
+        parts = parts_at(x, objective, value_fn is not None, separate_axes)
         template = jax.eval_shape(lambda: {"cg": external.initial(parts)})
         version, arrays = storage.current(
             state.version, state.arrays, lambda: storage.by_name(template)

@@ -75,10 +75,12 @@ class Functions:
         first: Any = value or joint
         self.aux_types, has_value = first.output[-1], self.fun is not None
         loss_type = first.jaxpr.out_avals[0] if has_value else None
-        lanes = manual_axes.varying_type(loss_type) if has_value else _separate_axes(first, x)
-        if any(lanes - manual_axes.varying(block) for block in (*x, *self._first_carry)):
+        separate_axes = (
+            manual_axes.varying_type(loss_type) if has_value else _separate_axes(first, x)
+        )
+        if any(separate_axes - manual_axes.varying(block) for block in (*x, *self._first_carry)):
             # Each device has data of its own, so it also needs a copy of the start.
-            x, arrays = manual_axes.vary((x, self._first_carry), lanes)
+            x, arrays = manual_axes.vary((x, self._first_carry), separate_axes)
             self.carry = self.carry and self.carry._replace(arrays=arrays)
             return self.objective(x)
 
@@ -91,15 +93,17 @@ class Functions:
         objective = Objective(
             value, joint, self._precondition(x), self.forward, self._first_carry, has_rules, closed
         )
-        return objective, Space.of(x, loss_type and loss_type.dtype, lanes), has_value
+        return objective, Space.of(x, loss_type and loss_type.dtype, separate_axes), has_value
 
     def residual(self, x: Vector) -> tuple[Residual, Space]:
         """The residual at vectors like x, and their space."""
         traced = self._trace(self._residual, x)
-        self.aux_types, lanes = traced.output[1], _separate_axes(traced, x)
-        if any(lanes - manual_axes.varying(block) for block in x):
-            return self.residual(manual_axes.vary(x, lanes))
-        return Residual(traced, self._precondition(x), self.forward), Space.of(x, None, lanes)
+        self.aux_types, separate_axes = traced.output[1], _separate_axes(traced, x)
+        if any(separate_axes - manual_axes.varying(block) for block in x):
+            return self.residual(manual_axes.vary(x, separate_axes))
+        return Residual(traced, self._precondition(x), self.forward), Space.of(
+            x, None, separate_axes
+        )
 
     @property
     def _first_carry(self) -> Vector:

@@ -61,7 +61,7 @@ def prepare_minimum(
     if isinstance(algorithm.descent, BFGS) and any(space.split_axes):
         raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
 
-    x, limits = manual_axes.vary(x, space.lanes), options.limits(space)
+    x, limits = manual_axes.vary(x, space.separate_axes), options.limits(space)
     problem = Problem(
         x, limits, box, None, space, settings, objective, has_value, weights, manifolds
     )
@@ -85,7 +85,7 @@ def prepare_root(
     box = None if bounds is None else read_bounds(bounds, x0, layout)
     with checking.resumed():
         residual, space = functions.residual(x)
-    x = manual_axes.vary(x, space.lanes)
+    x = manual_axes.vary(x, space.separate_axes)
     problem = RootProblem(x, options.limits(space), box, None, space, settings, residual)
     name = stages.name(problem) if algorithm is None else algorithm.name
     shown = RootOutcome._make((x, x, functions.aux_types, COUNT, COUNT, COUNT, None))
@@ -121,10 +121,10 @@ def _prepared(
 ) -> Prepared[P]:
     """The problem with its callback, which is traced on an outcome with the types of `shown`."""
     presenter, errors = Presenter(functions.layout, functions.aux, name), callbacks.Errors()
-    rest, lanes = functions.given.rest, problem.space.lanes
+    rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:
-        if lanes:
-            shown = jax.eval_shape(lambda outcome: manual_axes.vary(outcome, lanes), shown)
+        if separate_axes:
+            shown = jax.eval_shape(lambda outcome: manual_axes.vary(outcome, separate_axes), shown)
         with checking.resumed():
             traced = callbacks.trace(callback, presenter, rest, shown, errors)
         problem = dataclasses.replace(problem, callback=traced.without_references())

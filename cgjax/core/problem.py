@@ -26,7 +26,7 @@ class Limits(NamedTuple):
     max_step: Scalar | None = None
     ftol: Scalar | None = None
 
-    def leaves(self, made: Scalar, calls: int) -> Scalar | bool:
+    def has_room_for(self, made: Scalar, calls: int) -> Scalar | bool:
         """Whether `maxfev` leaves room for `calls` further calls, after the `made` so far."""
         return True if self.maxfev is None else made <= self.maxfev - calls
 

@@ -45,7 +45,7 @@ class Space:
         eps: The machine epsilon of the coarsest type among x and the function's value.
         size: The number of unknowns over all devices. A complex one counts once.
         split_axes: For each block, the `shard_map` axes that divide it among devices.
-        lanes: The `shard_map` axes along which devices hold separate problems, as the solves of a
+        separate_axes: The `shard_map` axes along which devices hold separate problems, as the solves of a
             `vmap` batch do. Nothing is summed across them.
     """
 
@@ -53,22 +53,24 @@ class Space:
     eps: float
     size: int
     split_axes: tuple[tuple[str, ...], ...]
-    lanes: frozenset[str]
+    separate_axes: frozenset[str]
 
     @classmethod
-    def of(cls, x: Vector, value_dtype: Any = None, lanes: frozenset[str] | None = None) -> "Space":
-        """The space of x. Without `lanes`, every device is taken to have a problem of its own."""
-        if lanes is None:
-            lanes = frozenset().union(*map(manual_axes.varying, x))
+    def of(
+        cls, x: Vector, value_dtype: Any = None, separate_axes: frozenset[str] | None = None
+    ) -> "Space":
+        """The space of x. Without `separate_axes`, every device is taken to have a problem of its own."""
+        if separate_axes is None:
+            separate_axes = frozenset().union(*map(manual_axes.varying, x))
         types = [jnp.finfo(block.dtype) for block in x]
         types += [] if value_dtype is None else [jnp.finfo(value_dtype)]
         widest = max((jnp.finfo(jnp.float32), *types), key=lambda info: info.bits)
-        split = tuple(tuple(sorted(manual_axes.varying(block) - lanes)) for block in x)
+        split = tuple(tuple(sorted(manual_axes.varying(block) - separate_axes)) for block in x)
         size = sum(
             block.size * math.prod(jax.lax.axis_size(axis) for axis in axes)
             for block, axes in zip(x, split, strict=True)
         )
-        return cls(widest.dtype, max(float(info.eps) for info in types), size, split, lanes)
+        return cls(widest.dtype, max(float(info.eps) for info in types), size, split, separate_axes)
 
     @property
     def resolution(self) -> float:
@@ -80,18 +82,18 @@ class Space:
         return jnp.asarray(value, self.dtype)
 
     def reduce(
-        self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = (), lean: bool = False
+        self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = (), jointly: bool = False
     ) -> list[Scalar]:
         """The sum of each vector in `sums`, then the largest entry of each vector in `maxima`.
 
-        The entries of `maxima` must not be negative. Pass `lean` inside a conditional, to take all
+        The entries of `maxima` must not be negative. Pass `jointly` inside a conditional, to take all
         in one sweep that stores no terms (`xla/joint_sums.py`).
         """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []
         for axes, *blocks in zip(self.split_axes, *sums, *maxima, strict=True):
             blocks = [block.astype(self.dtype) for block in blocks]
-            if lean and joint_sums.suits(blocks):
+            if jointly and joint_sums.suits(blocks):
                 parts = joint_sums.reduce([kind.of_two for kind in kinds], blocks)
             else:
                 parts = [kind.of_block(block) for kind, block in zip(kinds, blocks, strict=True)]

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from cgjax.core.flat import multiply
+from cgjax.core.flat import flatten, multiply, unflatten
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.descent.protocol import Direction, Step, steepest_scale
@@ -44,17 +43,17 @@ class BFGS:
         return size
 
     def init(self, space: Space, x: Vector, preconditioned: bool) -> InverseHessian:
-        return InverseHessian(jnp.eye(len(_ravel(space, x)), dtype=space.dtype), jnp.int32(0))
+        return InverseHessian(jnp.eye(len(flatten(space, x)), dtype=space.dtype), jnp.int32(0))
 
     def update(
         self, space: Space, state: InverseHessian, step: Step
     ) -> tuple[InverseHessian, Direction]:
         pair = secant_pair(space, step)
-        s, y, s_y = _ravel(space, pair.s), _ravel(space, pair.y), pair.s_y
+        s, y, s_y = flatten(space, pair.s), flatten(space, pair.y), pair.s_y
         pairs = jnp.where(step.restart, 0, state.pairs)
-        ones = _unravel(space, step.g, jnp.ones_like(s))
+        ones = unflatten(jnp.ones_like(s), step.g)
         diagonal = Scaling.restarted(space, step).apply(ones, None)
-        matrix = jnp.where(step.restart, jnp.diag(_ravel(space, diagonal)), state.matrix)
+        matrix = jnp.where(step.restart, jnp.diag(flatten(space, diagonal)), state.matrix)
         h_y = multiply(matrix, y)
         y_h_y = multiply(y, h_y)
         add = step.taken & ~step.restart & pair.shows_curvature() & (y_h_y > 0) & (y_h_y < jnp.inf)
@@ -68,8 +67,8 @@ class BFGS:
         pairs += add.astype(jnp.int32)
 
         g, empty = step.face.gradient(step.g), pairs == 0
-        h_g = multiply(matrix, jnp.where(empty, steepest_scale(space, step), 1) * _ravel(space, g))
-        d = step.face.feasible(_unravel(space, g, -h_g))
+        h_g = multiply(matrix, jnp.where(empty, steepest_scale(space, step), 1) * flatten(space, g))
+        d = step.face.feasible(unflatten(-h_g, g))
         direction = Direction.of(space, g, d, ~empty, empty, rescales(space, step))
         return InverseHessian(matrix, pairs), direction
 
@@ -82,18 +81,3 @@ def _growth(step: Step, s_y: Scalar, gamma: Scalar) -> Scalar:
     """
     factor = -(step.alpha**2) * step.known["d", "gprev"] / s_y if step.known else gamma
     return jnp.clip(factor, 1, MOST_GROWTH)
-
-
-def _real_parts(space: Space, v: Vector) -> list[list[jax.Array]]:
-    parts = ([block.real, block.imag] if jnp.iscomplexobj(block) else [block] for block in v)
-    return [[part.astype(space.dtype) for part in block] for block in parts]
-
-
-def _ravel(space: Space, v: Vector) -> jax.Array:
-    return ravel_pytree(_real_parts(space, v))[0]
-
-
-def _unravel(space: Space, like: Vector, flat: jax.Array) -> Vector:
-    parts = ravel_pytree(_real_parts(space, like))[1](flat)
-    blocks = (jax.lax.complex(*part) if len(part) == 2 else part[0] for part in parts)
-    return tuple(block.astype(old.dtype) for block, old in zip(blocks, like, strict=True))

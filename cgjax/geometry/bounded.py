@@ -43,7 +43,7 @@ class Bounded(Euclidean):
         """Restore the infinite slopes that `read` replaced."""
         return blockwise(lambda v: jnp.where(abs(v) == jnp.finfo(v.dtype).max, v * jnp.inf, v), g)
 
-    def residual(self, x: Vector, g: Vector) -> Vector:
+    def stationarity(self, x: Vector, g: Vector) -> Vector:
         return self.box.projected_gradient(x, g)
 
     def face(self, x: Vector, g: Vector) -> Face:

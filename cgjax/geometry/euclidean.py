@@ -27,7 +27,7 @@ class Euclidean:
     def report(self, x: Vector, g: Vector) -> Vector:
         return g
 
-    def residual(self, x: Vector, g: Vector) -> Vector:
+    def stationarity(self, x: Vector, g: Vector) -> Vector:
         return g
 
     def face(self, x: Vector, g: Vector) -> Face:

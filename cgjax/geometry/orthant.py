@@ -47,8 +47,8 @@ class Orthant(Euclidean):
     def report(self, x: Vector, g: Vector) -> Vector:
         return self.within.report(x, self._subgradient(x, g))
 
-    def residual(self, x: Vector, g: Vector) -> Vector:
-        return self.within.residual(x, self._subgradient(x, g))
+    def stationarity(self, x: Vector, g: Vector) -> Vector:
+        return self.within.stationarity(x, self._subgradient(x, g))
 
     def face(self, x: Vector, g: Vector) -> Face:
         box = self.within.face(x, self._subgradient(x, g))

@@ -50,7 +50,7 @@ class Geometry(Protocol):
     def report(self, x: Vector, g: Vector) -> Vector:
         """A gradient from `read`, converted to the one that the user sees in a result."""
 
-    def residual(self, x: Vector, g: Vector) -> Vector:
+    def stationarity(self, x: Vector, g: Vector) -> Vector:
         """The measure of stationarity that `tol` bounds, such as the projected gradient."""
 
     def face(self, x: Vector, g: Vector) -> Face:

@@ -40,8 +40,8 @@ class Riemannian:
     def report(self, x: Vector, g: Vector) -> Vector:
         return self.manifolds.embed(x, self.flat.report(x, g))
 
-    def residual(self, x: Vector, g: Vector) -> Vector:
-        return self.flat.residual(x, g)
+    def stationarity(self, x: Vector, g: Vector) -> Vector:
+        return self.flat.stationarity(x, g)
 
     def face(self, x: Vector, g: Vector) -> Face:
         flat = self.flat.face(x, g)

@@ -134,7 +134,9 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
     point = Polished(start, start_size, start_size, no)
     initial = _NewtonState(point, start, zero, no, zero, count, count)
     last = jax.lax.while_loop(
-        lambda state: state.steps < MAX_STEPS, newton_step, manual_axes.vary(initial, space.lanes)
+        lambda state: state.steps < MAX_STEPS,
+        newton_step,
+        manual_axes.vary(initial, space.separate_axes),
     ).point
     return last._replace(x=choose(last.found, last.x, start))
 

@@ -57,5 +57,5 @@ def solve(
     return jax.lax.while_loop(
         lambda state: (state.r_r > tolerance**2) & (state.products < max_products),
         iterate,
-        manual_axes.vary(first, space.lanes),
+        manual_axes.vary(first, space.separate_axes),
     ).x

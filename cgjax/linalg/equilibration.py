@@ -69,5 +69,5 @@ def equilibrate(
     return jax.lax.while_loop(
         lambda carry: carry[1] & (carry[2] < MAX_SWEEPS),
         sweep,
-        manual_axes.vary(first, space.lanes),
+        manual_axes.vary(first, space.separate_axes),
     )[0]

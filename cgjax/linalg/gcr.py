@@ -138,5 +138,5 @@ def solve(
     return jax.lax.while_loop(
         lambda s: (s.r_norm > tolerance) & ~s.exhausted & (s.products < max_products),
         iterate,
-        manual_axes.vary(restart(empty(space, b), b, space.length(b)), space.lanes),
+        manual_axes.vary(restart(empty(space, b), b, space.length(b)), space.separate_axes),
     ).d

@@ -107,6 +107,6 @@ def solve(space: Space, system: System, b: Vector, goal: Number) -> tuple[Vector
     last = jax.lax.while_loop(
         lambda state: (state.unmet_norm > 0) & (state.number < MAX_ROUNDS),
         refine,
-        manual_axes.vary(first, space.lanes),
+        manual_axes.vary(first, space.separate_axes),
     )
     return weigh(columns, last.y), last.error

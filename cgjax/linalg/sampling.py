@@ -32,7 +32,7 @@ def row_sizes(space: Space, multiply: Operator, v: Vector) -> Vector:
         image = multiply(blockwise(jnp.multiply, random_vector(space, v, seed), v))
         return blockwise(lambda total, block: total + jnp.abs(block) / SAMPLES, mean, image)
 
-    zero = manual_axes.vary(blockwise(jnp.zeros_like, magnitudes(v)), space.lanes)
+    zero = manual_axes.vary(blockwise(jnp.zeros_like, magnitudes(v)), space.separate_axes)
     return jax.lax.fori_loop(1, 1 + SAMPLES, add_sample, zero)
 
 

@@ -134,7 +134,7 @@ class Continuation:
             def ratio(slope: jax.Array, weight: jax.Array) -> jax.Array:
                 return jnp.where(weight > 0, jnp.abs(slope) / weight, 0)
 
-            subgradient = geometry_of(problem).residual(state.iterate.x, state.iterate.g)
+            subgradient = geometry_of(problem).stationarity(state.iterate.x, state.iterate.g)
             return problem.space.max_norm(blockwise(ratio, subgradient, self._base_weights()))
 
         solved = largest_over_weight(self._problem(factor)) <= STAGE_TOLERANCE * factor

@@ -97,7 +97,7 @@ def take_step(parts: Parts, kept: Kept, here: Evaluation, updates: Vector) -> tu
         phase=kept.phase,
         nit=kept.nit,
     )
-    here = manual_axes.vary(here, problem.space.lanes)
+    here = manual_axes.vary(here, problem.space.separate_axes)
 
     def evaluate(x: Vector) -> Evaluation:
         value, g, aux = problem.objective.evaluate(x)

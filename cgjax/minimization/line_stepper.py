@@ -18,7 +18,7 @@ from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import Trial
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.gate import Move, Proposal
-from cgjax.minimization.recovery import rescales
+from cgjax.minimization.recovery import restart_is_scaled
 from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
@@ -133,7 +133,9 @@ class LineStepper:
         # A value-only call for the first trial is wasted if the solve is about to end.
         may_call = begins & (state.status == Status.RUNNING.value)
         may_call &= ~self.tolerance.is_met(new.norm, new.value)
-        may_call &= (state.nit < problem.limits.maxiter) & problem.limits.leaves(state.calls, 4)
+        may_call &= (state.nit < problem.limits.maxiter) & problem.limits.has_room_for(
+            state.calls, 4
+        )
         begun, calls = self.search.begin(own.search, new, direction, state.nit, may_call)
         # If no line begins, `begun.d` is the old direction, so d needs no select.
         search = choose(begins, begun, own.search._replace(d=begun.d))
@@ -241,6 +243,6 @@ class LineStepper:
             face=geometry.face(new.x, new.g),
             transport=transport,
             precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
-            rescale=rescales(state),
+            rescale=restart_is_scaled(state),
             extent=geometry.extent(new.x),
         )

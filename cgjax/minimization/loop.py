@@ -44,7 +44,7 @@ def advance(parts: Parts, state: LoopState, evaluation: Evaluation) -> LoopState
 
     state = parts.scheduler.update(old, state, seen, move, report, parts.stepper.noise(stepper))
     point = parts.scheduler.point(state, parts.stepper.point(state, seen))
-    return manual_axes.vary(state._replace(point=point), parts.problem.space.lanes)
+    return manual_axes.vary(state._replace(point=point), parts.problem.space.separate_axes)
 
 
 def init(parts: Parts) -> LoopState:
@@ -66,7 +66,7 @@ def init(parts: Parts) -> LoopState:
         njev=count,
         history=observers.empty_history(problem),
     )
-    return manual_axes.vary(state, space.lanes)
+    return manual_axes.vary(state, space.separate_axes)
 
 
 def outcome(parts: Parts, state: LoopState) -> Outcome:

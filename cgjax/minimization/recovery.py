@@ -63,7 +63,7 @@ def recover(failures: Scalar, setback: Setback) -> Remedy:
     return Remedy(phase, status)
 
 
-def rescales(state: LoopState) -> Scalar:
+def restart_is_scaled(state: LoopState) -> Scalar:
     """Whether this restart scales each unknown by its size.
 
     Restarts alternate between that and plain steepest descent.

@@ -114,7 +114,7 @@ class Scheduler:
         status, records, estimated = state.status, state.records, state.iterate.estimated
         ending = status != RUNNING
         # A call for a test must leave one more for the return to the best point.
-        may_call = ~lost & self.problem.limits.leaves(state.calls, 2)
+        may_call = ~lost & self.problem.limits.has_room_for(state.calls, 2)
         # A solve that is merely cut short returns its last iterate, unless an earlier iterate was
         # better. One that fails also counts rejected trials, and one that the callback stops stays
         # where it is.

@@ -217,7 +217,7 @@ class SafeguardedSearch:
                 searching & quadratic & self._may_interpolate(search, trial, ratio, accept)
             )
             # `maxfev` must leave room to evaluate the estimate and to return to the best point.
-            interpolated &= self.problem.limits.leaves(state.calls, 3)
+            interpolated &= self.problem.limits.has_room_for(state.calls, 3)
             fail |= from_estimate & (trials >= jnp.where(outside, 2, TRIALS_FROM_ESTIMATE))
         accept = (searching & accept) | interpolated
 

@@ -77,7 +77,7 @@ def init(problem: RootProblem) -> RootState:
         calls=count,
         history=observers.empty_history(problem),
     )
-    return manual_axes.vary(state, space.lanes)
+    return manual_axes.vary(state, space.separate_axes)
 
 
 def is_running(state: RootState) -> Scalar:
@@ -142,7 +142,7 @@ def advance(problem: RootProblem, state: RootState, trial: Trial, response: Resp
     history = observers.record(state.history, nit, entry, stepped | first, stepped)
     shown = RootOutcome(new.x, new.residual, new.aux, state.status, nit, calls)
     stop = observers.call_back(problem, shown, stepped)
-    spent = ~jnp.asarray(problem.limits.leaves(calls, 1))
+    spent = ~jnp.asarray(problem.limits.has_room_for(calls, 1))
     status = vectors.first_of(
         (solved, Status.CONVERGED),
         # Only rounding is left of the residual, and yet it is above `tol`.
@@ -155,7 +155,7 @@ def advance(problem: RootProblem, state: RootState, trial: Trial, response: Resp
         otherwise=Status.RUNNING,
     )
     state = RootState(start, best, stage, check, plan, status, nit, calls, history)
-    return manual_axes.vary(state, space.lanes)
+    return manual_axes.vary(state, space.separate_axes)
 
 
 def _keep(best: Point, new: Point) -> Point:

@@ -32,7 +32,7 @@ class Budget:
         committed = progress.calls + progress.iterate.estimated.astype(progress.calls.dtype)
         return first_of(
             (progress.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
-            (self.limits.leaves(committed, 2), Status.RUNNING),
+            (self.limits.has_room_for(committed, 2), Status.RUNNING),
             otherwise=Status.MAX_EVALUATIONS,
         )
 

@@ -170,7 +170,7 @@ class Prober:
         maxima = [magnitudes(g), magnitudes(change), effects, times_sizes(change)]
         # `slope` is pᵀg, and `bend` is pᵀΔg, the change in that slope over the probe.
         slope, bend, p_p, by_small, by_others, outliers, *largest = space.reduce(
-            sums, maxima, lean=True
+            sums, maxima, jointly=True
         )
         g_max, change_max, effect, sized_change = largest
         passed = (g_max <= rules.ratio * change_max) & (change_max < jnp.inf)

@@ -28,7 +28,7 @@ class GradientTolerance:
 
     def norm(self, x: Vector, g: Vector) -> Scalar:
         """The norm that `tol` bounds."""
-        return self.problem.norm(self.geometry.residual(x, g))
+        return self.problem.norm(self.geometry.stationarity(x, g))
 
     def is_met(self, norm: Scalar, value: Scalar) -> Scalar:
         """Whether the norm meets `tol`. `value` is f, which scales a relative tolerance."""

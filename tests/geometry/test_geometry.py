@@ -40,7 +40,7 @@ def steepest(geometry):
 def test_residual_vanishes_at_the_solution_alone(name):
     geometry, solution = GEOMETRIES[name]
     for x, vanishes in (((jnp.asarray(solution),), True), (X, False)):
-        residual = geometry.residual(x, read(geometry, x).g)[0]
+        residual = geometry.stationarity(x, read(geometry, x).g)[0]
         assert (np.abs(residual).max() < 1e-15) == vanishes
 
 

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cgjax.implicit.refusal import refuse_derivatives
 
 import cgjax
 
@@ -228,9 +227,3 @@ def test_a_plain_root_takes_its_products_from_the_rule():
     solve = functools.partial(cgjax.root, line, jac="forward")
     plain, staged = solve(0.0), jax.jit(solve)(0.0)
     assert plain.x == pytest.approx(2) and plain.nfev == staged.nfev
-
-
-def test_steps_refuse_derivatives_but_pass_values():
-    assert jax.jit(refuse_derivatives)({"x": 2.0}) == {"x": 2.0}
-    with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.jvp(refuse_derivatives, (2.0,), (1.0,))

@@ -81,7 +81,7 @@ def test_joint_sums_store_no_terms():
     def measure(u, v):
         d = vectors.subtract((u,), (v,))
         sums = [vectors.products((u,), (v,)), vectors.products(d, d)]
-        return Space.of(d).reduce(sums, [vectors.magnitudes(d)], lean=True)
+        return Space.of(d).reduce(sums, [vectors.magnitudes(d)], jointly=True)
 
     on, off = on_and_off("joint sums", lambda: compiled(measure, (size,), (size,)))
     assert count_kernels(on) == 1 and on.memory_analysis().temp_size_in_bytes < size
