@@ -13,17 +13,17 @@ from cgjax.api.minimize import check_keywords
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
-from cgjax.checkpoints import format_1, libraries, storage
+from cgjax.checkpoints import format_1, storage
 from cgjax.core.checks import is_traced, refuse_derivatives
-from cgjax.core.iterate import Iterate
 from cgjax.core.layout import Layout
+from cgjax.core.objective import Iterate
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.status import Status
 from cgjax.core.trees import Skeleton, is_array, split
 from cgjax.core.vectors import PyTree, Scalar, choose
-from cgjax.minimization import driver, loop, resuming
+from cgjax.minimization import driver, loop
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState
@@ -175,7 +175,7 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
     if isinstance(minimize_keywords.get("bounds"), Iterator):  # It is read more than once.
         minimize_keywords["bounds"] = list(minimize_keywords["bounds"])
-    libraries.register_with_flax(SolverState, ("version", "start", "arrays"))
+    storage.register_with_flax(SolverState, ("version", "start", "arrays"))
     return Solver(fun, minimize_keywords)
 
 
@@ -220,7 +220,7 @@ def _is_outdated(
     value, norm = arrays["loop-iterate-value"], arrays["loop-iterate-norm"]
     iterate = Iterate(x, g, value, norm, [], jnp.zeros_like(status, bool))
     check: Callable[..., jax.Array] = functools.partial(
-        resuming.is_outdated, Parts.of(problem, algorithm)
+        driver.is_outdated, Parts.of(problem, algorithm)
     )
     for _ in range(status.ndim):  # A state from `vmap` has leading axes.
         check = jax.vmap(check)
@@ -243,7 +243,7 @@ def _take_steps(
     problem, arrays = refuse_derivatives((problem, arrays), NO_DERIVATIVES)
     template = jax.eval_shape(lambda: _first_state(problem, algorithm))
     parts, before = Parts.of(problem, algorithm), storage.fill_checked(template, arrays)
-    state = driver.take_steps(parts, resuming.resumed(parts, before.loop), steps)
+    state = driver.take_steps(parts, driver.resumed(parts, before.loop), steps)
     reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
     # If the true value of an estimated iterate is too high, the loop will undo that step. Until
     # then, the user is shown the iterate before it.

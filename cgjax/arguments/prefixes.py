@@ -1,4 +1,4 @@
-"""Spreads an argument that is a pytree prefix of x0 over the unknowns."""
+"""Reads arguments that give a number for each unknown, as a pytree prefix of x0, such as `l1`."""
 
 import math
 from collections.abc import Callable
@@ -72,3 +72,17 @@ def _fit(part: Any, missing: float, shape: tuple[int, ...], dtype: Any) -> jax.A
     if array.ndim == 1 and array.size == math.prod(shape):
         return array.reshape(shape)
     return xp.broadcast_to(array, shape)
+
+
+def read_weights(l1: Any, x0: PyTree, layout: Layout, manifolds: Product | None) -> Vector:
+    """The weight of each unknown, as real blocks."""
+    if any(isinstance(leaf, (bool, str)) for leaf in jax.tree.leaves(l1)):
+        raise TypeError(f"l1 must hold the weights of the penalty, as numbers; got {l1!r}.")
+    with jax.ensure_compile_time_eval():
+        weights = tuple(w.real for w in spread("l1", l1, 0.0, x0, layout, manifolds))
+        if not is_traced(weights):
+            if not all(((w >= 0) & (w < math.inf)).all() for w in weights):
+                raise ValueError("l1 holds a weight that is negative, infinite or NaN.")
+            return weights
+    # Traced weights cannot raise an error. With NaN, a negative one ends in a failure status.
+    return tuple(jnp.where(w >= 0, w, jnp.nan) for w in weights)

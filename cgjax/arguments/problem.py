@@ -14,9 +14,9 @@ from cgjax.arguments import method as method_argument
 from cgjax.arguments.bounds import read_bounds
 from cgjax.arguments.carry import read_carry
 from cgjax.arguments.functions import Functions, check_function
-from cgjax.arguments.l1 import read_weights
 from cgjax.arguments.manifold import read_manifolds
 from cgjax.arguments.options import MINIMIZE_KEYS, ROOT_KEYS, Options, read_options
+from cgjax.arguments.prefixes import read_weights
 from cgjax.core import manual_axes
 from cgjax.core.layout import Layout
 from cgjax.core.presenter import Presenter
@@ -128,5 +128,4 @@ def _prepared(
         with checking.resumed():
             traced = callbacks.trace(callback, presenter, rest, shown, errors)
         problem = dataclasses.replace(problem, callback=traced.without_references())
-    method = method_argument.read_method(keywords.get("method"))
-    return Prepared(problem, method, algorithm, presenter, rest, errors)
+    return Prepared(problem, algorithm, presenter, rest, errors)

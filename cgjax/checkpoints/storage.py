@@ -4,6 +4,10 @@ A state is a flat dictionary of arrays named by their paths. It reads the same i
 library, hides its fields from `optax.tree.get`, and can be migrated name by name.
 """
 
+import dataclasses
+import functools
+import importlib
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +15,15 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.checkpoints import format_1, migration
+from cgjax.core import presenter, trees
 from cgjax.core.checks import is_traced
 from cgjax.core.vectors import PyTree
 
 FORMAT_VERSION = 4
+
+# A pickle names the module of each class in it, and earlier releases had these under other names.
+sys.modules["cgjax.api.presenting"] = presenter
+sys.modules["cgjax.core.staging"] = trees
 
 
 def _name(path: Any) -> str:
@@ -73,3 +82,21 @@ def current(
     if check_version(version):
         return version, arrays
     return jnp.maximum(version, FORMAT_VERSION), migration.upgraded(format_1.upgraded(arrays), like)
+
+
+@functools.cache
+def register_with_flax(kind: type, fields: tuple[str, ...]) -> None:
+    """Have `flax.serialization`, if it is installed, save and restore these dataclass fields."""
+    try:
+        flax = importlib.import_module("flax.serialization")
+    except (ImportError, AttributeError):  # Flax is absent, or made for another release of JAX.
+        return
+
+    def save(state: Any) -> dict[str, Any]:
+        return {name: flax.to_state_dict(getattr(state, name)) for name in fields}
+
+    def restore(like: Any, saved: dict[str, Any]) -> Any:
+        parts = {n: flax.from_state_dict(getattr(like, n), saved[n], name=n) for n in fields}
+        return dataclasses.replace(like, **parts)
+
+    flax.register_serialization_state(kind, save, restore, override=True)

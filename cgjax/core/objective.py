@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,31 @@ class Evaluation(NamedTuple):
     value: Scalar | None
     g: Vector
     aux: PyTree
+
+
+class Iterate(NamedTuple):
+    """A point that the solver has evaluated, or whose value and gradient it has estimated.
+
+    Attributes:
+        x: The point.
+        g: The gradient there.
+        value: f there, or NaN if the objective has only a gradient.
+        norm: The norm of the gradient that `tol` bounds.
+        aux: The function's auxiliary output.
+        estimated: Whether `value` and `g` come from a model of f, and not from a call at x. `aux`
+            then belongs to a nearby point that was evaluated.
+    """
+
+    x: Vector
+    g: Vector
+    value: Scalar
+    norm: Scalar
+    aux: PyTree
+    estimated: Scalar
+
+    def merit(self, has_value: bool) -> Scalar:
+        """The number that is lower at a better point: f or, without f, the norm of the gradient."""
+        return self.value if has_value else self.norm
 
 
 @jax.tree_util.register_dataclass
@@ -92,13 +117,10 @@ class Objective:
         assert value is not None
         return value
 
-    def aux_at(self, x: Vector) -> PyTree:
-        """The auxiliary output alone."""
-        return self.evaluate(x).aux if self.value is None else self.value(*self.carry, x)[1]
-
     def blank_aux(self, x: Vector) -> PyTree:
         """A placeholder for `aux` before any evaluation: zeros, followed by the initial carry."""
-        aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.aux_at, x))
+        function: Any = self.value or self.joint
+        aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*self.carry, x)[-1]))
         return [*aux[: -len(self.carry)], *self.carry] if self.carry else aux
 
     def preconditioner_at(self, x: Vector) -> Operator | None:

@@ -45,8 +45,8 @@ class Space:
         eps: The machine epsilon of the coarsest type among x and the function's value.
         size: The number of unknowns over all devices. A complex one counts once.
         split_axes: For each block, the `shard_map` axes that divide it among devices.
-        separate_axes: The `shard_map` axes along which devices hold separate problems, as the solves of a
-            `vmap` batch do. Nothing is summed across them.
+        separate_axes: The `shard_map` axes along which devices hold separate problems. Nothing
+            is summed across them.
     """
 
     dtype: Any
@@ -59,7 +59,7 @@ class Space:
     def of(
         cls, x: Vector, value_dtype: Any = None, separate_axes: frozenset[str] | None = None
     ) -> "Space":
-        """The space of x. Without `separate_axes`, every device is taken to have a problem of its own."""
+        """The space of x. By default, every device is taken to have a problem of its own."""
         if separate_axes is None:
             separate_axes = frozenset().union(*map(manual_axes.varying, x))
         types = [jnp.finfo(block.dtype) for block in x]
@@ -86,8 +86,8 @@ class Space:
     ) -> list[Scalar]:
         """The sum of each vector in `sums`, then the largest entry of each vector in `maxima`.
 
-        The entries of `maxima` must not be negative. Pass `jointly` inside a conditional, to take all
-        in one sweep that stores no terms (`xla/joint_sums.py`).
+        The entries of `maxima` must not be negative. Pass `jointly` inside a conditional, to take
+        all in one sweep that stores no terms (`xla/joint_sums.py`).
         """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []

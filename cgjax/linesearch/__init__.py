@@ -5,7 +5,7 @@ only φ(α) = f(x + αd) and the slope φ′(α). A trial is one α at which the
 
 To read the source, start with `protocol.py`, then `wolfe.py` and the `bracket.py` that it builds
 on. `adaptive.py` holds the default search, and `initial.py` the rules for the first trial.
-`noise.py` and `edge.py` tell noise in f and the edge of its domain from the shape of φ.
+`noise.py` tells noise in f and the edge of its domain from the shape of φ.
 """
 
 from cgjax.linesearch.adaptive import AdaptiveWolfe

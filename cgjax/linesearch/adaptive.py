@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.bracket import Bracket, interpolate
-from cgjax.linesearch.edge import is_beyond_edge
 from cgjax.linesearch.interpolation import End, least_noise
+from cgjax.linesearch.noise import is_beyond_edge
 from cgjax.linesearch.protocol import Decision, Line, Trial
 from cgjax.linesearch.wolfe import WolfeConstants, armijo
 

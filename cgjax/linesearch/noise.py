@@ -1,4 +1,4 @@
-"""The noise in f near the iterate, measured from the trials of a line search.
+"""Changes in f that its slopes do not explain: noise, and jumps at the edge of its domain.
 
 Where terms of f cancel, its error is far larger than the rounding of |f|. Slopes stay accurate for
 longer, so the error shows as a change in f that they do not account for. A penalty or a wrong
@@ -29,6 +29,9 @@ PLAUSIBLE_ROUNDINGS = 1000
 PLAUSIBLE_SHARE = 1e-11
 # A measurement is dropped once f has changed by this many times the noise that it found.
 LIFETIME = 100.0
+# Between two points, a convex function rises by at most the steeper slope times the distance. A
+# rise this many times greater counts as a jump. A hill that steep is best not crossed either.
+JUMP = 10.0
 
 
 class Noise(NamedTuple):
@@ -116,3 +119,15 @@ def error_range(start: Line | End, end: End, eps: Scalar | float) -> tuple[Scala
     # Beyond a penalty, the rounding of the far value can be well above the noise at the start.
     uncertainty = end.alpha * jnp.abs(end.slope - start.slope) / 2 + least_noise(eps, error)
     return error - uncertainty, error + uncertainty
+
+
+def is_beyond_edge(inside: End, point: End, noise: Scalar) -> Scalar:
+    """Whether the domain ends between two points of a line, of which the first lies in it.
+
+    Users mark the edge with NaN, with inf, or with a large penalty, which shows as a jump.
+    """
+    steepest = jnp.maximum(jnp.abs(inside.slope), jnp.abs(point.slope))
+    explained = steepest * jnp.abs(point.alpha - inside.alpha) + noise
+    return ~jnp.isfinite(point.value + point.slope) | (
+        point.value - inside.value > JUMP * explained
+    )

@@ -2,12 +2,12 @@
 
 Start reading at `advance` in `loop.py`. It is one pass, or turn of the loop, over the state in
 `state.py`. A stepper (`stepper.py`) proposes a point, the gate (`gate.py`) decides whether it
-becomes the iterate, and the scheduler (`scheduler.py`, with `recovery.py` and `records.py`) decides
-what to evaluate next. `parts.py` assembles these for a problem and an `Algorithm`.
+becomes the iterate, and the scheduler (`scheduler.py`) decides what to evaluate next.
+`parts.py` assembles these for a problem and an `Algorithm`.
 
 The usual stepper is in `line_stepper.py`, and relies on `search.py` and `unblocking.py`. The
 steppers in `continuation.py` and `smoothing.py` wrap it.
 
 `driver.py` runs the loop for one solve, `pool.py` for many starts, and `external.py` for one optax
-update. `resuming.py` checks a stored state before the loop goes on from it.
+update.
 """

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes
 from cgjax.geometry import geometry_of

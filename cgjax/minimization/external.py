@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
-from cgjax.core.iterate import Iterate
-from cgjax.core.objective import Evaluation
+from cgjax.core.objective import Evaluation, Iterate
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.descent.protocol import Descent, Direction, Step

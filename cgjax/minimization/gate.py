@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, choose
 

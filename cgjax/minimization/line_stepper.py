@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
@@ -18,7 +18,7 @@ from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import Trial
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.gate import Move, Proposal
-from cgjax.minimization.recovery import restart_is_scaled
+from cgjax.minimization.scheduler import restart_is_scaled
 from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report

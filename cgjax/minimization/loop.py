@@ -13,8 +13,7 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.branching import update_if
-from cgjax.core.iterate import Iterate
-from cgjax.core.objective import Evaluation
+from cgjax.core.objective import Evaluation, Iterate
 from cgjax.core.problem import Outcome
 from cgjax.core.result import History
 from cgjax.core.status import Status
@@ -22,8 +21,7 @@ from cgjax.core.vectors import Scalar, choose, first_of
 from cgjax.linesearch.interpolation import least_noise
 from cgjax.minimization.gate import Gate, Move, Proposal
 from cgjax.minimization.parts import Parts
-from cgjax.minimization.records import Records
-from cgjax.minimization.state import LoopState, Phase
+from cgjax.minimization.state import LoopState, Phase, Records
 from cgjax.minimization.stepper import Report
 from cgjax.termination.failure import diagnose
 

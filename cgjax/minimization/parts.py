@@ -11,8 +11,7 @@ from cgjax.minimization.line_stepper import LineStepper
 from cgjax.minimization.scheduler import Scheduler
 from cgjax.minimization.smoothing import Smoothing
 from cgjax.minimization.stepper import Stepper
-from cgjax.termination import criteria_of, success_gate_of
-from cgjax.termination.success import GradientTolerance
+from cgjax.termination.success import GradientTolerance, SuccessGate
 
 
 class Parts(NamedTuple):
@@ -29,8 +28,8 @@ class Parts(NamedTuple):
     def of(cls, problem: Problem, algorithm: Algorithm) -> "Parts":
         """The parts that run the algorithm on the problem. They are chosen at trace time."""
         geometry = geometry_of(problem)
-        success = success_gate_of(problem, geometry)
-        scheduler = Scheduler(problem, geometry, success, criteria_of(problem))
+        success = SuccessGate.of(problem, geometry)
+        scheduler = Scheduler(problem, geometry, success)
         along_lines = LineStepper.of(problem, algorithm)
         stepper: Stepper = along_lines
         if problem.l1 is not None and along_lines.search.follows_gate:

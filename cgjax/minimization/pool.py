@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from cgjax.core import observers
+from cgjax.core.observers import Bar
 from cgjax.core.problem import Outcome, Problem
-from cgjax.core.progress import Bar
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.implicit import derivatives

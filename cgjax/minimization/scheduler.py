@@ -1,24 +1,84 @@
-"""What to evaluate next, and with which status a solve ends."""
+"""What to evaluate next, how to recover from a setback, and with which status a solve ends."""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.minimization.gate import Move
-from cgjax.minimization.recovery import Remedy, Setback, recover
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
-from cgjax.termination.failure import is_stuck
-from cgjax.termination.protocol import Progress, StoppingCriterion
+from cgjax.termination.failure import is_stuck, reason_to_stop
+from cgjax.termination.protocol import Progress
 from cgjax.termination.success import SuccessGate, Verdict
 
 RUNNING = Status.RUNNING.value
+# A solve gives up after this many setbacks without progress between them.
+MOST_FAILURES = 20
+
+
+class Setback(NamedTuple):
+    """What has gone wrong in a pass, if anything.
+
+    Attributes:
+        failed: Whether the stepper can find no step.
+        fresh: Whether its attempt used no memory of earlier steps.
+        lost: Whether the gate refused a point other than a trial: the start, the iterate, the best
+            point or the end of a step.
+        estimated: Whether the gradient at the iterate is an estimate.
+        no_way_back: Whether there is no finite point to return to, or the best point was the one
+            just evaluated.
+    """
+
+    failed: Scalar
+    fresh: Scalar
+    lost: Scalar
+    estimated: Scalar
+    no_way_back: Scalar
+
+
+class Remedy(NamedTuple):
+    """The phase to go on with, which is `SEARCH` if all is well, or the status to give up with."""
+
+    phase: Scalar
+    status: Scalar
+
+
+def recover(failures: Scalar, setback: Setback) -> Remedy:
+    """The remedy for a setback. `failures` counts the earlier setbacks since the last progress.
+
+    A refused point is left for the best one seen. When no step is found, the remedies are, in turn,
+    to evaluate an estimated gradient, to restart without the earlier steps, and to give up.
+    """
+    failed, fresh, lost, estimated, no_way_back = setback
+    phase = first_of(
+        (lost, Phase.BEST),
+        # This is tried only once. Steps too short to change x still change an estimated gradient,
+        # and only a restart ends that cycle.
+        (failed & estimated & (failures == 0), Phase.REFRESH),
+        (failed, Phase.RESTART),
+        otherwise=Phase.SEARCH,
+    )
+    exhausted = (failed & fresh & ~estimated) | (failures >= MOST_FAILURES)
+    status = first_of(
+        (lost & no_way_back, Status.NON_FINITE),
+        (exhausted, Status.LINE_SEARCH_FAILED),
+        otherwise=Status.RUNNING,
+    )
+    return Remedy(phase, status)
+
+
+def restart_is_scaled(state: LoopState) -> Scalar:
+    """Whether this restart scales each unknown by its size.
+
+    Restarts alternate between that and plain steepest descent.
+    """
+    return Phase.RESTART.of(state) & jnp.equal(state.schedule.failures & 1, 1)
 
 
 class Schedule(NamedTuple):
@@ -39,13 +99,11 @@ class Scheduler:
 
     Attributes:
         success: The gate for success, which alone can give `Status.CONVERGED`.
-        criteria: The other reasons to stop, in order of precedence.
     """
 
     problem: Problem
     geometry: Geometry
     success: SuccessGate
-    criteria: tuple[StoppingCriterion, ...]
 
     def init(self) -> Schedule:
         """The state before the first evaluation."""
@@ -88,8 +146,7 @@ class Scheduler:
             idle=state.njev - state.records.progress_at,
         )
         precision, verdict = self.success.update(state.schedule.precision, progress)
-        for criterion in self.criteria:
-            status = jnp.where(status == RUNNING, criterion(progress), status)
+        status = jnp.where(status == RUNNING, reason_to_stop(self.problem, progress), status)
         # Success overrides any other status, even one from an earlier pass.
         status = first_of((verdict.converged, Status.CONVERGED), otherwise=status)
         state = state._replace(status=status, schedule=Schedule(failures, precision))

@@ -10,16 +10,14 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.branching import update_if
-from cgjax.core.iterate import Iterate
-from cgjax.core.objective import Evaluation
+from cgjax.core.objective import Evaluation, Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.descent.protocol import Direction
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.adaptive import AdaptiveWolfe
-from cgjax.linesearch.edge import is_beyond_edge
 from cgjax.linesearch.interpolation import End, is_quadratic
-from cgjax.linesearch.noise import Noise
+from cgjax.linesearch.noise import Noise, is_beyond_edge
 from cgjax.linesearch.protocol import Decision, InitialStep, LastStep, Line, LineSearch, Trial
 from cgjax.linesearch.wolfe import armijo
 from cgjax.minimization.state import LoopState

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.vectors import Scalar, Vector, choose, products
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.line_stepper import LineState, LineStepper

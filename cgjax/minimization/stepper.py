@@ -6,7 +6,7 @@ A line search fits this, and so does a trust region: `propose` compares the tria
 
 from typing import Any, NamedTuple, Protocol
 
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.state import LoopState

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, choose, first_of
 from cgjax.descent.protocol import Direction

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.branching import update_if
+from cgjax.core.observers import Bar
 from cgjax.core.problem import RootOutcome, RootProblem
-from cgjax.core.progress import Bar
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise, choose
 from cgjax.implicit import derivatives
-from cgjax.roots import rounding, schedule, sequence
+from cgjax.roots import rounding, schedule, stages
 from cgjax.roots.protocol import Call, Point, Trial
 from cgjax.roots.rounding import Check
 from cgjax.roots.schedule import Schedule
@@ -44,7 +44,7 @@ class RootState(NamedTuple):
 
     start: Point
     best: Point
-    stage: sequence.SequenceState
+    stage: stages.SequenceState
     check: Check
     schedule: Schedule
     status: Scalar
@@ -69,7 +69,7 @@ def init(problem: RootProblem) -> RootState:
     state = RootState(
         start=point,
         best=point,
-        stage=sequence.init(problem, point),
+        stage=stages.init(problem, point),
         check=rounding.idle(problem, point),
         schedule=Schedule(count, count, count),
         status=jnp.int32(Status.RUNNING),
@@ -87,7 +87,7 @@ def is_running(state: RootState) -> Scalar:
 
 def propose(problem: RootProblem, state: RootState) -> Trial:
     """Where to call F next. This is the one place that keeps calls within the bounds."""
-    trial, check = sequence.propose(problem, state.stage), state.check
+    trial, check = stages.propose(problem, state.stage), state.check
     x = update_if(
         check.active,
         lambda _, check: rounding.propose(problem, check),
@@ -113,7 +113,7 @@ def advance(problem: RootProblem, state: RootState, trial: Trial, response: Resp
     best = choose(first, new, _keep(state.best, new))
 
     call = Call(new, trial.tangent, response.image)
-    stage, report = sequence.update(problem, state.stage, call, wanted=~checking)
+    stage, report = stages.update(problem, state.stage, call, wanted=~checking)
     check, passed = update_if(
         checking,
         lambda carry, *points: rounding.update(problem, carry[0], *points),
@@ -131,7 +131,7 @@ def advance(problem: RootProblem, state: RootState, trial: Trial, response: Resp
     )
     # No method can step from a zero residual. If its check fails, the next stage takes over.
     stage = stage._replace(ended=stage.ended | exact)
-    stage, exhausted = sequence.move_on(problem, stage, ~check.active, start, best)
+    stage, exhausted = stages.move_on(problem, stage, ~check.active, start, best)
 
     norm = problem.norm(new.residual)
     solved, best = _verdict(problem, best, new, check.point, passed)

@@ -5,6 +5,7 @@ may read anything, so they are traced on scalars, and that trace describes them.
 """
 
 import dataclasses
+import functools
 import types
 from collections.abc import Hashable
 from typing import Any
@@ -12,12 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from cgjax import methods
 from cgjax.core.checks import is_traced
 from cgjax.core.space import Space
+from cgjax.descent.conjugate import ConjugateGradient
 from cgjax.directions.products import Combination, InnerProducts
 from cgjax.linesearch.protocol import LastStep, Line, Trial
-from cgjax.methods import Method
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.staging.program import Derivatives, Usage, digest, separate
 from cgjax.staging.traced import Traced
@@ -25,30 +25,23 @@ from cgjax.staging.traced import Traced
 SEARCH_ATTRIBUTES = ("needs_value", "max_trials")
 
 
-def method_key(method: Method, algorithm: Algorithm | None, space: Space) -> Hashable | None:
+def method_key(algorithm: Algorithm | None, space: Space) -> Hashable | None:
     """A key that is equal for algorithms that act alike, or None if that cannot be told."""
     foreign: list[Any] = []
     fields = _describe(algorithm, foreign)
-    if not foreign:
+    if algorithm is None or not foreign:
         return (fields,)
-    exercised: list[Any] = []
-    _describe((method, getattr(method.line_search, "initial_step", None)), exercised)
-    if is_traced(foreign) or not set(map(id, foreign)) <= set(map(id, exercised)):
-        return None
-    attributes = tuple(getattr(method.line_search, name, None) for name in SEARCH_ATTRIBUTES)
     products: list[tuple[str, str]] = []
     try:
-        traced = Traced.of(
-            lambda *inputs: _exercise(method, space.size, products, *inputs), *_inputs(space.dtype)
-        )
+        call = functools.partial(_call_parts, algorithm, space.size, products)
+        traced = Traced.of(call, _inputs(space.dtype))
     except Exception:  # The solve will meet the same error, and say more about it.
         return None
     # Derivatives of a solution do not pass through the method, so its custom rules do not matter.
     program = separate(traced.jaxpr, Usage(Derivatives.NONE))[0]
-    if program.opaque:
-        return None
-    output = jax.tree.structure(traced.output)
-    return fields, _describe(attributes, []), tuple(products), program, output
+    settings = tuple(getattr(algorithm.search, name, None) for name in SEARCH_ATTRIBUTES)
+    key = fields, _describe(settings, []), tuple(products), jax.tree.structure(traced.output)
+    return None if program.opaque or is_traced(foreign) else (key, program)
 
 
 def _describe(part: Any, foreign: list[Any]) -> Hashable:
@@ -85,18 +78,10 @@ def _inputs(dtype: Any) -> tuple[Any, ...]:
     return Line._make(line), Trial._make(trial), LastStep._make(last), real, count, count
 
 
-def _exercise(
-    method: Method,
-    size: int,
-    products: list[tuple[str, str]],
-    line: Line,
-    trial: Trial,
-    last: LastStep,
-    unknown: Any,
-    *counts: Any,
-) -> Any:
+def _call_parts(algorithm: Algorithm, size: int, products: list[Any], inputs: Any) -> Any:
     """Call each part in each way that a solve does, and return all that they say."""
-    value_calls = []
+    line, trial, last, unknown, steps, quadratic_steps = inputs
+    descent, search, value_calls = algorithm.descent, algorithm.search, []
 
     def dot(u: str, v: str) -> Any:
         products.append((u, v))
@@ -106,16 +91,10 @@ def _exercise(
         value_calls.append((alpha, wanted))
         return unknown
 
-    steps, quadratic_steps = counts
     p = InnerProducts(dot, trial.alpha, steps, quadratic_steps, size)
-    direction = method.direction(p) if callable(method.direction) else None
-    search = method.line_search
-    first_step = method.initial_step or getattr(search, "initial_step", None)
+    rules = (descent.rule, *descent.restarts) if isinstance(descent, ConjugateGradient) else ()
+    answers: list[Any] = [rule(p) for rule in rules]
+    answers = [dict(v.terms) if isinstance(v, Combination) else v for v in answers]
     state, decision = search.step(search.start(line, None), line, trial)
-    return (
-        dict(direction.terms) if isinstance(direction, Combination) else direction,
-        [rule(p) for rule in methods.restart_rules(method)],
-        first_step and first_step(line, last, value_at),
-        value_calls,
-        (state, decision, search.start(line, state)),
-    )
+    first_trial = algorithm.initial_step(line, last, value_at)
+    return answers, first_trial, value_calls, state, decision, search.start(line, state)

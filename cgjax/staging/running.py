@@ -10,7 +10,6 @@ import numpy as np
 from cgjax.core.checks import is_traced
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem, RootProblem
-from cgjax.methods import Method
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.staging import cache
 from cgjax.staging.callbacks import Errors
@@ -31,7 +30,6 @@ class Prepared(Generic[P]):
     """A problem whose functions are each a `Traced`, with the means to run and present it."""
 
     problem: P
-    method: Method
     algorithm: Algorithm | None  # It is None for the default root finder.
     presenter: Presenter
     rest: list[Any]  # These are the leaves of x0 that are not solved for.
@@ -69,7 +67,7 @@ class Prepared(Generic[P]):
 
             nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Lifted))
             programs = tuple(node.program for node in nodes if isinstance(node, Lifted))
-            method = method_key(self.method, self.algorithm, problem.space)
+            method = method_key(self.algorithm, problem.space)
             shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
             key = function, static, tree, programs, method, shapes, switches.turned_off()
             known = method is not None and not any(program.opaque for program in programs)

@@ -1,14 +1,12 @@
 """The reasons to end a solve without success, and the status that best explains a failure."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Limits, Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, first_of
-from cgjax.termination.protocol import Progress, status_if
+from cgjax.termination.protocol import Progress
 
 # A solve stalls once the passes since its last progress outnumber those before it by this many.
 PATIENCE = 300
@@ -18,54 +16,45 @@ PATIENCE_WITHOUT_VALUE = 4000
 RUNAWAY = 1e12
 
 
-@dataclasses.dataclass(frozen=True)
-class Budget:
-    """Stops a solve at `maxiter` or `maxfev`.
+def reason_to_stop(problem: Problem, progress: Progress) -> Scalar:
+    """The status of the first reason to give up that holds, or else `Status.RUNNING`."""
+    limits = problem.limits
+    return first_of(
+        (limits.ftol is not None and changed_little(limits.ftol, progress), Status.SMALL_CHANGE),
+        (progress.nit >= limits.maxiter, Status.MAX_ITERATIONS),
+        (is_out_of_calls(limits, progress), Status.MAX_EVALUATIONS),
+        (has_stalled(problem.has_value, progress), Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+
+
+def changed_little(ftol: Scalar, progress: Progress) -> Scalar:
+    """Whether a step has changed f by less than `ftol`.
+
+    The change is relative to |f|, or absolute where |f| ≤ `ftol`, as in Yuan and Hu's test.
+    """
+    size = jnp.abs(progress.previous_value)
+    change = jnp.abs(progress.previous_value - progress.iterate.value)
+    return progress.stepped & (change < ftol * jnp.where(size > ftol, size, 1))
+
+
+def is_out_of_calls(limits: Limits, progress: Progress) -> Scalar | bool:
+    """Whether `maxfev` leaves no call for another trial.
 
     One call is held back to return to the best point, and one more if the iterate is an estimate,
     which must be evaluated before the solve ends.
     """
-
-    limits: Limits
-
-    def __call__(self, progress: Progress) -> Scalar:
-        committed = progress.calls + progress.iterate.estimated.astype(progress.calls.dtype)
-        return first_of(
-            (progress.nit >= self.limits.maxiter, Status.MAX_ITERATIONS),
-            (self.limits.has_room_for(committed, 2), Status.RUNNING),
-            otherwise=Status.MAX_EVALUATIONS,
-        )
+    committed = progress.calls + progress.iterate.estimated.astype(progress.calls.dtype)
+    return limits.maxfev is not None and jnp.logical_not(limits.has_room_for(committed, 2))
 
 
-@dataclasses.dataclass(frozen=True)
-class SmallChange:
-    """Stops a solve once a step changes f by less than `ftol`.
-
-    The change is relative to |f|, or absolute where |f| ≤ `ftol`, as in Yuan and Hu's test.
-    """
-
-    ftol: Scalar
-
-    def __call__(self, progress: Progress) -> Scalar:
-        size = jnp.abs(progress.previous_value)
-        change = jnp.abs(progress.previous_value - progress.iterate.value)
-        small = change < self.ftol * jnp.where(size > self.ftol, size, 1)
-        return status_if(progress.stepped & small, Status.SMALL_CHANGE)
-
-
-@dataclasses.dataclass(frozen=True)
-class Stall:
-    """Stops a solve that has long made no progress.
+def has_stalled(has_value: bool, progress: Progress) -> Scalar:
+    """Whether the solve has long made no progress.
 
     The longer the solve took to reach its last progress, the longer it may go on without any.
     """
-
-    has_value: bool
-
-    def __call__(self, progress: Progress) -> Scalar:
-        patience = PATIENCE if self.has_value else PATIENCE_WITHOUT_VALUE
-        stalled = progress.idle > patience + progress.passes - progress.idle
-        return status_if(stalled, Status.STALLED)
+    patience = PATIENCE if has_value else PATIENCE_WITHOUT_VALUE
+    return progress.idle > patience + progress.passes - progress.idle
 
 
 def is_stuck(status: Scalar) -> Scalar:

@@ -16,14 +16,13 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Number, Scalar, Vector, blockwise, magnitudes, products, times
 from cgjax.geometry.protocol import Geometry
 from cgjax.linalg.sampling import uniform
-from cgjax.linesearch.edge import JUMP, is_beyond_edge
 from cgjax.linesearch.interpolation import End
-from cgjax.linesearch.noise import error_range
+from cgjax.linesearch.noise import JUMP, error_range, is_beyond_edge
 
 # In the strict test and that of drift, an unknown's floor is this fraction of min(|x0ᵢ|, 1).
 FLOOR = 1e-4

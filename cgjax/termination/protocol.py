@@ -1,11 +1,9 @@
 """What the stopping tests are told after each pass of the solver's loop."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from cgjax.core.iterate import Iterate
-from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, first_of
+from cgjax.core.objective import Iterate
+from cgjax.core.vectors import Scalar
 
 
 class StepSummary(NamedTuple):
@@ -45,7 +43,7 @@ class Progress(NamedTuple):
         calls: The number of calls of any kind, as `maxfev` counts them.
         passes: The number of passes, counted as evaluations of the gradient.
         idle: The number of passes since the last progress, which is a fall in f or in the
-            gradient's norm that is large enough to count (see `minimization/records.py`).
+            gradient's norm that is large enough to count (see `minimization/state.py`).
     """
 
     iterate: Iterate
@@ -63,12 +61,3 @@ class Progress(NamedTuple):
     calls: Scalar
     passes: Scalar
     idle: Scalar
-
-
-StoppingCriterion: TypeAlias = Callable[[Progress], Scalar]
-"""One reason to end a solve without success. It returns that status, or `Status.RUNNING`."""
-
-
-def status_if(holds: Scalar, status: Status) -> Scalar:
-    """`status` if it `holds`, and else `Status.RUNNING`."""
-    return first_of((holds, status), otherwise=Status.RUNNING)

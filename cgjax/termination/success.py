@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core.iterate import Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.geometry.protocol import Geometry
 from cgjax.termination.precision import PrecisionState, ProbeSchedule
+from cgjax.termination.probe import Prober
 from cgjax.termination.protocol import Progress
 
 
@@ -56,6 +57,13 @@ class SuccessGate:
 
     tolerance: GradientTolerance
     probes: ProbeSchedule | None
+
+    @classmethod
+    def of(cls, problem: Problem, geometry: Geometry) -> "SuccessGate":
+        """The test of success that the problem's limits call for."""
+        probes = ProbeSchedule(problem, Prober(problem, geometry))
+        tolerance = GradientTolerance(problem, geometry)
+        return cls(tolerance, probes if problem.limits.tol is None else None)
 
     def init(self) -> PrecisionState | None:
         """The state before the first evaluation."""

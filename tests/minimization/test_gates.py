@@ -7,10 +7,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import cgjax
-from cgjax.core.iterate import Iterate
-from cgjax.linesearch.edge import is_beyond_edge
+from cgjax.core.objective import Iterate
 from cgjax.linesearch.interpolation import End
-from cgjax.linesearch.noise import Noise
+from cgjax.linesearch.noise import Noise, is_beyond_edge
 from cgjax.linesearch.protocol import Line
 from cgjax.minimization.gate import Gate, Proposal
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from cgjax.roots import sequence, stages
+from cgjax.roots import stages
 from tests.roots.parts import point_at, problem_of
 
 
@@ -25,13 +25,13 @@ def test_the_methods_depend_on_the_size_and_the_preconditioner(size, preconditio
 
 
 PROBLEM = problem_of(lambda x: x, [8.0])
-move_on = jax.jit(lambda *operands: sequence.move_on(PROBLEM, *operands))
+move_on = jax.jit(lambda *operands: stages.move_on(PROBLEM, *operands))
 
 
 def run_out(start, best, end=None):
     """The x at which each stage begins, if each ends at once at `end`."""
     start, best = point_at(PROBLEM, [start]), point_at(PROBLEM, [best])
-    state, beginnings = sequence.init(PROBLEM, start), []
+    state, beginnings = stages.init(PROBLEM, start), []
     for _ in range(10):
         state, exhausted = move_on(state, True, start, best)
         if exhausted:

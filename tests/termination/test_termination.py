@@ -1,5 +1,7 @@
 """Each stopping criterion, and the recovery from a failed search, without the loop around them."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,17 +9,16 @@ import pytest
 
 import cgjax
 from cgjax import Status
-from cgjax.core.iterate import Iterate
-from cgjax.core.objective import Objective
+from cgjax.core.objective import Iterate, Objective
 from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
 from cgjax.geometry.euclidean import Euclidean
-from cgjax.minimization.recovery import MOST_FAILURES, Setback, recover
+from cgjax.minimization.scheduler import MOST_FAILURES, Setback, recover
 from cgjax.minimization.state import Phase
-from cgjax.termination import probe, success_gate_of
-from cgjax.termination.failure import Budget, SmallChange, Stall, diagnose
+from cgjax.termination import probe
+from cgjax.termination.failure import diagnose, reason_to_stop
 from cgjax.termination.protocol import Progress, StepSummary
-from cgjax.termination.success import GradientTolerance
+from cgjax.termination.success import GradientTolerance, SuccessGate
 
 X = np.array([1.0, -2.0, 3.0])
 YES, NO = np.True_, np.False_
@@ -49,12 +50,12 @@ def verdict_of(gate, **changes):
     return gate.update(gate.init(), progress_of(**changes))[1]
 
 
-def status_of(criterion, **changes):
-    return criterion(progress_of(**changes))
+def status_of(settings, **changes):
+    return reason_to_stop(dataclasses.replace(problem_of(), **settings), progress_of(**changes))
 
 
 def test_tolerance_needs_a_true_gradient_at_an_iterate():
-    gate = success_gate_of(problem_of(3.0), Euclidean())
+    gate = SuccessGate.of(problem_of(3.0), Euclidean())
     assert verdict_of(gate).converged
     assert not verdict_of(gate, iterate=iterate_of(g=1.01 * X)).converged
     assert not verdict_of(gate, arrived=NO).converged
@@ -70,7 +71,7 @@ def test_two_norm_neither_overflows_nor_vanishes():
 
 
 def test_budget_holds_one_call_back():
-    budget = Budget(Limits(None, np.int32(6), np.int32(10)))
+    budget = {"limits": Limits(None, np.int32(6), np.int32(10))}
     assert status_of(budget) == Status.RUNNING
     assert status_of(budget, nit=6) == Status.MAX_ITERATIONS
     assert status_of(budget, calls=9) == Status.MAX_EVALUATIONS
@@ -82,15 +83,16 @@ def test_budget_holds_one_call_back():
 )
 def test_small_change_is_relative_unless_f_is_tiny(before, after, small):
     changes = {"previous_value": np.float64(before), "iterate": iterate_of(value=after)}
+    with_ftol = {"limits": Limits(None, np.int32(100), ftol=1e-3)}
     expected = Status.SMALL_CHANGE if small else Status.RUNNING
-    assert status_of(SmallChange(1e-3), **changes) == expected
-    assert status_of(SmallChange(1e-3), stepped=NO, **changes) == Status.RUNNING
+    assert status_of(with_ftol, **changes) == expected
+    assert status_of(with_ftol, stepped=NO, **changes) == Status.RUNNING
 
 
 def test_stall_is_the_more_patient_the_longer_progress_took():
-    assert status_of(Stall(True), passes=500, idle=450) == Status.STALLED
-    assert status_of(Stall(True), passes=900, idle=450) == Status.RUNNING
-    assert status_of(Stall(False), passes=500, idle=450) == Status.RUNNING
+    assert status_of({"has_value": True}, passes=500, idle=450) == Status.STALLED
+    assert status_of({"has_value": True}, passes=900, idle=450) == Status.RUNNING
+    assert status_of({"has_value": False}, passes=500, idle=450) == Status.RUNNING
 
 
 def evaluated(fun, x):
@@ -145,7 +147,7 @@ def test_a_probe_is_asked_for_only_when_steps_are_tiny_and_is_then_believed():
     def fun(x):
         return jnp.sum((x - X) ** 2)
 
-    gate = success_gate_of(problem_of(), Euclidean())
+    gate = SuccessGate.of(problem_of(), Euclidean())
     assert not verdict_of(gate).needs_probe
     for error, converged in ((1e-14, True), (1e-8, False)):
         here = evaluated(fun, X * (1 + error))
