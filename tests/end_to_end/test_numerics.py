@@ -11,6 +11,8 @@ import cgjax
 from cgjax import Status
 from tests.problems import ROSENBROCK_START, Calls, quadratic, rosenbrock
 
+pytestmark = pytest.mark.optimised
+
 SCALAR_CASES = {
     "barrier": lambda x: 50 * x - jnp.log(x),
     "overflow": lambda x: jnp.exp(x) - 200 * x,

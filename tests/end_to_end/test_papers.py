@@ -10,6 +10,8 @@ import cgjax
 from cgjax import directions, linesearch
 from tests.rules import new_direction, step_of
 
+pytestmark = pytest.mark.optimised
+
 # β, γ = δ, and the power of i/n in the first and last sums.
 DIXMAAN = {
     "A": (0.0, 0.125, 0.0),

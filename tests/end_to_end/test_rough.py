@@ -13,6 +13,8 @@ import cgjax
 from benchmarks import stress
 from benchmarks.problems import rough
 
+pytestmark = pytest.mark.optimised
+
 METHODS = pytest.mark.parametrize("method", ["L-BFGS", "CG", "BFGS"])
 BOTH_PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
