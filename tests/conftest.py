@@ -9,8 +9,10 @@ gc.set_threshold(100_000, 50, 100)
 
 # With this flag, XLA reads its flags again for each program, so that they can differ between tests.
 USERS_FLAGS = os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_flags_reset=true"
-# These halve the time to compile. They keep XLA's passes and its code generator, and skip LLVM's.
+# These flags keep XLA's passes and its code generator, and skip LLVM's optimisations.
 QUICK_FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# JAX 0.10 also has an older code generator, which compiles twice as fast.
+OLD_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] == (0, 10))
 
 # Tests run in float64 unless they pass float32, and any implicit promotion is an error.
 jax.config.update("jax_enable_x64", True)
@@ -20,9 +22,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(autouse=True)
 def compiler_flags(request):
-    """Tests that are marked `optimised` compile exactly as users do, and the others quickly."""
-    optimised = request.node.get_closest_marker("optimised")
-    os.environ["XLA_FLAGS"] = USERS_FLAGS + ("" if optimised else QUICK_FLAGS)
+    """Compiling is most of the suite's time, so each test gets the quickest flags that suit it."""
+    if request.node.get_closest_marker("optimised"):
+        flags = ""
+    elif request.path.parent.name in ("end_to_end", "xla"):
+        flags = QUICK_FLAGS
+    else:
+        flags = QUICK_FLAGS + OLD_GENERATOR
+    os.environ["XLA_FLAGS"] = USERS_FLAGS + flags
 
 
 @pytest.fixture

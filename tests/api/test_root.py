@@ -130,7 +130,9 @@ def test_roots_that_are_not_isolated(name, x0, dtype, size):
 def test_no_root_is_no_success(name, x0, calls, dtype, size):
     result = solve(name, x0, dtype, size=size)
     assert result.status == Status.STALLED and result.nfev <= calls, result
-    np.testing.assert_allclose(result.fun[:2], FIELDS[name](result.x[:2]), rtol=1e-4)
+    # The last bits of tanh depend on how it is compiled, and they are all that is left of 1 − tanh.
+    noise = 4 * np.finfo(dtype).eps * (name == "rounded away")
+    np.testing.assert_allclose(result.fun[:2], FIELDS[name](result.x[:2]), rtol=1e-4, atol=noise)
     at_start = FIELDS[name](jnp.full(2, x0, dtype))
     assert np.linalg.norm(result.fun[:2]) <= np.linalg.norm(at_start)
 
