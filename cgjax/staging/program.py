@@ -228,12 +228,12 @@ def _trace_rules(equations: list[Any]) -> Program | None:
     if any(e.primitive is not RULES[0] or e.params.get("symbolic_zeros", True) for e in equations):
         return None
 
-    def tangents(*inputs: list[Any]) -> list[Any]:
-        functions = (functools.partial(_bind, e.primitive, e.params) for e in equations)
-        return [jax.jvp(function, x, x) for function, x in zip(functions, inputs, strict=True)]
+    def call_all(inputs: list[list[Any]]) -> list[Any]:
+        return [_bind(e.primitive, e.params, *x) for e, x in zip(equations, inputs, strict=True)]
 
+    types = [[v.aval for v in e.invars] for e in equations]
     try:
-        traced = jax.make_jaxpr(tangents)(*([v.aval for v in e.invars] for e in equations))
+        traced = jax.make_jaxpr(lambda x, t: jax.jvp(call_all, (x,), (t,)))(types, types)
     except Exception:  # If the solve needs this derivative, it will report the error itself.
         return None
     program = None if traced.consts else separate(traced, Usage(Derivatives.NONE))[0]
