@@ -9,10 +9,6 @@ gc.set_threshold(100_000, 50, 100)
 
 # With this flag, XLA reads its flags again for each program, so that they can differ between tests.
 USERS_FLAGS = os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_flags_reset=true"
-# These flags keep XLA's passes and its code generator, and skip LLVM's optimisations.
-QUICK_FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-# JAX 0.10 also has an older code generator, which compiles twice as fast.
-OLD_GENERATOR = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__[:2] == (0, 10))
 
 # Tests run in float64 unless they pass float32, and any implicit promotion is an error.
 jax.config.update("jax_enable_x64", True)
@@ -23,12 +19,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 @pytest.fixture(autouse=True)
 def compiler_flags(request):
     """Compiling is most of the suite's time, so each test gets the quickest flags that suit it."""
-    if request.node.get_closest_marker("optimised"):
-        flags = ""
-    elif request.path.parent.name in ("end_to_end", "xla"):
-        flags = QUICK_FLAGS
-    else:
-        flags = QUICK_FLAGS + OLD_GENERATOR
+    optimised = request.node.get_closest_marker("optimised") is not None
+    # A flag that is left out keeps its last value, so XLA's defaults are spelled out too.
+    flags = f" --xla_backend_optimization_level={3 if optimised else 0}"
+    # JAX 0.10 also has an older code generator, which compiles twice as fast.
+    if jax.__version_info__[:2] == (0, 10):
+        default = optimised or request.path.parent.name in ("end_to_end", "xla")
+        flags += f" --xla_cpu_use_fusion_emitters={str(default).lower()}"
+        flags += f" --xla_cpu_parallel_codegen_split_count={32 if optimised else 1}"
     os.environ["XLA_FLAGS"] = USERS_FLAGS + flags
 
 
