@@ -24,7 +24,7 @@ def compiler_flags(request):
     flags = f" --xla_backend_optimization_level={3 if optimised else 0}"
     # JAX 0.10 also has an older code generator, which compiles twice as fast.
     if jax.__version_info__[:2] == (0, 10):
-        default = optimised or request.path.parent.name in ("end_to_end", "xla")
+        default = optimised or request.path.parent.name == "xla"
         flags += f" --xla_cpu_use_fusion_emitters={str(default).lower()}"
         flags += f" --xla_cpu_parallel_codegen_split_count={32 if optimised else 1}"
     os.environ["XLA_FLAGS"] = USERS_FLAGS + flags

@@ -10,8 +10,6 @@ import cgjax
 from benchmarks.problems import practice
 from cgjax import Status
 
-pytestmark = pytest.mark.optimised
-
 BOTH_PRECISIONS = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 WITH_AND_WITHOUT_MEMORY = pytest.mark.parametrize("memory", [None, 0])
 

@@ -11,8 +11,6 @@ from benchmarks.stress_roots import Case, stress
 from cgjax import Status
 from tests.problems import Calls
 
-pytestmark = pytest.mark.optimised
-
 SMOOTH = ("exponential", "sinh", "sigmoid", "logarithm")
 FENCED = ("NaN outside", "penalty outside")  # A local method can jam at the edge of these.
 
