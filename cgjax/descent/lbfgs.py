@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
@@ -101,8 +102,12 @@ def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     # The cap on the size keeps the product within int32.
     forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
     add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
-    first = Scaling.restarted(space, step)
-    scaling = choose(add, scaling, choose(step.restart, first, memory.scaling))
+
+    def without_pair() -> Scaling:
+        first = Scaling.restarted(space, step)
+        return choose(add, scaling, choose(step.restart, first, memory.scaling))
+
+    scaling = if_needed(~add, without_pair, scaling)
     latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
     pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))
 

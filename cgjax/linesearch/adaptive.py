@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.bracket import Bracket, interpolate
 from cgjax.linesearch.interpolation import End, least_noise
@@ -90,7 +91,8 @@ class AdaptiveWolfe(WolfeConstants):
         # would drive x onto that edge, from where the next line could hardly move.
         near_edge = state.meets_edge | after.meets_edge
         accept = (lower & (flat | trial.converged | near_edge)) | state.settling
-        alpha = jnp.where(settling, bracket.low.alpha, interpolate(line, before, bracket, noise))
+        alpha = if_needed(~accept, lambda: interpolate(line, before, bracket, noise), trial.alpha)
+        alpha = jnp.where(settling, bracket.low.alpha, alpha)
         return after, Decision(accept, alpha, spent & ~settling)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.checks import check_range
 from cgjax.core.vectors import Number, Scalar
 from cgjax.linesearch.interpolation import parabola, rounding
@@ -122,9 +123,7 @@ class AdaptiveStep:
     use_probe: bool = True
 
     def __call__(self, line: Line, last: LastStep, probe: ValueOnlyCall) -> Scalar:
-        guess = last.alpha * jnp.clip(last.slope / line.slope, 1e-3, 20)
-        first = _cautious_step(line, 0.1) if self.use_probe else _polyak_step(line)
-        guess = _unless_first(line, last, guess, first)
+        guess = if_needed(~line.scaled, lambda: self._guess(line, last), jnp.ones_like(line.slope))
         guess = jnp.where(line.scaled, 1, guess)
         # Across a steep valley one line is often quadratic while the next is not, so it takes two
         # in a row to expect another.
@@ -141,3 +140,8 @@ class AdaptiveStep:
         ratio = jnp.where(ratio >= 0, jnp.clip(ratio, 1e-4, 1e3), 5)
         ratio = jnp.where(jnp.isinf(value), 0.1, ratio)
         return jnp.where(jnp.isnan(value), unrefined, ratio * guess)
+
+    def _guess(self, line: Line, last: LastStep) -> Scalar:
+        alpha = last.alpha * jnp.clip(last.slope / line.slope, 1e-3, 20)
+        first = _cautious_step(line, 0.1) if self.use_probe else _polyak_step(line)
+        return _unless_first(line, last, alpha, first)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.protocol import Line
@@ -75,17 +76,22 @@ class Noise(NamedTuple):
     def measure(self, line: Line, trial: End, size: Scalar, estimated: Scalar) -> "Noise":
         """The record after a trial. `size` is ‖x‖; `estimated` says that φ(0) is an estimate."""
         nearby = (trial.alpha * jnp.sqrt(line.d_d) <= NEARBY * size) & (trial.slope < jnp.inf)
+        return if_needed(nearby, lambda: self._measured(line, trial, nearby, estimated), self)
+
+    def _measured(self, line: Line, trial: End, nearby: Scalar, estimated: Scalar) -> "Noise":
         least, most = error_range(line, trial, line.eps)
         plausible = jnp.maximum(PLAUSIBLE_ROUNDINGS * line.eps, PLAUSIBLE_SHARE) * abs(line.value)
         plausible, error = jnp.maximum(plausible, SAFETY * self.proven), jnp.maximum(least, -most)
         single = jnp.where(error < plausible, jnp.minimum(SAFETY * error, plausible), 0)
 
         # With the previous nearby trial, this one can prove that the error goes up and down.
-        pair = self.sample, trial
-        middle, end = choose(self.sample.alpha < trial.alpha, pair, pair[::-1])
-        bump = jnp.where(
-            (middle.alpha > 0) & _is_straight(line, middle), _bump(line, middle, end), 0
-        )
+        def bump_with_sample() -> Scalar:
+            pair = self.sample, trial
+            middle, end = choose(self.sample.alpha < trial.alpha, pair, pair[::-1])
+            counts = (middle.alpha > 0) & _is_straight(line, middle)
+            return jnp.where(counts, _bump(line, middle, end), 0)
+
+        bump = if_needed(self.sample.alpha > 0, bump_with_sample, jnp.zeros_like(single))
         # Coarse rounding may instead leave f exactly as it was, where the slopes promise a fall.
         unmoved = (trial.value == line.value) & _is_straight(line, trial)
         proven = SAFETY * jnp.fmax(bump, jnp.where(unmoved, -line.slope * trial.alpha, 0))

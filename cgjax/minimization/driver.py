@@ -21,7 +21,7 @@ from cgjax.minimization import loop
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
-from cgjax.xla import lanes
+from cgjax.xla import lanes, one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
 
@@ -37,7 +37,13 @@ def _any_going(state: LoopState) -> Scalar:
 
 def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
     """Solve to the end. Derivatives come from the implicit function theorem, not from the loop."""
-    parts = Parts.of(jax.lax.stop_gradient(problem), algorithm)
+    run = functools.partial(run_to_end, algorithm)
+    return derivatives.attach(problem, one_kernel.call(run, jax.lax.stop_gradient(problem)))
+
+
+def run_to_end(algorithm: Algorithm, problem: Problem) -> Outcome:
+    """The outcome of the loop, which has no derivatives."""
+    parts = Parts.of(problem, algorithm)
     bar = Bar("steps") if problem.settings.progress else None
 
     def pass_with_bar(state: LoopState) -> LoopState:
@@ -52,7 +58,7 @@ def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
     )
     if bar is not None:
         bar.close(outcome.nit)
-    return derivatives.attach(problem, outcome)
+    return outcome
 
 
 def make_passes(parts: Parts, state: LoopState, count: int) -> LoopState:

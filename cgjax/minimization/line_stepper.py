@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core import vectors
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
@@ -171,6 +172,16 @@ class LineStepper:
         """Newton's direction in place of the method's, if it is due, and whether a line begins."""
         if self.unblocker is None:
             return None, direction, move.arrived
+        own = state.stepper
+        at_work = own.search.blocked | (own.newton.blocked > 0)
+        at_work |= own.newton.stage != Stage.DESCENT.value
+        unblocked = functools.partial(self._unblocked, state, seen, move, direction)
+        return if_needed(at_work, unblocked, (own.newton, direction, move.arrived))
+
+    def _unblocked(
+        self, state: LoopState, seen: Iterate, move: Move, direction: Direction
+    ) -> tuple[NewtonState | None, Direction, Scalar]:
+        assert self.unblocker is not None
         search, newton, iterate = state.stepper.search, state.stepper.newton, state.iterate
         size, noise = self.search.size_of(iterate.x, search.line), search.noise.allowance
         differenced = Phase.SEARCH.of(state) & newton.solving
@@ -202,13 +213,17 @@ class LineStepper:
         """The point evaluated or, if the step is interpolated, an estimate at its end."""
         if not self.estimates:
             return seen
-        x = self.search.point(old.x, search.d, search.alpha)
-        before, after = (self.geometry.transport(end.x, x, end.g) for end in (old, seen))
-        # On a quadratic the gradient is linear in α, and f falls by half of α|φ′(0)|.
-        g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
-        value = old.value + search.alpha * search.line.slope / 2
-        estimate = seen._replace(x=x, g=g, value=value, estimated=acceptance.interpolated)
-        return choose(acceptance.interpolated, estimate, seen)
+
+        def interpolated() -> Iterate:
+            x = self.search.point(old.x, search.d, search.alpha)
+            before, after = (self.geometry.transport(end.x, x, end.g) for end in (old, seen))
+            # On a quadratic the gradient is linear in α, and f falls by half of α|φ′(0)|.
+            g = vectors.add_scaled(before, acceptance.ratio, vectors.subtract(after, before))
+            value = old.value + search.alpha * search.line.slope / 2
+            estimate = seen._replace(x=x, g=g, value=value, estimated=acceptance.interpolated)
+            return choose(acceptance.interpolated, estimate, seen)
+
+        return if_needed(acceptance.interpolated, interpolated, seen)
 
     def _descent_step(self, old: Iterate, state: LoopState, seen: Iterate, move: Move) -> Step:
         """The pass as the method of descent is told of it."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-WORKAROUNDS = ("few kernels", "short sums", "joint sums", "shared lanes", "in-place updates")
+WORKAROUNDS = ("one kernel", "few kernels", "short sums", "joint sums", "shared lanes", "in-place updates")
 
 _off: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("off", default=frozenset())
 
@@ -28,10 +28,16 @@ def without(*names: str) -> Iterator[None]:
     """Turn the named workarounds off for what is called in this block, even if it is jitted."""
     if unknown := set(names) - set(WORKAROUNDS):
         raise ValueError(f"Unknown workarounds {sorted(unknown)}. Known: {', '.join(WORKAROUNDS)}.")
+    with locally_without(*names), _jax_cache_key()(_off.get()):
+        yield
+
+
+@contextlib.contextmanager
+def locally_without(*names: str) -> Iterator[None]:
+    """Like `without`, but a jitted function that JAX has already traced is not traced again."""
     token = _off.set(_off.get().union(names))
     try:
-        with _jax_cache_key()(_off.get()):
-            yield
+        yield
     finally:
         _off.reset(token)
 

@@ -1,0 +1,71 @@
+"""Which programs suit one kernel: those made of small operations that XLA can compile into it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+LARGEST_ALONE = 2**30
+LARGEST_IN_BATCH = 2**30
+
+# Only these primitives are known to compile inside a kernel. One that does not, such as a sort, an
+# FFT or a call of LAPACK, would stop the compilation with an error, so any other keeps a solve out.
+ARITHMETIC = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt imag
+    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not one_minus_square or pow
+    real reduce_precision rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh xor
+    bitcast_convert_type shift_left shift_right_arithmetic shift_right_logical
+"""
+ARRANGING = """
+    broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice empty2 gather iota pad
+    reshape rev slice split squeeze stack tile transpose unstack optimization_barrier stop_gradient
+"""
+REDUCING = """
+    argmax argmin cumlogsumexp cummax cummin cumprod cumsum dot_general reduce reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum
+"""
+CALLING = """
+    closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit remat2 scan while
+"""
+PRIMITIVES = frozenset((ARITHMETIC + ARRANGING + REDUCING + CALLING).split())
+
+
+def may_suit(arguments: Sequence[Any]) -> bool:
+    """A test that needs no trace: the arrays are small, and are sure to be on one CPU device."""
+    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    types = list(map(jax.typeof, arguments))
+    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
+    small = all(kind.size <= LARGEST_ALONE for kind in types)
+    return on_one_cpu and small and all(m.empty for m in meshes) and not jax.config.jax_disable_jit
+
+
+def largest_operation(jaxpr: Jaxpr) -> float:
+    """The most work in any one operation, or inf if one cannot be part of a kernel."""
+    largest = 0.0
+    for equation in jaxpr.eqns:
+        inner = map(largest_operation, jaxprs_in_params(equation.params))
+        largest = max(largest, _work(equation), *inner)
+    return largest
+
+
+def _work(equation: JaxprEqn) -> float:
+    """The entries of the largest array that the equation touches, or the products that it sums."""
+    types: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if equation.primitive.name not in PRIMITIVES or not all(map(_is_plain, types)):
+        return math.inf
+    if equation.primitive.name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return types[-1].size * math.prod(types[0].shape[axis] for axis in summed)
+    return max((kind.size for kind in types), default=0)
+
+
+def _is_plain(kind: Any) -> bool:
+    """Whether the type is that of an array of ordinary numbers, with no float below 32 bits."""
+    dtype = getattr(kind, "dtype", None)
+    if not isinstance(kind, jax.core.ShapedArray) or not isinstance(dtype, np.dtype):
+        return False
+    return dtype.kind in "biuc" or (dtype.kind == "f" and dtype.itemsize >= 4)
