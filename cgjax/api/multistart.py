@@ -1,6 +1,8 @@
 """`multistart`."""
 
 import contextlib
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,18 +17,17 @@ from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
 from cgjax.core.checks import check_count, is_traced
 from cgjax.core.layout import Layout
+from cgjax.core.observers import Bar
 from cgjax.core.presenter import Presenter
-from cgjax.core.problem import Problem
+from cgjax.core.problem import Outcome, Problem
 from cgjax.core.result import Result
+from cgjax.core.space import Space
 from cgjax.core.trees import is_array
 from cgjax.core.vectors import PyTree, Vector
-from cgjax.minimization import pool
+from cgjax.minimization import many_starts, pool
 from cgjax.minimization.algorithm import Algorithm
-from cgjax.staging import checking
-
-# By default, the solves in progress on one device hold this many numbers. That is as much as stays
-# in the cache of a CPU, or as much as keeps an accelerator busy.
-CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
+from cgjax.staging import checking, threads
+from cgjax.staging.running import Prepared
 
 
 class MultistartResult(NamedTuple):
@@ -52,16 +53,17 @@ def multistart(
 ) -> MultistartResult:
     """Minimise `fun` from many starts.
 
-    Unlike `vmap` of `minimize`, it begins the next start as soon as a solve ends, so no time
-    goes to finished solves. The starts are divided among the devices, which never wait for one
-    another: those of the mesh that `x0s` is sharded over, or else all local ones.
+    No time goes to solves that have ended, and the working memory is bounded. The starts are
+    divided among the devices: those of the mesh that `x0s` is sharded over, or else all local ones.
+    On one CPU they are divided among all the cores that the process may use, and Ctrl-C interrupts
+    the call. That does not hold under `jit`, `vmap` or `grad`, where the call is one program.
 
     Args:
         fun: As in `minimize`.
         x0s: The starts, stacked along the first axis of every array.
         args: As in `minimize`; the same for all starts.
-        chunk_size: The solves in progress on each device at one time, which bounds the working
-            memory. None goes by the size of the problem.
+        chunk_size: The most solves in progress at one time on each device or core, which bounds
+            the working memory. None goes by the size of the problem.
         **minimize_keywords: Any keywords of `minimize`.
 
     Returns:
@@ -105,9 +107,13 @@ def multistart(
     check_start(problem.manifolds, starts, stacked=True)
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]
 
-    mesh = _mesh(leaves[solved.index(True)], prepared.data())
-    static = presenter.of_arrays(), chunk_size and int(chunk_size), mesh
-    best, everything = prepared.run(_solve_all, static, arrays)
+    mesh = _mesh(leaves[solved.index(True)], prepared.data)
+    lanes = int(chunk_size or pool.default_lanes(problem, prepared.algorithm))  # type: ignore[arg-type]
+    on_one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
+    if on_one_cpu and mesh is None and prepared.is_plain(arrays) and not jax.config.jax_disable_jit:
+        best, everything = _solve_on_cores(prepared, lanes, arrays, lengths.pop()[0])
+    else:
+        best, everything = prepared.run(_solve_all, (presenter.of_arrays(), lanes, mesh), arrays)
     checking.report_non_finite(problem.objective.evaluate, layout, everything)
     return MultistartResult(
         presenter.complete(best, prepared.rest), presenter.complete(everything, prepared.rest)
@@ -116,23 +122,58 @@ def multistart(
 
 def _solve_all(
     presenter: Presenter,
-    lanes: int | None,
+    lanes: int,
     mesh: Mesh | AbstractMesh | None,
     problem: Problem,
     algorithm: Algorithm,
     leaves: list[Any],
 ) -> tuple[Result, Result]:
-    layout = presenter.layout
-    starts: Vector = jax.vmap(lambda one: layout.pack(layout.treedef.unflatten(one)))(leaves)
-    lanes = lanes or _default_lanes(problem.space.size, algorithm)
-    best, everything = pool.solve_all(problem, algorithm, starts, lanes, mesh)
+    starts = _packed(presenter.layout, leaves)
+    best, everything = many_starts.solve_all(problem, algorithm, starts, lanes, mesh)
     return presenter.arrays(best), jax.vmap(presenter.arrays)(everything)
 
 
-def _default_lanes(size: int, algorithm: Algorithm) -> int:
-    per_lane = size * (8 + algorithm.descent.stored_vectors(size))
-    budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
-    return max(1, min(budget // per_lane, budget // 256))
+def _solve_on_cores(
+    prepared: Prepared[Problem], lanes: int, leaves: list[Any], count: int
+) -> tuple[Result, Result]:
+    """What `_solve_all` returns, from pieces of the starts that threads solve side by side."""
+    problem, presenter = prepared.problem, prepared.presenter.of_arrays()
+    bar = Bar("starts", count) if problem.settings.progress else None
+    # The user's host callbacks may not be safe to call from two threads. A large problem needs no
+    # threads of ours, as XLA divides each of its operations among the cores.
+    is_large = problem.space.size > pool.CPU_ENTRIES
+    workers = 1 if is_large or any(map(callable, prepared.data)) else threads.available_cores()
+    report = (lambda _: None) if bar is None else bar.add_on_host
+    call = functools.partial(threads.in_pieces, count, workers, report)
+    outcomes = prepared.run(_solve_piece, (presenter.layout, lanes), leaves, call=call)
+    if bar is not None:
+        bar.close_on_host(count)
+    return _best_and_all(presenter, problem.space, problem.has_value, outcomes)
+
+
+def _solve_piece(
+    layout: Layout,
+    lanes: int,
+    problem: Problem,
+    algorithm: Algorithm,
+    leaves: list[Any],
+    piece: jax.Array,
+) -> Outcome:
+    quiet = dataclasses.replace(problem.settings, progress=False)
+    problem = dataclasses.replace(problem, settings=quiet)
+    return many_starts.solve_piece(problem, algorithm, _packed(layout, leaves), lanes, piece)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _best_and_all(
+    presenter: Presenter, space: Space, has_value: bool, outcomes: Outcome
+) -> tuple[Result, Result]:
+    best = many_starts.best_of(space, has_value, outcomes)
+    return presenter.arrays(best), jax.vmap(presenter.arrays)(outcomes)
+
+
+def _packed(layout: Layout, leaves: list[Any]) -> Vector:
+    return jax.vmap(lambda one: layout.pack(layout.treedef.unflatten(one)))(leaves)
 
 
 def _without_mesh() -> contextlib.AbstractContextManager[Any]:

@@ -90,11 +90,11 @@ class Bar:
 
     def add(self, count: Scalar) -> None:
         """Move on by `count`."""
-        _report(self._add, count)
+        _report(self.add_on_host, count)
 
     def close(self, count: Scalar) -> None:
         """Close the bar at `count`, once the device has computed it."""
-        _report(self._close, count)
+        _report(self.close_on_host, count)
 
     def _opened(self) -> Any:
         if self._bar is None:
@@ -108,11 +108,13 @@ class Bar:
             bar.set_postfix_str(f"{shown}norm={float(norm):.2e}", refresh=False)
             bar.update(max(0, int(count) - bar.n))
 
-    def _add(self, count: Any) -> None:
+    def add_on_host(self, count: Any) -> None:
+        """`add`, for a caller that is not being traced."""
         with self._lock:
             self._opened().update(int(count))
 
-    def _close(self, count: Any) -> None:
+    def close_on_host(self, count: Any) -> None:
+        """`close`, for a caller that is not being traced."""
         with self._lock:
             self._opened().n = int(count)
             self._bar.close()

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core import vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, times
 from cgjax.descent.protocol import Direction, Step, steepest_scale
 from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import Pair, secant_pair
+from cgjax.xla.one_kernel.branches import if_needed
 
 # All pairs are dropped once about this many per unknown have been added. Far more steps than
 # unknowns mean slow progress along a valley, which an empty memory often ends.

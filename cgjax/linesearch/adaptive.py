@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.bracket import Bracket, interpolate
 from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.noise import is_beyond_edge
 from cgjax.linesearch.protocol import Decision, Line, Trial
 from cgjax.linesearch.wolfe import WolfeConstants, armijo
+from cgjax.xla.one_kernel.branches import if_needed
 
 # σ is raised to this for the first trial along a Newton-like direction, and for late trials.
 LOOSEST_SIGMA = 0.9

@@ -4,11 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.checks import check_range
 from cgjax.core.vectors import Number, Scalar
 from cgjax.linesearch.interpolation import parabola, rounding
 from cgjax.linesearch.protocol import LastStep, Line, ValueOnlyCall
+from cgjax.xla.one_kernel.branches import if_needed
 
 
 def _unless_first(line: Line, last: LastStep, alpha: Scalar, first: Number) -> Scalar:

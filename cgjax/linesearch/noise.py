@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core.vectors import Scalar, choose
 from cgjax.linesearch.interpolation import End, least_noise
 from cgjax.linesearch.protocol import Line
+from cgjax.xla.one_kernel.branches import if_needed
 
 # The noise is taken as this many times the error seen. One sample may be small by chance, and the
 # iterate tends to be a point where the noise happened to lower f.

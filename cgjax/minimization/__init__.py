@@ -8,6 +8,6 @@ becomes the iterate, and the scheduler (`scheduler.py`) decides what to evaluate
 The usual stepper is in `line_stepper.py`, and relies on `search.py` and `unblocking.py`. The
 steppers in `continuation.py` and `smoothing.py` wrap it.
 
-`driver.py` runs the loop for one solve, `pool.py` for many starts, and `external.py` for one optax
-update.
+`driver.py` runs the loop for one solve, `many_starts.py` and `pool.py` for many, and
+`external.py` for one optax update.
 """

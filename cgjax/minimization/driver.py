@@ -37,11 +37,23 @@ def _any_going(state: LoopState) -> Scalar:
 
 def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
     """Solve to the end. Derivatives come from the implicit function theorem, not from the loop."""
-    run = functools.partial(run_to_end, algorithm)
-    return derivatives.attach(problem, one_kernel.call(run, jax.lax.stop_gradient(problem)))
+    frozen = jax.lax.stop_gradient(problem)
+    kernel = as_kernel(frozen, algorithm)
+    outcome = _run_to_end(algorithm, frozen) if kernel is None else kernel.call(frozen)
+    return derivatives.attach(problem, outcome)
 
 
-def run_to_end(algorithm: Algorithm, problem: Problem) -> Outcome:
+def as_kernel(problem: Problem, algorithm: Algorithm) -> one_kernel.Kernel | None:
+    """A function from problems like this one to their outcomes, if it can be one CPU kernel."""
+
+    def sample(problem: Problem) -> object:
+        memory = algorithm.descent.init(problem.space, problem.x0, False)
+        return problem.objective.evaluate(problem.x0), memory
+
+    return one_kernel.trace(functools.partial(_run_to_end, algorithm), sample, problem)
+
+
+def _run_to_end(algorithm: Algorithm, problem: Problem) -> Outcome:
     """The outcome of the loop, which has no derivatives."""
     parts = Parts.of(problem, algorithm)
     bar = Bar("steps") if problem.settings.progress else None

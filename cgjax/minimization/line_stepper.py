@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.xla.one_kernel.branches import if_needed
 from cgjax.core import vectors
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
@@ -26,6 +25,7 @@ from cgjax.minimization.stepper import Report
 from cgjax.minimization.unblocking import NewtonState, Stage, Unblocker
 from cgjax.termination.protocol import StepSummary
 from cgjax.termination.success import GradientTolerance
+from cgjax.xla.one_kernel.branches import if_needed
 
 # A fall in f says something about curvature only if it exceeds this many roundings of f.
 RELIABLE_FALL = 1e3
@@ -129,7 +129,11 @@ class LineStepper:
     ) -> tuple[LineState, Report]:
         problem, own, new = self.problem, state.stepper, state.iterate
         step = self._descent_step(old, state, seen, move)
-        descent, direction = self.descent.update(problem.space, own.descent, step)
+        descent, direction = if_needed(
+            move.arrived,
+            lambda: self.descent.update(problem.space, own.descent, step),
+            (own.descent, own.search.direction),
+        )
         newton, direction, begins = self._with_newton(state, seen, move, direction)
         # A value-only call for the first trial is wasted if the solve is about to end.
         may_call = begins & (state.status == Status.RUNNING.value)

@@ -4,27 +4,25 @@ A lane is one solve in a `vmap` batch. Without refills, every lane would wait fo
 """
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from cgjax.core import observers
 from cgjax.core.observers import Bar
 from cgjax.core.problem import Outcome, Problem
-from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.implicit import derivatives
 from cgjax.minimization import driver, loop
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
 
-T = TypeVar("T")
-
 # The lanes make up to this many passes before those that have ended are given new starts.
 PASSES_BETWEEN_REFILLS = 8
+# By default, the lanes of one pool hold this many numbers. That is as much as stays in the cache of
+# a CPU, or as much as keeps an accelerator busy.
+CPU_ENTRIES, ACCELERATOR_ENTRIES = 2**16, 2**26
 
 
 class _Pool(NamedTuple):
@@ -43,64 +41,15 @@ class _Pool(NamedTuple):
     outcomes: Outcome
 
 
-def solve_all(
-    problem: Problem,
-    algorithm: Algorithm,
-    starts: Vector,
-    lanes: int,
-    mesh: Mesh | AbstractMesh | None,
-) -> tuple[Outcome, Outcome]:
-    """The best finite outcome and all of them. Each device of `mesh` runs a pool of its own."""
-    count = len(starts[0])
-    frozen, starts = jax.lax.stop_gradient((problem, starts))
-    bar = Bar("starts", count) if problem.settings.progress else None
-    # Each device needs the same number of starts, so copies of the last one make up the count.
-    padding = 0 if mesh is None else -count % mesh.size
-    given = jnp.arange(count + padding) < count
-    if mesh is None:
-        outcomes = _run_pool(frozen, algorithm, starts, given, lanes, bar)
-    else:
-        padded = _reshard(starts, mesh, PartitionSpec()) if padding else starts
-        padded = blockwise(
-            lambda b: jnp.concatenate([b, *[b[-1:]] * padding]) if padding else b, padded
-        )
-        by_start = PartitionSpec(mesh.axis_names)
-        padded, given = _reshard((padded, given), mesh, by_start)
-        outcomes = jax.shard_map(
-            lambda problem, starts, given: _run_pool(problem, algorithm, starts, given, lanes, bar),
-            mesh=mesh,
-            in_specs=(PartitionSpec(), by_start, by_start),
-            out_specs=by_start,
-            check_vma=False,
-        )(_reshard(frozen, mesh, PartitionSpec()), padded, given)
-        outcomes = _reshard(outcomes, mesh, PartitionSpec()) if padding else outcomes
-        outcomes = jax.tree.map(lambda leaf: leaf[:count], outcomes)
-    if bar is not None:
-        # The starts are counted from the outcomes, so that the bar closes only after the solves.
-        bar.close(jnp.sum(outcomes.nit >= 0))
-
-    everything, outcomes = outcomes, _reshard(outcomes, mesh, PartitionSpec())
-    merit = outcomes.value if problem.has_value else jax.vmap(problem.space.max_norm)(outcomes.g)
-    finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(problem.space.max_norm)(outcomes.x))
-    merit = jnp.where(finite, merit, jnp.inf)
-    # Of the starts that reach the lowest value up to rounding, prefer one that converged.
-    lowest = merit <= merit.min() + 16 * problem.space.eps * jnp.abs(merit.min())
-    preferred = lowest & (outcomes.status == Status.CONVERGED.value)
-    index = jnp.argmin(jnp.where(preferred | ~preferred.any(), merit, jnp.inf))
-    best = jax.tree.map(lambda leaf: leaf[index], outcomes)
-    return derivatives.attach(problem, best), jax.vmap(derivatives.attach, (None, 0))(
-        problem, everything
-    )
+def default_lanes(problem: Problem, algorithm: Algorithm) -> int:
+    """The number of lanes that suits the size of the problem and the kind of device."""
+    size = problem.space.size
+    per_lane = size * (8 + algorithm.descent.stored_vectors(size))
+    budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
+    return max(1, min(budget // per_lane, budget // 256))
 
 
-def _reshard(tree: T, mesh: Mesh | AbstractMesh | None, spec: PartitionSpec) -> T:
-    """The arrays, sharded by `spec`. JAX does this by itself, except along explicit axes."""
-    if mesh is None or not mesh.explicit_axes:
-        return tree
-    return jax.reshard(tree, NamedSharding(mesh, spec))
-
-
-def _run_pool(
+def solve_in_lanes(
     problem: Problem,
     algorithm: Algorithm,
     starts: Vector,

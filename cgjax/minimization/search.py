@@ -78,6 +78,14 @@ class Search(NamedTuple):
         """Whether the default search met the edge of the domain, or found no flat enough slope."""
         return self.machine.meets_edge | self.machine.settling
 
+    @property
+    def direction(self) -> Direction:
+        """The direction of this line, as if it were offered again."""
+        line, follows = self.line, ~self.steepest
+        return Direction(
+            self.d, line.slope, line.d_d, line.g_g, line.scaled, self.steepest, follows
+        )
+
     def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
         """The state after the gate's decision, which changes it only if a point was `refused`.
 

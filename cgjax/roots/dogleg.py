@@ -6,10 +6,14 @@ from jax.scipy import linalg
 
 from cgjax.core.flat import length, multiply
 from cgjax.core.vectors import Scalar
+from cgjax.xla.one_kernel import elimination
+from cgjax.xla.one_kernel.branches import is_inside_kernel
 
 
 def newton_step(eps: float, matrix: jax.Array, residual: jax.Array) -> jax.Array:
     """−A⁻¹F, for rows of size 1. As in MINPACK, a zero pivot is replaced by a very small one."""
+    if is_inside_kernel():
+        return -elimination.solve(matrix, residual, eps)
     factors, pivots = linalg.lu_factor(matrix)
     factors = jnp.where(jnp.eye(len(residual), dtype=bool) & (factors == 0), eps, factors)
     return -linalg.lu_solve((factors, pivots), residual)

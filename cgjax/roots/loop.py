@@ -24,6 +24,7 @@ from cgjax.roots import rounding, schedule, stages
 from cgjax.roots.protocol import Call, Point, Trial
 from cgjax.roots.rounding import Check
 from cgjax.roots.schedule import Schedule
+from cgjax.xla import one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
 
@@ -198,10 +199,20 @@ def _evaluate(problem: RootProblem, trial: Trial) -> Response:
 def solve(problem: RootProblem) -> RootOutcome:
     """Solve to the end. Derivatives come from the implicit function theorem, not the loop."""
     frozen = jax.lax.stop_gradient(dataclasses.replace(problem, x0=problem.inside(problem.x0)))
+    kernel = one_kernel.trace(_run_to_end, _sample, frozen) if stages.is_dense(problem) else None
+    reached = _run_to_end(frozen) if kernel is None else kernel.call(frozen)
+    return derivatives.attach_to_root(problem, reached)
+
+
+def _sample(problem: RootProblem) -> Response:
+    return _evaluate(problem, Trial(problem.x0, problem.x0 if problem.residual.forward else None))
+
+
+def _run_to_end(problem: RootProblem) -> RootOutcome:
     bar = Bar("steps") if problem.settings.progress else None
 
     def one_pass(state: RootState) -> RootState:
-        own = observers.only_where(is_running(state), frozen)
+        own = observers.only_where(is_running(state), problem)
         trial = with_few_kernels(functools.partial(propose, own), state)
         response = _evaluate(own, trial)
         state = with_few_kernels(functools.partial(advance, own), state, trial, response)
@@ -209,7 +220,7 @@ def solve(problem: RootProblem) -> RootOutcome:
             bar.show(state.nit, jnp.full_like(state.best.norm, jnp.nan), state.best.norm)
         return state
 
-    reached = outcome(frozen, jax.lax.while_loop(is_running, one_pass, init(frozen)))
+    reached = outcome(problem, jax.lax.while_loop(is_running, one_pass, init(problem)))
     if bar is not None:
         bar.close(reached.nit)
-    return derivatives.attach_to_root(problem, reached)
+    return reached

@@ -66,6 +66,11 @@ def choose_stages(problem: RootProblem) -> tuple[Stage, ...]:
     return *first, Stage(krylov, budget, resumes=True), *dense
 
 
+def is_dense(problem: RootProblem) -> bool:
+    """Whether the problem is so small that it has only the dense stages."""
+    return choose_stages(problem) is DENSE
+
+
 def name(problem: RootProblem) -> str:
     """The problem's methods in order, as in "spectral+krylov", for `Result.method`."""
     modules: list[Any] = [stage.method for stage in choose_stages(problem)]

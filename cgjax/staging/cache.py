@@ -24,8 +24,9 @@ _callbacks: dict[int, Callable[..., Any]] = {}
 _numbers = itertools.count()
 
 
-def call(key: Hashable | None, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` under `jit`, compiled once for each key. None matches no entry."""
+@contextlib.contextmanager
+def jitted(key: Hashable | None, function: Callable[..., Any]) -> Iterator[Any]:
+    """`function` under `jit`, for this block. It compiles once for each key; None matches none."""
 
     def solve(*arguments: Any) -> Any:
         return _function.get()(*arguments)
@@ -38,7 +39,7 @@ def call(key: Hashable | None, function: Callable[..., Any], *arguments: Any) ->
             _entries.popitem(last=False)
     token = _function.set(function)
     try:
-        return compiled(*arguments)
+        yield compiled
     finally:
         _function.reset(token)
 

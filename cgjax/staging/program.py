@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
 
+from cgjax.core.checks import is_traced
 from cgjax.staging import cache, control_flow
 
 RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -143,13 +144,13 @@ class Program:
 
     def _value(self, value: Any, aval: Any, lifted: bool, data: list[Any]) -> int:
         """The slot of an array or a number, which is data if it is `lifted` and can be."""
-        is_traced = isinstance(value, jax.core.Tracer)
-        if lifted and not isinstance(value, jax.Ref) and (is_traced or _passes_jit(aval.dtype)):
+        traced = is_traced(value)
+        if lifted and not isinstance(value, jax.Ref) and (traced or _passes_jit(aval.dtype)):
             is_number = not (aval.shape or isinstance(value, jax.Array))
             return self._datum(
                 np.asarray(value, aval.dtype)[()] if is_number else value, aval, data
             )
-        self.opaque |= (unknown := is_traced or isinstance(value, jax.Ref))
+        self.opaque |= (unknown := traced or isinstance(value, jax.Ref))
         slot = self._slot((aval, None if unknown else digest(value)))
         self._constants[slot] = value
         return slot
@@ -203,6 +204,8 @@ class Program:
             return "jaxpr"
         if isinstance(value, (tuple, list)) and type(value).__hash__ in (None, tuple.__hash__):
             return tuple(self._describe(member, bodies) for member in value)
+        if isinstance(value, dict):
+            return self._describe(list(value.items()), bodies)
         if isinstance(value, (float, complex, np.ndarray, np.generic)):
             return digest(value)
         # Like JAX's own caches, the key trusts an object that says which others it equals.

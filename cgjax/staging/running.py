@@ -1,6 +1,8 @@
 """Runs a function of a traced problem, and compiles it only if no equal problem has been seen."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
@@ -17,7 +19,6 @@ from cgjax.staging.errors import differentiating
 from cgjax.staging.method_key import method_key
 from cgjax.staging.program import Derivatives, Usage, separate
 from cgjax.staging.traced import Lifted, Traced
-from cgjax.xla import switches
 
 P = TypeVar("P", Problem, RootProblem)
 
@@ -35,6 +36,7 @@ class Prepared(Generic[P]):
     rest: list[Any]  # These are the leaves of x0 that are not solved for.
     errors: Errors
 
+    @functools.cached_property
     def data(self) -> list[Any]:
         """The problem's arrays other than the start, with all that its functions close over."""
         found = []
@@ -43,14 +45,26 @@ class Prepared(Generic[P]):
             found += separate(leaf.jaxpr, self._usage(leaf, PLAIN))[1] if is_function else [leaf]
         return found
 
+    def is_plain(self, *inputs: Any) -> bool:
+        """Whether no transformation surrounds a call with these inputs."""
+        return not (_is_staging() or self._tracers(inputs))
+
     def frozen(self) -> "Prepared[P]":
         """The same, safe from later changes to the user's NumPy arrays."""
         return dataclasses.replace(self, problem=self._map(Traced.frozen))
 
-    def run(self, function: Callable[..., Any], static: tuple[Hashable, ...], *inputs: Any) -> Any:
-        """`function(*static, problem, algorithm, *inputs)` under `jit`."""
-        data, staged = self.data(), _is_staging()
-        tracers = list(filter(is_traced, jax.tree.leaves((data, inputs, self.problem.x0))))
+    def run(
+        self,
+        function: Callable[..., Any],
+        static: tuple[Hashable, ...],
+        *inputs: Any,
+        call: Callable[..., Any] = operator.call,
+    ) -> Any:
+        """`function(*static, problem, algorithm, *inputs)` under `jit`.
+
+        `call` takes the jitted function and its arguments, and may pass it further inputs.
+        """
+        data, staged, tracers = self.data, _is_staging(), self._tracers(inputs)
         plain = self.errors.awaited = not (staged or tracers)
         usage = Usage(
             Derivatives.ANY if staged or _is_differentiated(tracers) else Derivatives.FIRST,
@@ -69,9 +83,10 @@ class Prepared(Generic[P]):
             programs = tuple(node.program for node in nodes if isinstance(node, Lifted))
             method = method_key(self.algorithm, problem.space)
             shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
-            key = function, static, tree, programs, method, shapes, switches.turned_off()
+            key = function, static, tree, programs, method, shapes
             known = method is not None and not any(program.opaque for program in programs)
-            outputs = cache.call(key if known else None, on_leaves, leaves, *inputs)
+            with cache.jitted(key if known else None, on_leaves) as jitted:
+                outputs = call(jitted, leaves, *inputs)
             # The device may read a NumPy array in place, and the caller may be about to change it.
             if plain and any(callable(v) or (isinstance(v, np.ndarray) and v.ndim) for v in data):
                 jax.block_until_ready(outputs)
@@ -79,6 +94,9 @@ class Prepared(Generic[P]):
                 jax.effects_barrier()
         self.errors.raise_first()
         return outputs
+
+    def _tracers(self, inputs: Any) -> list[Any]:
+        return list(filter(is_traced, jax.tree.leaves((self.data, inputs, self.problem.x0))))
 
     def _usage(self, traced: Traced, usage: Usage) -> Usage:
         """The usage of one function, which needs its rules only if something differentiates it."""

@@ -8,7 +8,14 @@ from typing import Any
 
 import jax
 
-WORKAROUNDS = ("one kernel", "few kernels", "short sums", "joint sums", "shared lanes", "in-place updates")
+WORKAROUNDS = (
+    "one kernel",
+    "few kernels",
+    "short sums",
+    "joint sums",
+    "shared lanes",
+    "in-place updates",
+)
 
 _off: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("off", default=frozenset())
 

@@ -12,18 +12,19 @@ small operation does. A call that carries two attributes is compiled whole, loop
 The solves of a batch then run one after another, so each stays in the cache and ends when it is
 done. The attributes are undocumented. A compiler that ignores them gives the same results slowly.
 
-Start reading at `trace`, below. `limits.py` says which programs suit one kernel, `scatters.py`
-replaces an operation that it cannot hold, and `primitive.py` makes the call. `branches.py` lets a
+Start reading at `trace`, below. `limits.py` says which programs suit one kernel, `rewriting.py`
+replaces operations that it cannot hold, and `primitive.py` makes the call. `branches.py` lets a
 solver skip work inside the kernel, where a branch costs next to nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
 from cgjax.xla import switches
-from cgjax.xla.one_kernel import branches, limits, primitive, scatters
+from cgjax.xla.one_kernel import branches, limits, primitive, rewriting
 
 
 class Kernel(NamedTuple):
@@ -38,37 +39,31 @@ class Kernel(NamedTuple):
     suits_batch: bool
 
 
-def trace(function: Callable[..., Any], *args: Any) -> Kernel | None:
-    """`function` as a kernel for arguments like these pytrees of arrays, if it suits one.
+def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: Any) -> Kernel | None:
+    """`function` as a kernel for pytrees of arrays like `data`, or None if it does not suit one.
 
-    It must close over no data, because it is traced again if it is needed for another device. Its
-    arguments must not be differentiated.
+    `function` is traced again if another device needs it, so it must close over no data. `data`
+    must not be differentiated. `sample` is the part of the work that is most likely not to suit. It
+    is examined first, so that a whole solve is seldom traced in vain.
     """
-    leaves, treedef = jax.tree.flatten(args)
+    leaves, treedef = jax.tree.flatten(data)
     if not (switches.is_on("one kernel") and limits.may_suit(leaves)):
         return None
-    with branches.inside_kernel():
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    if closed.effects or any(isinstance(value, jax.core.Tracer) for value in closed.consts):
-        return None
-    closed = scatters.as_loops(closed)
-    work = limits.largest_operation(closed.jaxpr)
-    if work > limits.LARGEST_ALONE:
-        return None
+    for part in (sample, function):
+        # JAX keeps the trace of a function that it has seen, so it is shown a new one.
+        with branches.inside_kernel():
+            closed, shapes = jax.make_jaxpr(functools.partial(part), return_shape=True)(data)
+        work = limits.largest_operation(closed.jaxpr)
+        has_tracers = any(isinstance(value, jax.core.Tracer) for value in closed.consts)
+        if work > limits.LARGEST_ALONE or closed.effects or has_tracers:
+            return None
+    closed, suits_batch = rewriting.rewritten(closed), work <= limits.LARGEST_IN_BATCH
 
     def on_leaves(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(function(*treedef.unflatten(leaves)))
+        return jax.tree.leaves(function(treedef.unflatten(leaves)))
 
-    suits_batch = work <= limits.LARGEST_IN_BATCH
-
-    def call(*args: Any) -> Any:
-        results = primitive.call(closed, on_leaves, suits_batch, jax.tree.leaves(args))
+    def call(data: Any) -> Any:
+        results = primitive.call(closed, on_leaves, suits_batch, jax.tree.leaves(data))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return Kernel(call, suits_batch)
-
-
-def call(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, as one kernel if it suits one. See `trace`."""
-    kernel = trace(function, *args)
-    return function(*args) if kernel is None else kernel.call(*args)

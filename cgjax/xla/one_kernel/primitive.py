@@ -39,11 +39,19 @@ def _as_kernel(*operands: Any, jaxpr: ClosedJaxpr, batches: Batches, **_: Any) -
     for batched in batches:
         function = functools.partial(_in_turn, function, batched)
 
-    def one_kernel(*operands: Any) -> Any:
-        return function(*operands)
+    # XLA aborts the process if a kernel has a parameter that nothing in it reads, which its own
+    # simplifications can bring about. So the kernel also returns an entry of each operand. The
+    # barriers keep XLA from dropping those results, and from moving constants into the kernel.
+    def one_kernel(given: list[Any]) -> Any:
+        rest = iter(given)
+        results = function(
+            *(next(rest) if v.size else jnp.zeros(v.shape, v.dtype) for v in operands)
+        )
+        return results, [v.ravel()[0] for v in given]
 
-    results = jax.jit(one_kernel)(*operands)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    returned = jax.jit(one_kernel)(jax.lax.optimization_barrier([v for v in operands if v.size]))
+    returned = set_xla_metadata(returned, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(returned)[0]
 
 
 def _in_turn(function: Function, batched: tuple[bool, ...], *operands: Any) -> Any:

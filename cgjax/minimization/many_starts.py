@@ -1,0 +1,128 @@
+"""Solves from many starts: all in one program, or one piece of the starts at a time.
+
+Small solves on a CPU run one after another in a single kernel. Others share a pool of lanes.
+"""
+
+import dataclasses
+import math
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from cgjax.core.observers import Bar
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.space import Space
+from cgjax.core.status import Status
+from cgjax.core.vectors import Scalar, Vector, blockwise
+from cgjax.implicit import derivatives
+from cgjax.minimization import driver, pool
+from cgjax.minimization.algorithm import Algorithm
+from cgjax.xla.one_kernel import Kernel
+
+T = TypeVar("T")
+
+# A pool's starts are cut into about this many pieces, to have some for every core.
+POOL_PIECES = 16
+# Such a piece has at least this many starts if they fit its lanes, to share the cost of a pass.
+SMALLEST_POOL_PIECE = 32
+# It has at most this many starts for each lane, as refills gain little beyond that.
+STARTS_PER_LANE = 4
+
+
+def solve_all(
+    problem: Problem,
+    algorithm: Algorithm,
+    starts: Vector,
+    lanes: int,
+    mesh: Mesh | AbstractMesh | None,
+) -> tuple[Outcome, Outcome]:
+    """The best outcome and all of them. Each device of `mesh` runs a pool of its own."""
+    count = len(starts[0])
+    frozen, starts = jax.lax.stop_gradient((problem, starts))
+    bar = Bar("starts", count) if problem.settings.progress else None
+    if mesh is not None:
+        outcomes = _on_devices(frozen, algorithm, starts, lanes, bar, mesh)
+    elif bar is None and (kernel := _batch_kernel(frozen, algorithm)):
+        outcomes = _in_one_kernel(kernel, frozen, starts)
+    else:
+        outcomes = pool.solve_in_lanes(frozen, algorithm, starts, jnp.ones(count, bool), lanes, bar)
+    if bar is not None:
+        # The starts are counted from the outcomes, so that the bar closes only after the solves.
+        bar.close(jnp.sum(outcomes.nit >= 0))
+    best = best_of(problem.space, problem.has_value, _reshard(outcomes, mesh, PartitionSpec()))
+    attach_each = jax.vmap(derivatives.attach, (None, 0))
+    return derivatives.attach(problem, best), attach_each(problem, outcomes)
+
+
+def solve_piece(
+    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, piece: Scalar
+) -> Outcome:
+    """The outcomes for one piece of the starts. The last piece is padded with the last start.
+
+    The length of a piece does not depend on the number of cores, so neither do the results.
+    """
+    count, kernel = len(starts[0]), _batch_kernel(problem, algorithm)
+    # With more starts, pieces get both longer and more numerous.
+    length = math.ceil(count**0.5 / 2)
+    if kernel is None:
+        wanted = max(count // POOL_PIECES, SMALLEST_POOL_PIECE)
+        length = min(max(length, min(wanted, STARTS_PER_LANE * lanes)), count)
+    indices = piece * length + jnp.arange(length, dtype=piece.dtype)
+    own = blockwise(lambda block: block.at[indices].get(mode="clip"), starts)
+    if kernel is None:
+        return pool.solve_in_lanes(problem, algorithm, own, indices < count, lanes, None)
+    return _in_one_kernel(kernel, problem, own)
+
+
+def best_of(space: Space, has_value: bool, outcomes: Outcome) -> Outcome:
+    """The outcome with the lowest finite value or, without values, the smallest gradient."""
+    merit = outcomes.value if has_value else jax.vmap(space.max_norm)(outcomes.g)
+    finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(space.max_norm)(outcomes.x))
+    merit = jnp.where(finite, merit, jnp.inf)
+    # Of the starts that reach the lowest value up to rounding, prefer one that converged.
+    lowest = merit <= merit.min() + 16 * space.eps * jnp.abs(merit.min())
+    preferred = lowest & (outcomes.status == Status.CONVERGED.value)
+    index = jnp.argmin(jnp.where(preferred | ~preferred.any(), merit, jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[index], outcomes)
+
+
+def _batch_kernel(problem: Problem, algorithm: Algorithm) -> Kernel | None:
+    kernel = driver.as_kernel(problem, algorithm)
+    return kernel if kernel is not None and kernel.suits_batch else None
+
+
+def _in_one_kernel(kernel: Kernel, problem: Problem, starts: Vector) -> Outcome:
+    return jax.vmap(lambda x0: kernel.call(dataclasses.replace(problem, x0=x0)))(starts)
+
+
+def _on_devices(
+    problem: Problem,
+    algorithm: Algorithm,
+    starts: Vector,
+    lanes: int,
+    bar: Bar | None,
+    mesh: Mesh | AbstractMesh,
+) -> Outcome:
+    def on_device(problem: Problem, starts: Vector, given: jax.Array) -> Outcome:
+        return pool.solve_in_lanes(problem, algorithm, starts, given, lanes, bar)
+
+    # Each device needs the same number of starts, so copies of the last one make up the count.
+    count, whole, by_start = len(starts[0]), PartitionSpec(), PartitionSpec(mesh.axis_names)
+    if padding := -count % mesh.size:
+        starts = _reshard(starts, mesh, whole)
+        starts = blockwise(lambda block: jnp.concatenate([block, *[block[-1:]] * padding]), starts)
+    starts, given = _reshard((starts, jnp.arange(count + padding) < count), mesh, by_start)
+    specs = whole, by_start, by_start
+    run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=by_start, check_vma=False)
+    outcomes = run(_reshard(problem, mesh, whole), starts, given)
+    outcomes = _reshard(outcomes, mesh, whole) if padding else outcomes
+    return jax.tree.map(lambda leaf: leaf[:count], outcomes)
+
+
+def _reshard(tree: T, mesh: Mesh | AbstractMesh | None, spec: PartitionSpec) -> T:
+    """The arrays, sharded by `spec`. JAX does this by itself, except along explicit axes."""
+    if mesh is None or not mesh.explicit_axes:
+        return tree
+    return jax.reshard(tree, NamedSharding(mesh, spec))
