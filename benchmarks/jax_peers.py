@@ -84,7 +84,6 @@ def optimistix_loop(name: str, fun: Loss, x0: Any, tol: float, maxiter: int) -> 
 
 
 SOLVERS: dict[str, Callable[..., Any]] = {
-    "cgjax": cgjax_minimize,
     "cgjax, memory 0": functools.partial(cgjax_minimize, memory=0),
     "optax.lbfgs": optax_loop,
     "JAXopt LBFGS": functools.partial(jaxopt_loop, "LBFGS"),

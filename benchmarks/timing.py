@@ -1,13 +1,14 @@
-"""Run and compile times on three workloads, beside the JAX peers. Only ratios mean anything.
+"""Run and compile times, beside the JAX peers. Only ratios mean anything.
 
-python -m benchmarks.timing [--quick] [WORKLOAD ...]
+python -m benchmarks.timing [--quick] [--all] [--against CHECKOUT] [WORKLOAD ...]
 """
 
 import argparse
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,28 +17,41 @@ from tqdm import tqdm
 import cgjax
 from benchmarks.jax_peers import SOLVERS, largest
 from benchmarks.ledger import print_table
+from benchmarks.practice import imported_from
 from benchmarks.problems import workloads
 from benchmarks.problems.workloads import Workload
 
 TOLERANCE, MAXITER = 1e-6, 2000
-FLOOR = "The gradients alone"
-SLOW_SECONDS = 4.0  # a run this long is not repeated
+# In each round, a program runs again and again for about this long.
+SECONDS_PER_ROUND = 1.0
+# A run this long is not repeated in later rounds.
+SLOW_SECONDS = 2.0
+# The other peers are slower or leave solves unsolved, and run only with --all.
+LBFGS_PEERS = ("optax.lbfgs", "JAXopt LBFGS", "Optimistix LBFGS")
+LARGE_PEERS = ("optax.lbfgs", "JAXopt LBFGS", "JAXopt CG")
 
 
-def seconds(action: Callable[[], Any]) -> tuple[float, Any]:
+class Program(NamedTuple):
+    """A whole workload, as a function of the start and the data that returns the solution."""
+
+    run: Callable[[Any, Any], Any]
+    jitted: bool = True
+
+
+def seconds(action: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     """How long an action takes, and its result."""
     start = time.perf_counter()
-    result = jax.block_until_ready(action())
+    result = jax.block_until_ready(action(*arguments))
     return time.perf_counter() - start, result
 
 
-def floor(workload: Workload) -> Callable[[Any, Any], Any]:
+def floor(workload: Workload) -> Program:
     """As many gradients as cgjax takes for a start on average, with no solver around them."""
 
-    def calls(x0: Any) -> jax.Array:
-        return cgjax.minimize(workload.fun, x0, (workload.data,), tol=TOLERANCE).njev
+    def calls(x0: Any, data: Any) -> jax.Array:
+        return cgjax.minimize(workload.fun, x0, (data,), tol=TOLERANCE).njev
 
-    count = round(float(np.mean((jax.vmap(calls) if workload.batched else calls)(workload.x0))))
+    count = round(float(np.mean(workload.over_batch(calls)(workload.x0, workload.data))))
 
     def evaluate(x0: Any, data: Any) -> Any:
         def step(_: int, x: Any) -> Any:
@@ -46,82 +60,106 @@ def floor(workload: Workload) -> Callable[[Any, Any], Any]:
 
         return jax.lax.fori_loop(0, count, step, x0)
 
-    return jax.vmap(evaluate, (0, None)) if workload.batched else evaluate
+    return Program(workload.over_batch(evaluate))
 
 
-def program(workload: Workload, solver: str) -> Callable[[Any, Any], Any]:
-    """The whole workload as a function of the start and the data."""
-    if solver == FLOOR:
-        return floor(workload)
-    if solver == "cgjax.multistart":
-        keywords = {"tol": TOLERANCE, "maxiter": MAXITER}
-        return lambda x0, data: cgjax.multistart(workload.fun, x0, (data,), **keywords).all.x
+def own_programs(workload: Workload, module: ModuleType, label: str) -> dict[str, Program]:
+    """`minimize` and, for many starts of one problem, a plain call of `multistart`."""
+    keywords = {"tol": TOLERANCE, "maxiter": MAXITER}
+
+    def minimize(x0: Any, data: Any) -> Any:
+        return module.minimize(workload.fun, x0, (data,), **keywords).x
+
+    def multistart(x0: Any, data: Any) -> Any:
+        return module.multistart(workload.fun, x0, (data,), **keywords).all.x
+
+    programs = {label: Program(workload.over_batch(minimize))}
+    if workload.batched and not workload.own_data:
+        programs[f"{label}, multistart"] = Program(multistart, jitted=False)
+    return programs
+
+
+def peer_program(workload: Workload, name: str) -> Program:
+    """The workload for one of `SOLVERS`."""
 
     def solve(x0: Any, data: Any) -> Any:
-        return SOLVERS[solver](lambda x: workload.fun(x, data), x0, TOLERANCE, MAXITER)
+        return SOLVERS[name](lambda x: workload.fun(x, data), x0, TOLERANCE, MAXITER)
 
-    return jax.vmap(solve, (0, None)) if workload.batched else solve
+    return Program(workload.over_batch(solve))
 
 
 def share_solved(workload: Workload, x: Any) -> float:
-    """The share of lanes whose gradient meets the tolerance."""
-
-    def norm(x: Any) -> jax.Array:
-        return largest(jax.grad(workload.fun)(x, workload.data))
-
-    return float(np.mean((jax.vmap(norm) if workload.batched else norm)(x) <= TOLERANCE))
+    """The share of solves whose gradient meets the tolerance."""
+    norms = workload.over_batch(lambda x, data: largest(jax.grad(workload.fun)(x, data)))
+    return float(np.mean(jax.jit(norms)(x, workload.data) <= TOLERANCE))
 
 
-def compare(name: str, workload: Workload, solvers: list[str], rounds: int) -> None:
-    """Time the solvers in turns, so that a slow spell of the machine hits them all."""
+def compiled(program: Program, arguments: tuple[Any, Any]) -> tuple[float, Callable[..., Any]]:
+    """The time to trace and compile the program afresh, and the function that then runs it."""
+    jax.clear_caches()
+    if program.jitted:
+        return seconds(lambda: jax.jit(program.run).lower(*arguments).compile())
+    first, second = (seconds(program.run, *arguments)[0] for _ in range(2))
+    return first - second, program.run
+
+
+def compare(name: str, workload: Workload, programs: dict[str, Program], rounds: int) -> None:
+    """Time the programs in turns, so that a slow spell of the machine hits them all."""
     arguments = workload.x0, workload.data
-    compiling, running = (dict.fromkeys(solvers, math.inf) for _ in range(2))
+    compiling, running = (dict.fromkeys(programs, math.inf) for _ in range(2))
     solved = {}
-    for solver in tqdm(solvers * rounds, desc=name, leave=False):
-        jax.clear_caches()
-        fresh = jax.jit(program(workload, solver))
-        spent, ready = seconds(lambda: fresh.lower(*arguments).compile())  # noqa: B023
-        compiling[solver] = min(compiling[solver], spent)
-        if SLOW_SECONDS < running[solver] < math.inf:
+    for label in tqdm([*programs] * rounds, desc=name, leave=False):
+        spent, ready = compiled(programs[label], arguments)
+        compiling[label] = min(compiling[label], spent)
+        if SLOW_SECONDS < running[label] < math.inf:
             continue
-        for _ in range(1 if running[solver] > 1 else 5):
-            spent, x = seconds(lambda: ready(*arguments))  # noqa: B023
-            running[solver] = min(running[solver], spent)
-        solved[solver] = share_solved(workload, x)
-    ours = solvers[0]
+        until = time.perf_counter() + SECONDS_PER_ROUND
+        while time.perf_counter() < until:
+            spent, x = seconds(ready, *arguments)
+            running[label] = min(running[label], spent)
+        solved[label] = share_solved(workload, x)
     print_table(
-        [name, "Solved", "Run, s", "Run / cgjax", "Compile, s", "Compile / cgjax"],
+        [name, "Solved", "Run, ms", "Run / cgjax", "Compile, s", "Compile / cgjax"],
         [
             [
-                solver,
-                f"{solved[solver]:.1%}",
-                f"{running[solver]:.3f}",
-                f"{running[solver] / running[ours]:.2f}",
-                f"{compiling[solver]:.2f}",
-                f"{compiling[solver] / compiling[ours]:.2f}",
+                label,
+                f"{solved[label]:.1%}",
+                f"{1000 * running[label]:.4g}",
+                f"{running[label] / running['cgjax']:.2f}",
+                f"{compiling[label]:.2f}",
+                f"{compiling[label] / compiling['cgjax']:.2f}",
             ]
-            for solver in solvers
+            for label in programs
         ],
     )
 
 
 def main() -> None:
     """Run the benchmark."""
+    names = ["multistart", "cluster", "fits", "single", "million", "digits"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", default=["multistart", "million", "digits"])
+    parser.add_argument("names", nargs="*", default=names)
     parser.add_argument("--quick", action="store_true", help="smaller, once, and one peer")
+    parser.add_argument("--all", action="store_true", help="every peer, and the gradients alone")
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--against", metavar="CHECKOUT", help="also run the cgjax in this folder")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    makers: dict[str, Callable[[], Workload]] = {
-        "multistart": lambda: workloads.multistart(128 if given.quick else 1024),
-        "million": lambda: workloads.million(400 if given.quick else 1000),
-        "digits": workloads.digits,
-    }
+    other = given.against and imported_from(given.against)
+    smaller = {"multistart": 128, "cluster": 32, "fits": 128, "million": 400} if given.quick else {}
+    print(f"JAX {jax.__version__}")
     for name in given.names:
-        workload = makers[name]()
-        solvers = ["cgjax", "optax.lbfgs"] if given.quick else list(SOLVERS)
-        solvers += ["cgjax.multistart"] if workload.batched else []
-        compare(name, workload, [*solvers, FLOOR], 1 if given.quick else 3)
+        make = getattr(workloads, name)
+        workload = make(smaller[name]) if name in smaller else make()
+        programs = own_programs(workload, cgjax, "cgjax")
+        programs |= own_programs(workload, other, "theirs") if other else {}
+        peers = SOLVERS if given.all else LARGE_PEERS if name == "million" else LBFGS_PEERS
+        programs |= {
+            peer: peer_program(workload, peer) for peer in [*peers][: 1 if given.quick else None]
+        }
+        if given.all:
+            programs["The gradients alone"] = floor(workload)
+        compare(name, workload, programs, 1 if given.quick else given.rounds)
 
 
 if __name__ == "__main__":

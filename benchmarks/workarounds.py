@@ -5,7 +5,6 @@ python -m benchmarks.workarounds [--quick] [WORKAROUND ...]
 
 import argparse
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ import numpy as np
 
 import cgjax
 from benchmarks.ledger import print_table
+from benchmarks.timing import seconds
 from cgjax.xla import switches
 
 # Each figure is the least of this many compilations or runs.
@@ -62,6 +62,11 @@ def cases() -> dict[str, Case]:
         starts(512, 10),
     )
     return {
+        "one kernel": Case(
+            "Rosenbrock, 10 unknowns",
+            lambda x0: cgjax.minimize(rosenbrock, x0, maxfev=50),
+            starts(10),
+        ),
         "few kernels": Case(
             "Rosenbrock, 100 unknowns",
             lambda x0: cgjax.minimize(rosenbrock, x0, maxfev=300),
@@ -82,13 +87,6 @@ def cases() -> dict[str, Case]:
     }
 
 
-def seconds(action: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    """How long an action takes, and its result."""
-    start = time.perf_counter()
-    result = jax.block_until_ready(action(*arguments))
-    return time.perf_counter() - start, result
-
-
 def compile_without(names: list[str], case: Case) -> Any:
     """The compiled solve, with these workarounds off."""
     with switches.without(*names):
@@ -97,8 +95,10 @@ def compile_without(names: list[str], case: Case) -> Any:
 
 def measure(name: str, case: Case, compilations: int, runs: int) -> list[float]:
     """Compile time, run time and working memory, off over on. The two programs take turns."""
+    # The other workarounds are for the solves that cannot be one kernel, so they are measured there.
+    always_off = [] if name == "one kernel" else ["one kernel"]
     compiling, running, programs = [math.inf] * 2, [math.inf] * 2, {}
-    for side, names in [(0, [name]), (1, [])] * compilations:
+    for side, names in [(0, [name, *always_off]), (1, always_off)] * compilations:
         jax.clear_caches()
         spent, programs[side] = seconds(compile_without, names, case)
         compiling[side] = min(compiling[side], spent)

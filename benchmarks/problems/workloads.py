@@ -1,4 +1,4 @@
-"""The three timed workloads."""
+"""The timed workloads."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,12 +9,20 @@ import numpy as np
 
 
 class Workload(NamedTuple):
-    """Minimise `fun(x, data)` from `x0`, or from each row of `x0` if `batched`."""
+    """Minimise `fun(x, data)` from `x0`, or from each row of `x0` if `batched`.
+
+    With `own_data`, each start has its own row of `data` too.
+    """
 
     fun: Callable[[Any, Any], jax.Array]
     x0: Any
     data: Any = ()
     batched: bool = False
+    own_data: bool = False
+
+    def over_batch(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """A function of one start and its data, for the whole workload."""
+        return jax.vmap(function, (0, 0 if self.own_data else None)) if self.batched else function
 
 
 def multistart(starts: int = 1024) -> Workload:
@@ -25,6 +33,38 @@ def multistart(starts: int = 1024) -> Workload:
 
     x0 = np.random.default_rng(0).uniform(-2, 2, (starts, 10))
     return Workload(fun, jnp.asarray(x0), batched=True)
+
+
+def single() -> Workload:
+    """The first start of `multistart` alone."""
+    batch = multistart()
+    return Workload(batch.fun, batch.x0[0])
+
+
+def cluster(starts: int = 256) -> Workload:
+    """The energy of 13 Lennard-Jones atoms, from uniform starts in [0, 2.5]³⁹."""
+    first, second = np.triu_indices(13, k=1)
+
+    def fun(x: jax.Array, data: Any) -> jax.Array:
+        positions = x.reshape(13, 3)
+        squared_distances = jnp.sum((positions[first] - positions[second]) ** 2, axis=1)
+        return 4 * jnp.sum(squared_distances**-6 - squared_distances**-3)
+
+    x0 = np.random.default_rng(0).uniform(0, 2.5, (starts, 39))
+    return Workload(fun, jnp.asarray(x0), batched=True)
+
+
+def fits(curves: int = 2048) -> Workload:
+    """Fits of two exponentials to 50 noisy points, each with its own amplitudes and rates."""
+    times = np.linspace(0, 3, 50)
+
+    def model(p: jax.Array) -> jax.Array:
+        return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times)
+
+    rng, typical = np.random.default_rng(0), np.array([2.0, 1.0, 1.0, 6.0])
+    exact = jax.vmap(model)(typical * rng.uniform(0.7, 1.3, (curves, 4)))
+    data, x0 = exact + 0.01 * rng.standard_normal(exact.shape), jnp.tile(typical, (curves, 1))
+    return Workload(lambda p, y: jnp.sum((model(p) - y) ** 2), x0, data, True, True)
 
 
 def million(side: int = 1000) -> Workload:

@@ -65,9 +65,9 @@ def _run_to_end(algorithm: Algorithm, problem: Problem) -> Outcome:
         return state
 
     state = lanes.in_every_lane(with_few_kernels(functools.partial(loop.init, parts)))
-    outcome = with_few_kernels(
-        functools.partial(loop.outcome, parts), jax.lax.while_loop(_any_going, pass_with_bar, state)
-    )
+    # JAX keeps the trace of a function that it has seen, but this one differs inside a kernel.
+    state = jax.lax.while_loop(lambda state: _any_going(state), pass_with_bar, state)
+    outcome = with_few_kernels(functools.partial(loop.outcome, parts), state)
     if bar is not None:
         bar.close(outcome.nit)
     return outcome

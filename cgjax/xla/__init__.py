@@ -1,8 +1,9 @@
 """All that exists only to suit the compiler. Results are the same without it, up to rounding.
 
 Each workaround has a module, which opens with an example, and a name by which `switches.py` turns
-it off. They do not depend on each other's switches, so read only the one that you need:
+it off. Read only the one that you need:
 
+    "one kernel"        one_kernel/    compiles a small solve on a CPU into one native function
     "few kernels"       kernels/       rearranges a pass so that XLA makes few kernels of it
     "short sums"        sums.py        keeps a short sum in one kernel with its terms
     "joint sums"        joint_sums.py  takes several sums and maxima in one sweep

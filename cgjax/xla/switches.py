@@ -25,11 +25,6 @@ def is_on(name: str) -> bool:
     return name not in _off.get()
 
 
-def turned_off() -> frozenset[str]:
-    """The workarounds that are off. A compiled solve is reused only while these are the same."""
-    return _off.get()
-
-
 @contextlib.contextmanager
 def without(*names: str) -> Iterator[None]:
     """Turn the named workarounds off for what is called in this block, even if it is jitted."""

@@ -97,9 +97,11 @@ def test_length_scales_that_drift_to_infinity_end_in_a_prompt_success(dtype):
         assert result.fun == pytest.approx(lowest, abs=1e-3 if dtype == np.float32 else 1e-8)
 
 
+@pytest.mark.optimised
 def test_tolerance_inside_the_noise_ends_promptly():
+    """Chance decides when a solve last makes progress, so the median needs many starts."""
     loss = practice.poisson()
-    starts = np.stack([loss.start(seed, float) for seed in range(8)])
+    starts = np.stack([loss.start(seed, float) for seed in range(64)])
     for tol in (1e-9, 1e-10, 1e-11, 1e-13):
         results = jax.vmap(lambda x0, tol=tol: cgjax.minimize(loss.fun, x0, loss.data, tol=tol))(
             starts

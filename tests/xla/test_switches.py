@@ -92,16 +92,19 @@ def test_jax_reuses_no_trace_that_was_made_under_other_switches():
 
 
 def test_blocks_nest_and_are_undone_by_an_error():
+    def turned_off():
+        return {name for name in switches.WORKAROUNDS if not switches.is_on(name)}
+
     with switches.without("short sums"):
         with pytest.raises(ZeroDivisionError), switches.without("joint sums"):
-            assert switches.turned_off() == {"short sums", "joint sums"}
+            assert turned_off() == {"short sums", "joint sums"}
             raise ZeroDivisionError
-        assert switches.turned_off() == {"short sums"}
-    assert not switches.turned_off()
+        assert turned_off() == {"short sums"}
+    assert not turned_off()
 
 
 def test_unknown_names_are_refused():
-    with pytest.raises(ValueError, match="Known: few kernels"), switches.without("kernels"):
+    with pytest.raises(ValueError, match="Known: one kernel"), switches.without("kernels"):
         pass
 
 

@@ -65,6 +65,8 @@ def replacement(equation: JaxprEqn) -> Callable[..., jax.Array] | None:
     if name == "dot_general" and types[-1].dtype.kind != "b":
         (summed, _), (shared, _) = params["dimension_numbers"]
         is_matrix_by_vector = len(summed) == 1 and not shared and types[-1].ndim <= 1
+        # XLA turns the product of two vectors into a sum.
+        is_matrix_by_vector &= types[-1].size > 1 or types[0].size < LONG_REDUCTION
         product = functools.partial(_product, params["dimension_numbers"], types[-1].dtype)
         return None if is_matrix_by_vector else product
     if name == "reduce_sum" and types[0].size >= LONG_REDUCTION and types[0].dtype.kind in "fc":
