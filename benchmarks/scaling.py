@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cgjax
-from benchmarks.jax_peers import SOLVERS, optax_loop
+from benchmarks.jax_peers import SOLVERS, cgjax_minimize, optax_loop
 from benchmarks.ledger import print_table
 from benchmarks.timing import seconds
 
@@ -49,7 +49,7 @@ def by_leaves() -> list[list[Any]]:
     rng = np.random.default_rng(0)
     layers = [(rng.normal(size=(8, 8)), np.zeros(8)) for _ in range(100)]
     solvers = {
-        "cgjax.minimize": SOLVERS["cgjax"],
+        "cgjax.minimize": cgjax_minimize,
         "cgjax.nonlinear_cg": functools.partial(optax_loop, optimizer=cgjax.nonlinear_cg),
         "optax.lbfgs": optax_loop,
     }

@@ -95,7 +95,7 @@ def compile_without(names: list[str], case: Case) -> Any:
 
 def measure(name: str, case: Case, compilations: int, runs: int) -> list[float]:
     """Compile time, run time and working memory, off over on. The two programs take turns."""
-    # The other workarounds are for the solves that cannot be one kernel, so they are measured there.
+    # The others are for solves that cannot be one kernel, so they are measured on that route.
     always_off = [] if name == "one kernel" else ["one kernel"]
     compiling, running, programs = [math.inf] * 2, [math.inf] * 2, {}
     for side, names in [(0, [name, *always_off]), (1, always_off)] * compilations:
