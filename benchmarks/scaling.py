@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cgjax
-from benchmarks.jax_peers import SOLVERS, cgjax_minimize, optax_loop
+from benchmarks.jax_peers import cgjax_minimize, optax_loop
 from benchmarks.ledger import print_table
 from benchmarks.timing import seconds
 

@@ -22,13 +22,14 @@ from benchmarks.problems import workloads
 from benchmarks.problems.workloads import Workload
 
 TOLERANCE, MAXITER = 1e-6, 2000
-# In each round, a program runs again and again for about this long.
-SECONDS_PER_ROUND = 1.0
-# A run this long is not repeated in later rounds.
-SLOW_SECONDS = 2.0
+# Each program runs this many times, or until it has used this many seconds.
+TURNS, SECONDS_EACH = 60, 3.0
 # The other peers are slower or leave solves unsolved, and run only with --all.
 LBFGS_PEERS = ("optax.lbfgs", "JAXopt LBFGS", "Optimistix LBFGS")
-LARGE_PEERS = ("optax.lbfgs", "JAXopt LBFGS", "JAXopt CG")
+PEERS = {
+    "million": ("optax.lbfgs", "JAXopt LBFGS", "JAXopt CG"),
+    "cluster": ("optax.lbfgs",),
+}
 
 
 class Program(NamedTuple):
@@ -107,17 +108,20 @@ def compare(name: str, workload: Workload, programs: dict[str, Program], rounds:
     """Time the programs in turns, so that a slow spell of the machine hits them all."""
     arguments = workload.x0, workload.data
     compiling, running = (dict.fromkeys(programs, math.inf) for _ in range(2))
-    solved = {}
+    ready, solved = {}, {}
     for label in tqdm([*programs] * rounds, desc=name, leave=False):
-        spent, ready = compiled(programs[label], arguments)
+        spent, ready[label] = compiled(programs[label], arguments)
         compiling[label] = min(compiling[label], spent)
-        if SLOW_SECONDS < running[label] < math.inf:
-            continue
-        until = time.perf_counter() + SECONDS_PER_ROUND
-        while time.perf_counter() < until:
-            spent, x = seconds(ready, *arguments)
+    used = dict.fromkeys(programs, 0.0)
+    for label in [*programs] * TURNS:
+        if used[label] < SECONDS_EACH:
+            spent, x = seconds(ready[label], *arguments)
             running[label] = min(running[label], spent)
-        solved[label] = share_solved(workload, x)
+            # The first run of a plain call compiles it again, and is not charged.
+            if label in solved or programs[label].jitted:
+                used[label] += spent
+            if label not in solved:
+                solved[label] = share_solved(workload, x)
     print_table(
         [name, "Solved", "Run, ms", "Run / cgjax", "Compile, s", "Compile / cgjax"],
         [
@@ -141,7 +145,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", default=names)
     parser.add_argument("--quick", action="store_true", help="smaller, once, and one peer")
     parser.add_argument("--all", action="store_true", help="every peer, and the gradients alone")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=2, help="compilations of each program")
     parser.add_argument("--against", metavar="CHECKOUT", help="also run the cgjax in this folder")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -153,7 +157,7 @@ def main() -> None:
         workload = make(smaller[name]) if name in smaller else make()
         programs = own_programs(workload, cgjax, "cgjax")
         programs |= own_programs(workload, other, "theirs") if other else {}
-        peers = SOLVERS if given.all else LARGE_PEERS if name == "million" else LBFGS_PEERS
+        peers = SOLVERS if given.all else PEERS.get(name, LBFGS_PEERS)
         programs |= {
             peer: peer_program(workload, peer) for peer in [*peers][: 1 if given.quick else None]
         }

@@ -21,17 +21,22 @@ The results are those of the function, up to the order of terms in sums. Start r
 `with_few_kernels`, below.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.lax import platform_dependent
 
 from cgjax.xla import switches
 from cgjax.xla.kernels import reductions, scalars
 from cgjax.xla.kernels.rounds import Kind, look_up, schedule, variables
 
 T = TypeVar("T")
+
+# After JAX 0.10, a CPU takes far longer to compile the joined scalar logic, and runs it no faster.
+CPU_JOINS_SCALARS = jax.__version_info__ < (0, 11)
 
 
 def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
@@ -54,15 +59,21 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
     for index, (kind, equations) in enumerate(groups):
         read_later = set(outputs).union(*reads[index + 1 :])
         wanted = [v for equation in equations for v in equation.outvars if v in read_later]
+        info = jaxpr.debug_info.with_unknown_names()
+        part = Jaxpr([], reads[index], wanted, equations, jaxpr.effects, info)
+        unchanged = functools.partial(
+            jaxpr_as_fun(ClosedJaxpr(part, [])), *look_up(part.invars, values)
+        )
         if kind == Kind.ARRAYS:
-            info = jaxpr.debug_info.with_unknown_names()
-            part = Jaxpr([], reads[index], wanted, equations, jaxpr.effects, info)
-            results = jaxpr_as_fun(ClosedJaxpr(part, []))(*look_up(part.invars, values))
-            values |= zip(wanted, results, strict=True)
+            values |= zip(wanted, unchanged(), strict=True)
         elif kind == Kind.REDUCTIONS:
             values |= reductions.run_jointly(equations, values)
         else:
             duplicated = [v for v in reads[index] if v in dependent]
-            results = scalars.run_as_one_kernel(equations, values, duplicated, wanted, common)
+            arguments = equations, values, duplicated, wanted, common
+            joined = functools.partial(scalars.run_as_one_kernel, *arguments)
+            results = (
+                joined() if CPU_JOINS_SCALARS else platform_dependent(cpu=unchanged, default=joined)
+            )
             values |= zip(wanted, results, strict=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), look_up(jaxpr.outvars, values))
