@@ -1,6 +1,8 @@
-"""Nonlinear conjugate gradient and quasi-Newton solvers for JAX."""
+"""Nonlinear conjugate gradient, quasi-Newton and least-squares solvers for JAX."""
 
 from cgjax import directions, linesearch, manifolds
+from cgjax.api.curve_fit import curve_fit
+from cgjax.api.least_squares import least_squares
 from cgjax.api.minimize import minimize
 from cgjax.api.multistart import multistart
 from cgjax.api.on_host import on_host
@@ -20,7 +22,9 @@ __all__ = [
     "Method",
     "Result",
     "Status",
+    "curve_fit",
     "directions",
+    "least_squares",
     "linesearch",
     "manifolds",
     "minimize",

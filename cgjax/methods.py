@@ -12,6 +12,7 @@ from cgjax.directions.hybrids import XuKong
 from cgjax.directions.products import DirectionRule, RestartRule
 from cgjax.linesearch.initial import capped_unit_step
 from cgjax.linesearch.protocol import InitialStep, LineSearch
+from cgjax.minimization.newton import NewtonCG
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Method:
         True
     """
 
-    direction: DirectionRule | LBFGS | BFGS
+    direction: DirectionRule | LBFGS | BFGS | NewtonCG
     line_search: LineSearch = dataclasses.field(default=ls.AdaptiveWolfe(sigma=0.1))
     initial_step: InitialStep | None = None
     restart: RestartRule | Sequence[RestartRule] | None = None
@@ -49,6 +50,12 @@ class Method:
         # A list becomes a tuple, so that the frozen method can be hashed and cannot change.
         if isinstance(self.restart, Sequence):
             object.__setattr__(self, "restart", tuple(self.restart))
+        if isinstance(self.direction, NewtonCG):
+            if any(
+                getattr(self, part.name) != part.default for part in dataclasses.fields(self)[1:]
+            ):
+                raise ValueError("Newton-CG has a trust region, so it takes no other parts.")
+            return
         optional = [("initial_step", self.initial_step)] if self.initial_step is not None else []
         restarts = [("restart", rule) for rule in restart_rules(self)]
         rules = [] if is_quasi_newton(self) else [("direction", self.direction)]
@@ -159,4 +166,6 @@ NAMED = {
     "l-bfgs": L_BFGS,
     "l-bfgs-b": L_BFGS,
     "bfgs": Method(BFGS(), ls.AdaptiveWolfe(), capped_unit_step, interpolate=True),
+    # SciPy has four names for truncated Newton methods.
+    **dict.fromkeys(("newton-cg", "trust-ncg", "trust-krylov", "tnc"), Method(NewtonCG())),
 }

@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks.problems.cutest import family
 
 LARGEST = 200
+COSTLY = frozenset(["DMN15102", "DMN15103"])
 
 
 class Fit(NamedTuple):
@@ -30,7 +31,7 @@ class Fit(NamedTuple):
 
 
 def fits() -> list[Fit]:
-    """Those of up to 200 unknowns, in the order of their names."""
+    """The 110 of up to 200 unknowns that are not costly, in the order of their names."""
     sources = family("_nonlinear_equations").nonlinear_equations_problems
     found = map(_as_fit, sorted(sources, key=lambda source: source.name))
     return [fit for fit in found if fit is not None]
@@ -38,7 +39,9 @@ def fits() -> list[Fit]:
 
 def _as_fit(source: Any) -> Fit | None:
     x0 = np.array(source.y0, float)
-    if x0.size > LARGEST or jax.eval_shape(source.constraint, x0)[0].size <= x0.size:
+    if source.name in COSTLY or x0.size > LARGEST:
+        return None
+    if jax.eval_shape(source.constraint, x0)[0].size <= x0.size:
         return None
     bounds = source.bounds and tuple(np.array(side, float) for side in source.bounds)
     bounds = bounds if bounds and np.isfinite(bounds).any() else None

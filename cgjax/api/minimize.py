@@ -17,6 +17,7 @@ from cgjax.methods import Method
 from cgjax.minimization import driver
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.staging import checking
+from cgjax.staging.running import Prepared
 
 
 @checking.suspended
@@ -42,6 +43,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     options: Mapping[str, Any] | None = None,
+    hessp: Callable[..., PyTree] | None = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by L-BFGS or nonlinear conjugate gradients.
 
@@ -57,7 +59,7 @@ def minimize(
         args: A tuple of further arguments for `fun`, `jac` and `preconditioner`; anything else is
             taken as a single argument. Values arrive as given. A function that uses a NumPy array,
             a number or a long list of floats as a JAX array gets an array of the same values.
-        method: A name in any letter case, such as "CG", "L-BFGS", "L-BFGS-B", "BFGS" or "prp+",
+        method: A name in any letter case, such as "CG", "L-BFGS", "BFGS", "Newton-CG" or "prp+",
             or a `Method`. None is L-BFGS up to 100,000 unknowns, and CG beyond.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
             True if `fun` returns `(value, gradient)`. For complex x, gradients follow `jax.grad`.
@@ -97,6 +99,8 @@ def minimize(
             - `relative`, if true, multiplies `tol` by max(1, 1 + f).
             - `ftol` stops the solve, without success, once a step changes f by less than this
               fraction; where |f| is at most `ftol`, by less than this amount.
+        hessp: For "Newton-CG", `hessp(x, v, *args)` returns the product of the Hessian with v.
+            None lets JAX differentiate the gradient.
 
     Returns:
         A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.
@@ -111,14 +115,23 @@ def minimize(
     x0, layout = read_start(x0)
     prepared = prepare_minimum(fun, x0, layout, args, keywords)
     check_start(prepared.problem.manifolds, x0)
+    return solve_prepared(prepared)
+
+
+def solve_prepared(prepared: Prepared[Problem]) -> Result:
+    """Run a minimisation whose arguments have been read."""
     result = prepared.run(_solve, (prepared.presenter.of_arrays(),))
-    checking.report_non_finite(prepared.problem.objective.evaluate, layout, result)
+    checking.report_non_finite(
+        prepared.problem.objective.evaluate, prepared.presenter.layout, result
+    )
     return prepared.presenter.complete(result, prepared.rest)
 
 
-def check_keywords(caller: str, keywords: Mapping[str, Any]) -> None:
-    """Refuse any keyword that `minimize` does not take after `fun`, `x0` and `args`."""
-    known = list(inspect.signature(minimize).parameters)[3:]
+def check_keywords(
+    caller: str, keywords: Mapping[str, Any], solver: Callable[..., Result] = minimize
+) -> None:
+    """Refuse any keyword that the solver does not take after `fun`, `x0` and `args`."""
+    known = list(inspect.signature(solver).parameters)[3:]
     for name in keywords:
         if name not in known:
             raise TypeError(f"{caller}() has no argument {name!r}. It takes: {', '.join(known)}.")

@@ -110,7 +110,12 @@ def multistart(
     mesh = _mesh(leaves[solved.index(True)], prepared.data)
     lanes = int(chunk_size or pool.default_lanes(problem, prepared.algorithm))  # type: ignore[arg-type]
     on_one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    if on_one_cpu and mesh is None and prepared.is_plain(arrays) and not jax.config.jax_disable_jit:
+    if (
+        on_one_cpu
+        and mesh is None
+        and prepared.is_plain(arrays)
+        and not jax.config.values["jax_disable_jit"]
+    ):
         best, everything = _solve_on_cores(prepared, lanes, arrays, lengths.pop()[0])
     else:
         best, everything = prepared.run(_solve_all, (presenter.of_arrays(), lanes, mesh), arrays)

@@ -25,6 +25,7 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Vector
 from cgjax.methods import Method
 from cgjax.minimization import external
+from cgjax.minimization.algorithm import AlongLines, InRegion
 from cgjax.minimization.parts import Parts
 from cgjax.staging import checking
 
@@ -60,7 +61,7 @@ def nonlinear_cg(
 
     Args:
         method: As in `minimize`, so None is L-BFGS up to 100,000 unknowns; pass "CG" for conjugate
-            gradients. The projection methods are refused.
+            gradients. Newton-CG and the projection methods are refused.
         memory: Curvature pairs for L-BFGS to keep, as in `minimize`.
         preconditioner: `preconditioner(params, grad)` returns M⁻¹·grad.
         max_step: The greatest Euclidean length of an update.
@@ -82,6 +83,11 @@ def nonlinear_cg(
             "schedules, unless given static_args='preconditioner'."
         )
     chosen = choose_algorithm(method, memory, 1)
+    if isinstance(chosen, InRegion):
+        raise ValueError(
+            f"method={method!r} has a trust region, and an optax update follows a line search. "
+            "Use cgjax.minimize or cgjax.solver."
+        )
     if chosen.projects:
         raise ValueError(
             f"method={method!r} ends each step with a projection, which an optax update cannot "
@@ -97,6 +103,7 @@ def nonlinear_cg(
         problem = Problem(x, limits, None, None, space, settings, objective, has_value)
         # The caller evaluates each new point in any case, so interpolating would save nothing.
         algorithm = choose_algorithm(method, memory, space.size)
+        assert isinstance(algorithm, AlongLines)
         return Parts.of(problem, dataclasses.replace(algorithm, interpolate=False))
 
     @checking.suspended

@@ -51,7 +51,10 @@ def plot_convergence(
         lines[0].set_label(label)
     if not negative:
         ax.set_yscale("log", nonpositive="mask")
-    residuals = all(result.jac is None for _, result in labelled) and quantity != "step_size"
+    residuals = (
+        all(result.jac is None and result.cost is None for _, result in labelled)
+        and quantity != "step_size"
+    )
     ax.set(xlabel="steps", ylabel="residual norm" if residuals else AXIS_LABELS[quantity])
     if isinstance(results, Mapping):
         ax.legend()

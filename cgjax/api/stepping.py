@@ -18,7 +18,7 @@ from cgjax.core.checks import is_traced, refuse_derivatives
 from cgjax.core.layout import Layout
 from cgjax.core.objective import Iterate
 from cgjax.core.presenter import Presenter
-from cgjax.core.problem import Outcome, Problem
+from cgjax.core.problem import ModelWork, Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.status import Status
 from cgjax.core.trees import Skeleton, is_array, split
@@ -204,7 +204,8 @@ def _reached(state: SolverState) -> Result:
     blocks = (0,) * len(presenter.layout.blocks)
     aux = [0 for leaf in presenter.aux.others if leaf is None]
     history = History(0, 0, 0) if "reached-history-fun" in arrays else None  # type: ignore[arg-type]
-    template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history)  # type: ignore[arg-type]
+    work = ModelWork(0, 0) if "reached-work-models" in arrays else None  # type: ignore[arg-type]
+    template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history, work)  # type: ignore[arg-type]
     reached = storage.fill({"reached": template}, arrays)["reached"]
     present = presenter.arrays
     for _ in range(reached.nit.ndim):  # A state from `vmap` has leading axes.

@@ -1,8 +1,8 @@
-"""Reads `fun`, `jac` and `preconditioner`: how each is called, and what it must return."""
+"""Reads `fun` and the user's other functions: how each is called, and what it must return."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
 from cgjax.core.space import Space
 from cgjax.core.trees import Skeleton, is_array_or_number, is_numeric, split
 from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.fitting.cost import Cost
 from cgjax.staging import args
 from cgjax.staging.args import Arguments
 from cgjax.staging.errors import differentiating, explained
@@ -39,6 +40,7 @@ class Functions:
     given: Arguments
     layout: Layout
     carry: Carry | None = None
+    hessp: Any = None
     manifolds: Product | None = None
     aux: Skeleton = split((None, None), is_array_or_number)[1]
     aux_types: list[Any] = dataclasses.field(default_factory=list)
@@ -59,6 +61,7 @@ class Functions:
         if fun is not None and not callable(fun):
             raise TypeError(f"fun must be a function, got {type(fun).__name__}. Pass f, not f(x0).")
         check_function("preconditioner", self.preconditioner)
+        check_function("hessp", self.hessp)
 
     @property
     def forward(self) -> bool:
@@ -90,10 +93,36 @@ class Functions:
             has_rules = program.has_rules
             if program.has_unknown_rules:  # What these rules do shows only in the gradient.
                 joint, closed = self._gradient(value, x)
+        hessp = None if self.hessp is None else self._trace(self._hessp, x, x)
         objective = Objective(
-            value, joint, self._precondition(x), self.forward, self._first_carry, has_rules, closed
+            value,
+            joint,
+            self._precondition(x),
+            self.forward,
+            self._first_carry,
+            has_rules,
+            closed,
+            hessp,
         )
         return objective, Space.of(x, loss_type and loss_type.dtype, separate_axes), has_value
+
+    def cost(self, x: Vector, loss: str, scale: Any) -> tuple[Objective, Space, int]:
+        """The cost of a fit at vectors like x, their space, and the number of real residuals."""
+        traced = self._trace(self._fit_outputs, x)
+        separate_axes = frozenset().union(*map(manual_axes.varying_type, traced.jaxpr.out_avals))
+        if any(separate_axes - manual_axes.varying(block) for block in x):
+            return self.cost(manual_axes.vary(x, separate_axes), loss, scale)
+        self.aux_types, count = (
+            traced.output,
+            self.aux.treedef.children()[0].children()[0].num_leaves,
+        )
+        types = [(jnp.finfo(kind.dtype), kind) for kind in traced.output[:count]]
+        space = Space.of(x, max(types, key=lambda pair: pair[0].bits)[0].dtype, separate_axes)
+        space = dataclasses.replace(space, eps=max(space.eps, *(float(i.eps) for i, _ in types)))
+        cost = Cost(traced, None if loss == "linear" else space.scalar(scale), count, loss)
+        has_rules = separate(traced.jaxpr, PLAIN)[0].has_rules
+        objective = Objective(cost, None, self._precondition(x), self.forward, has_rules=has_rules)
+        return objective, space, real_size(kind for _, kind in types)
 
     def residual(self, x: Vector) -> tuple[Residual, Space]:
         """The residual at vectors like x, and their space."""
@@ -135,6 +164,17 @@ class Functions:
     def _residual(self, given: Arguments, carry: Vector, x: Vector) -> tuple[Vector, list[Any]]:
         residual, aux = self._split_aux(self._call("fun", given, carry, x), carry)
         return self.layout.pack_checked(residual, "The residual from fun"), aux
+
+    def _fit_outputs(self, given: Arguments, carry: Vector, x: Vector) -> list[Any]:
+        residuals, aux = self._call("fun", given, carry, x), None
+        if self.has_aux:
+            residuals, aux = _pair(residuals, "has_aux=True", "(residuals, aux)")
+        arrays, self.aux = split(((_read_residuals(residuals), aux), None), is_array_or_number)
+        return [jnp.asarray(array, jnp.result_type(array)) for array in arrays]
+
+    def _hessp(self, given: Arguments, carry: Vector, x: Vector, v: Vector) -> Vector:
+        product = self._call("hessp", given, carry, x, self.layout.unpack(v))
+        return conjugate(self.layout.pack_checked(product, "The result of hessp"))
 
     def _joint(self, given: Arguments, carry: Vector, x: Vector) -> Evaluation:
         if callable(self.jac):
@@ -206,6 +246,23 @@ def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
             "For a complex result, take jnp.real or jnp.abs."
         )
     return as_floats(loss).reshape(())
+
+
+def real_size(blocks: Iterable[Any]) -> int:
+    """The number of entries in these arrays, with a complex one counted twice."""
+    return sum(b.size * (2 if jnp.issubdtype(b.dtype, jnp.complexfloating) else 1) for b in blocks)
+
+
+def _read_residuals(returned: PyTree) -> PyTree:
+    """The residuals as a tree of float arrays. A list of scalars becomes one array, as in SciPy."""
+    leaves = jax.tree.leaves(returned)
+    if not all(map(is_numeric, leaves)) or not any(map(jnp.size, leaves)):
+        raise TypeError(
+            f"fun must return residuals, as an array or a pytree of them; got {returned!r}."
+        )
+    if type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned):
+        returned = jnp.asarray(returned)
+    return jax.tree.map(as_floats, returned)
 
 
 def _pair(returned: PyTree, setting: str, shape: str) -> tuple[Any, Any]:

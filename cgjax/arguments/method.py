@@ -10,8 +10,10 @@ from cgjax.descent.bfgs import BFGS
 from cgjax.descent.conjugate import ConjugateGradient
 from cgjax.descent.lbfgs import LBFGS
 from cgjax.descent.protocol import Descent
+from cgjax.fitting.models import DenseGaussNewton, MatrixFreeGaussNewton
 from cgjax.methods import Method
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
+from cgjax.minimization.newton import NewtonCG
 
 # By default L-BFGS keeps one pair for each unknown, within these limits.
 FEWEST_PAIRS, MOST_PAIRS = 12, 40
@@ -19,6 +21,8 @@ FEWEST_PAIRS, MOST_PAIRS = 12, 40
 CHEAP_ENTRIES = 40_000
 L_BFGS_UP_TO = 100_000  # With more unknowns the default is CG, which stores only a few vectors.
 BFGS_UP_TO = 10_000  # With this many unknowns, the matrix of BFGS takes 800 MB.
+DENSE_UNKNOWNS = 250  # A fit with more unknowns is matrix-free.
+DENSE_ENTRIES = 20_000_000  # So is one whose Jacobian would have more entries.
 
 
 def read_method(method: Any) -> Method:
@@ -64,6 +68,12 @@ def choose_algorithm(
     if method is None:
         method = "CG" if memory == 0 or (memory is None and size > L_BFGS_UP_TO) else "L-BFGS"
     chosen = read_method(method)
+    if isinstance(chosen.direction, NewtonCG):
+        if memory or wolfe_constants:
+            raise ValueError(
+                "Newton-CG has no pairs and no line search, so memory, c1 and c2 do not apply."
+            )
+        return InRegion("Newton-CG", chosen.direction)
     search: Any = chosen.line_search
     if wolfe_constants:
         if not isinstance(search, linesearch.wolfe.WolfeConstants):
@@ -76,12 +86,30 @@ def choose_algorithm(
     if chosen is methods.CG and not cheap_values:
         initial_step = linesearch.AdaptiveStep(use_probe=False)
     descent = _descent(chosen, memory, size)
-    return Algorithm(name_of(chosen), descent, search, initial_step, chosen.interpolate)
+    return AlongLines(name_of(chosen), descent, search, initial_step, chosen.interpolate)
+
+
+def choose_for_fit(unknowns: int, residuals: int, keywords: Mapping[str, Any]) -> InRegion:
+    """The algorithm for a fit of these sizes, with complex numbers counted twice."""
+    is_small = unknowns <= DENSE_UNKNOWNS and unknowns * residuals <= DENSE_ENTRIES
+    # Products with Jᵀ need reverse mode, and only conjugate gradients can use a preconditioner.
+    forward, preconditioned = (keywords.get(name) is not None for name in ("jac", "preconditioner"))
+    if forward and preconditioned:
+        raise ValueError('jac="forward" makes the fit dense, so it cannot honour a preconditioner.')
+    if forward or (is_small and not preconditioned):
+        return InRegion("Levenberg-Marquardt", DenseGaussNewton())
+    return InRegion("Gauss-Newton-CG", MatrixFreeGaussNewton())
 
 
 def check_combination(algorithm: Algorithm, keywords: Mapping[str, Any]) -> None:
     """Refuse the keywords that the algorithm would otherwise have to ignore."""
     method, given = keywords.get("method"), {k for k, v in keywords.items() if v is not None}
+    if isinstance(algorithm, InRegion):
+        if "l1" in given:
+            raise ValueError("Newton-CG cannot honour l1, which has no Hessian. Leave method out.")
+        return
+    if "hessp" in given:
+        raise ValueError('hessp applies to method="Newton-CG" only. Pass that, or leave hessp out.')
     for name in ("bounds", "l1"):
         if name in given and not methods.needs_value(read_method(method)):
             raise ValueError(
@@ -109,6 +137,7 @@ def name_of(method: Method) -> str:
 
 def _descent(method: Method, memory: int | None, size: int) -> Descent:
     direction = method.direction
+    assert not isinstance(direction, NewtonCG)
     if isinstance(direction, LBFGS):
         if memory == 0:
             raise ValueError('L-BFGS needs a memory of at least 1. For none, pass method="CG".')

@@ -1,6 +1,6 @@
 """From the arguments of a call to a problem, with the user's functions traced as they are now.
 
-Both functions take the keywords of their entry point as a mapping, in which any may be missing.
+These functions take the keywords of their entry point as a mapping, in which any may be missing.
 """
 
 import dataclasses
@@ -13,17 +13,19 @@ import numpy as np
 from cgjax.arguments import method as method_argument
 from cgjax.arguments.bounds import read_bounds
 from cgjax.arguments.carry import read_carry
-from cgjax.arguments.functions import Functions, check_function
+from cgjax.arguments.functions import Functions, check_function, real_size
 from cgjax.arguments.manifold import read_manifolds
 from cgjax.arguments.options import MINIMIZE_KEYS, ROOT_KEYS, Options, read_options
 from cgjax.arguments.prefixes import read_weights
 from cgjax.core import manual_axes
+from cgjax.core.checks import check_range
 from cgjax.core.layout import Layout
 from cgjax.core.presenter import Presenter
-from cgjax.core.problem import Outcome, Problem, RootOutcome, RootProblem, Settings
+from cgjax.core.problem import ModelWork, Outcome, Problem, RootOutcome, RootProblem, Settings
 from cgjax.core.vectors import PyTree
 from cgjax.descent.bfgs import BFGS
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.fitting.cost import LOSSES, Cost
+from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
 from cgjax.roots import stages
 from cgjax.staging import callbacks, checking
 from cgjax.staging.args import Arguments
@@ -58,16 +60,41 @@ def prepare_minimum(
     weights = None if l1 is None else read_weights(l1, x0, layout, manifolds)
     with checking.resumed():
         objective, space, has_value = functions.objective(x)
-    if isinstance(algorithm.descent, BFGS) and any(space.split_axes):
+    is_bfgs = isinstance(algorithm, AlongLines) and isinstance(algorithm.descent, BFGS)
+    if is_bfgs and any(space.split_axes):
         raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
 
+    second_order = isinstance(algorithm, InRegion) and objective.hessp is None
+    settings = dataclasses.replace(settings, second_order=second_order)
     x, limits = manual_axes.vary(x, space.separate_axes), options.limits(space)
     problem = Problem(
         x, limits, box, None, space, settings, objective, has_value, weights, manifolds
     )
-    value = jax.ShapeDtypeStruct((), space.dtype)
-    shown = Outcome._make((x, value, x, functions.aux_types, COUNT, COUNT, COUNT, COUNT, None))
-    return _prepared(problem, algorithm, algorithm.name, functions, keywords, shown)
+    return _prepared_minimum(problem, algorithm, functions, keywords)
+
+
+def prepare_fit(
+    fun: Any, x0: PyTree, layout: Layout, args: Any, keywords: Mapping[str, Any]
+) -> Prepared[Problem]:
+    """Check the arguments of `least_squares`, and assemble its problem."""
+    jac, loss, f_scale, bounds = map(keywords.get, ("jac", "loss", "f_scale", "bounds"))
+    if not (jac is None or (isinstance(jac, str) and jac == "forward")):
+        raise ValueError(
+            f'jac must be None or "forward" in a fit, got {jac!r}. JAX finds the exact Jacobian; '
+            "one of your own can serve as a jax.custom_jvp rule of fun."
+        )
+    if not isinstance(loss, str) or loss not in LOSSES:
+        raise ValueError(f"loss must be one of {', '.join(LOSSES)}; got {loss!r}.")
+    check_range("f_scale", f_scale, 0)
+    functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
+    size, options = sum(block.size for block in x), read_options(keywords, ())
+    box = None if bounds is None else read_bounds(bounds, x0, layout)
+    with checking.resumed():
+        objective, space, residuals = functions.cost(x, loss, f_scale)
+    algorithm = method_argument.choose_for_fit(real_size(x), residuals, keywords)
+    x, settings = manual_axes.vary(x, space.separate_axes), _settings(options, size, keywords)
+    problem = Problem(x, options.limits(space), box, None, space, settings, objective)
+    return _prepared_minimum(problem, algorithm, functions, keywords)
 
 
 def prepare_root(
@@ -99,7 +126,7 @@ def _read_functions(
     check_function("callback", keywords.get("callback"))
     given = Arguments(args if isinstance(args, tuple) else (args,), layout.rest(x0))
     has_aux, carry = bool(keywords.get("has_aux")), None if carry is None else read_carry(carry)
-    return Functions(fun, jac, preconditioner, has_aux, given, layout, carry)
+    return Functions(fun, jac, preconditioner, has_aux, given, layout, carry, keywords.get("hessp"))
 
 
 def _settings(options: Options, size: int, keywords: Mapping[str, Any]) -> Settings:
@@ -111,6 +138,15 @@ def _settings(options: Options, size: int, keywords: Mapping[str, Any]) -> Setti
     )
 
 
+def _prepared_minimum(
+    problem: Problem, algorithm: Algorithm, functions: Functions, keywords: Mapping[str, Any]
+) -> Prepared[Problem]:
+    x, value = problem.x0, jax.ShapeDtypeStruct((), problem.space.dtype)
+    work = ModelWork._make((COUNT, COUNT)) if isinstance(algorithm, InRegion) else None
+    shown = Outcome._make((x, value, x, functions.aux_types, *[COUNT] * 4, None, work))
+    return _prepared(problem, algorithm, algorithm.name, functions, keywords, shown)
+
+
 def _prepared(
     problem: P,
     algorithm: Algorithm | None,
@@ -120,7 +156,8 @@ def _prepared(
     shown: Outcome | RootOutcome,
 ) -> Prepared[P]:
     """The problem with its callback, which is traced on an outcome with the types of `shown`."""
-    presenter, errors = Presenter(functions.layout, functions.aux, name), callbacks.Errors()
+    is_fit = isinstance(problem, Problem) and isinstance(problem.objective.value, Cost)
+    presenter, errors = Presenter(functions.layout, functions.aux, name, is_fit), callbacks.Errors()
     rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:
         if separate_axes:

@@ -68,6 +68,7 @@ class Objective:
         has_rules: Whether `value` holds a custom derivative rule.
         closed_rules: False if a custom rule in `value` closes over what was computed while `value`
             was traced. `value` cannot then be differentiated again.
+        hessp: (x, v) ↦ the product of the Hessian with v, if the user gives it.
     """
 
     value: Callable[..., tuple[Scalar, PyTree]] | None
@@ -77,6 +78,7 @@ class Objective:
     carry: tuple[jax.Array, ...] = ()
     has_rules: bool = dataclasses.field(default=False, metadata={"static": True})
     closed_rules: bool = dataclasses.field(default=True, metadata={"static": True})
+    hessp: Callable[..., Vector] | None = None
 
     def warmed(self, aux: PyTree) -> "Objective":
         """The objective that starts from the carry of the evaluation that gave `aux`."""

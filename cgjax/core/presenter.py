@@ -26,11 +26,14 @@ class Presenter:
         layout: The map between the solver's vectors and the pytree of x0.
         aux: The pair (aux, carry) without its arrays.
         method: The name for `Result.method`.
+        is_fit: Whether the value is the cost of residuals. The `aux` in the pair is then itself the
+            pair (residuals, aux).
     """
 
     layout: Layout
     aux: Skeleton
     method: str = ""
+    is_fit: bool = False
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle of format 1 has no method, and its skeleton is that of aux alone.
@@ -45,16 +48,19 @@ class Presenter:
 
         It holds nothing of the user's pytrees, so the cache neither compares nor keeps them.
         """
-        return Presenter(self.layout.of_list(), Skeleton(None, ()))
+        return Presenter(self.layout.of_list(), Skeleton(None, ()), is_fit=self.is_fit)
 
     def arrays(self, outcome: Outcome | RootOutcome) -> Result:
         """The result, with lists of arrays in place of the user's trees."""
         leaves = self.layout.leaves
         fun: Any
+        nhev = None
         if isinstance(outcome, RootOutcome):
             fun, jac, njev = leaves(outcome.residual), None, jnp.zeros_like(outcome.nfev)
         else:
             fun, jac, njev = outcome.value, leaves(conjugate(outcome.g)), outcome.njev
+            if outcome.work is not None:
+                njev, nhev = outcome.work.models if self.is_fit else njev, outcome.work.products
         return Result(
             x=leaves(outcome.x),
             fun=fun,
@@ -66,6 +72,7 @@ class Presenter:
             nfev=outcome.nfev,
             njev=njev,
             history=outcome.history,
+            nhev=nhev,
         )
 
     def complete(self, result: Result, rest: list[Any]) -> Result:
@@ -77,7 +84,7 @@ class Presenter:
             end = int(result.nit) + 1
             history = History(*(jax.device_put(column[:end]) for column in jax.device_get(history)))
         x = [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
-        return dataclasses.replace(
+        result = dataclasses.replace(
             result,
             x=tree(x),
             fun=tree(result.fun) if is_root else result.fun,
@@ -87,3 +94,6 @@ class Presenter:
             carry=carry,
             method=self.method,
         )
+        if self.is_fit:
+            return dataclasses.replace(result, fun=aux[0], jac=None, aux=aux[1], cost=result.fun)
+        return result

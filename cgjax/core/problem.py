@@ -43,6 +43,7 @@ class Settings:
         callback_reads_values: Whether the callback is shown a whole `Result`, so that an iterate
             with estimated values must be evaluated first.
         external_steps: Whether the caller moves x, as in an optax loop.
+        second_order: Whether the solve has JAX differentiate the gradient.
     """
 
     two_norm: bool = False
@@ -51,6 +52,19 @@ class Settings:
     progress: bool = False
     callback_reads_values: bool = False
     external_steps: bool = False
+    second_order: bool = False
+
+
+class ModelWork(NamedTuple):
+    """What the quadratic models of a trust region have cost.
+
+    Attributes:
+        models: The number of models built. In a fit, each takes one Jacobian.
+        products: The number of products with their matrices.
+    """
+
+    models: Scalar
+    products: Scalar
 
 
 class Outcome(NamedTuple):
@@ -65,6 +79,7 @@ class Outcome(NamedTuple):
     nfev: Scalar
     njev: Scalar
     history: History | None = None
+    work: ModelWork | None = None
 
 
 class RootOutcome(NamedTuple):
@@ -81,7 +96,7 @@ class RootOutcome(NamedTuple):
     @classmethod
     def of(cls, outcome: Outcome) -> "RootOutcome":
         """The outcome of a method that has treated the residual as a gradient."""
-        x, _, g, aux, status, nit, _, njev, history = outcome
+        x, _, g, aux, status, nit, _, njev, history, _ = outcome
         # The minimiser counted the calls of F as gradients, and recorded ‖F‖ as their norm.
         history = history and history._replace(fun=history.grad_norm)
         return cls(x, g, aux, status, nit, njev, history)
@@ -138,7 +153,8 @@ class Problem(BaseProblem):
     def differentiated(self) -> list[Callable[..., object]]:
         """The user's functions that the solve itself differentiates."""
         value = self.objective.value if self.objective.joint is None else None
-        return jax.tree.leaves((value, self.manifolds))
+        joint = self.objective.joint if self.settings.second_order else None
+        return jax.tree.leaves((value, joint, self.manifolds))
 
 
 @jax.tree_util.register_dataclass

@@ -39,20 +39,24 @@ class Result:
         x: The solution or, on failure, the best point seen. When `maxiter` or `ftol` ends a
             minimisation, trials that the line search passed over do not count. When a callback
             stops a solve, it is the point that the callback was shown.
-        fun: The value at `x`, with the penalty of `l1`; NaN if there is no f. For `root`, the
-            residual.
+        fun: The value at `x`, with the penalty of `l1`; NaN if there is no f. For `root` and
+            `least_squares`, the residuals.
         jac: The gradient at `x`: on a manifold the Riemannian one, and with `l1` the subgradient
-            of least norm. None for `root`.
+            of least norm. None for `root` and `least_squares`.
         aux: The function's auxiliary output at `x`, if `has_aux`.
         success: Whether the solve converged.
         status: A `Status` code.
         nit: Accepted steps.
         nfev: Calls that gave a value.
-        njev: Calls that gave a gradient. A call that gave both counts in both.
+        njev: Calls that gave a gradient. A call that gave both counts in both. For
+            `least_squares`, the Jacobians.
         history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
         carry: The warm start that `fun` returned at `x`, if `carry` was given.
         method: The algorithm that ran: "L-BFGS", "CG", "BFGS", another name from the table of
             methods, "custom", or the stages of `root`'s default, as in "spectral+krylov".
+            A fit is "Levenberg-Marquardt" or, if matrix-free, "Gauss-Newton-CG".
+        cost: The cost of the residuals for `least_squares`, and otherwise None.
+        nhev: Products with the Hessian for "Newton-CG", or with JᵀJ for a fit. Otherwise None.
     """
 
     x: PyTree
@@ -67,6 +71,8 @@ class Result:
     history: History | None
     carry: PyTree = None
     method: str = dataclasses.field(default="", metadata={"static": True})
+    cost: jax.Array | None = None
+    nhev: jax.Array | None = None
 
     @property
     def message(self) -> str:
@@ -107,7 +113,8 @@ class Result:
 
     def __repr__(self) -> str:
         rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x")}
-        rows |= {name: _brief(getattr(self, name)) for name in ("nit", "nfev", "njev")}
+        others = {name: getattr(self, name) for name in ("cost", "nit", "nfev", "njev", "nhev")}
+        rows |= {name: _brief(value) for name, value in others.items() if value is not None}
         if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
             rows = {"message": self.message.replace("\n", "\n" + " " * 11), **rows}
         return "\n".join(["Result(", *(f"{name:>9}: {text}" for name, text in rows.items()), ")"])

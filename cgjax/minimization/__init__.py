@@ -6,7 +6,8 @@ becomes the iterate, and the scheduler (`scheduler.py`) decides what to evaluate
 `parts.py` assembles these for a problem and an `Algorithm`.
 
 The usual stepper is in `line_stepper.py`, and relies on `search.py` and `unblocking.py`. The
-steppers in `continuation.py` and `smoothing.py` wrap it.
+steppers in `continuation.py` and `smoothing.py` wrap it. `region_stepper.py` steps within a trust
+region instead, on the model in `newton.py` or on one from `fitting/`.
 
 `driver.py` runs the loop for one solve, `many_starts.py` and `pool.py` for many, and
 `external.py` for one optax update.

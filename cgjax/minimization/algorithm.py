@@ -1,15 +1,18 @@
-"""The parts that a method chooses for a problem of a given size."""
+"""The parts that a method chooses for a problem of a given size. They hold no data."""
 
 import dataclasses
+from typing import Any, TypeAlias
 
+from cgjax.core.problem import Problem
 from cgjax.descent.protocol import Descent
 from cgjax.linesearch.backtracking import Projection
 from cgjax.linesearch.protocol import InitialStep, LineSearch
+from cgjax.trust_region.protocol import Model
 
 
 @dataclasses.dataclass(frozen=True)
-class Algorithm:
-    """A method of descent with its line search. Unlike a problem, it holds no data.
+class AlongLines:
+    """A method of descent with its line search.
 
     Attributes:
         name: The name that `Result.method` reports.
@@ -30,3 +33,29 @@ class Algorithm:
     def projects(self) -> bool:
         """Whether each step ends by projecting x onto a hyperplane through the accepted trial."""
         return isinstance(self.search, Projection)
+
+    def stored_vectors(self, size: int) -> int:
+        """About how many vectors a solve keeps beyond the loop's own, for `size` unknowns."""
+        return self.descent.stored_vectors(size)
+
+    def sample(self, problem: Problem) -> Any:
+        """A part of the work with its largest arrays, by which to judge the size of a solve."""
+        return self.descent.init(problem.space, problem.x0, False)
+
+
+@dataclasses.dataclass(frozen=True)
+class InRegion:
+    """A quadratic model in a trust region. It has the methods of `AlongLines`."""
+
+    name: str
+    model: Model
+    projects = False
+
+    def stored_vectors(self, size: int) -> int:
+        return 4
+
+    def sample(self, problem: Problem) -> Any:
+        return self.model.sample(problem, problem.x0)
+
+
+Algorithm: TypeAlias = AlongLines | InRegion

@@ -47,8 +47,7 @@ def as_kernel(problem: Problem, algorithm: Algorithm) -> one_kernel.Kernel | Non
     """A function from problems like this one to their outcomes, if it can be one CPU kernel."""
 
     def sample(problem: Problem) -> object:
-        memory = algorithm.descent.init(problem.space, problem.x0, False)
-        return problem.objective.evaluate(problem.x0), memory
+        return problem.objective.evaluate(problem.x0), algorithm.sample(problem)
 
     return one_kernel.trace(functools.partial(_run_to_end, algorithm), sample, problem)
 

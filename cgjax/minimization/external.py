@@ -17,6 +17,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.descent.protocol import Descent, Direction, Step
 from cgjax.minimization import loop
+from cgjax.minimization.algorithm import AlongLines
 from cgjax.minimization.line_stepper import LineState
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
@@ -86,6 +87,7 @@ def take_step(parts: Parts, kept: Kept, here: Evaluation, updates: Vector) -> tu
     is what the direction is formed from.
     """
     problem, fresh = parts.problem, loop.init(parts)
+    assert isinstance(parts.algorithm, AlongLines)
     descent: Any = _TransformedDescent(parts.algorithm.descent, updates, kept.updates)
     parts = Parts.of(problem, dataclasses.replace(parts.algorithm, descent=descent))
     search = kept.stepper.search

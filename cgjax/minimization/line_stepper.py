@@ -16,10 +16,10 @@ from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import Trial
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.algorithm import AlongLines
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.scheduler import restart_is_scaled
-from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
+from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search, size_of
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
 from cgjax.minimization.unblocking import NewtonState, Stage, Unblocker
@@ -70,7 +70,7 @@ class LineStepper:
     ends_elsewhere: bool
 
     @classmethod
-    def of(cls, problem: Problem, algorithm: Algorithm) -> "LineStepper":
+    def of(cls, problem: Problem, algorithm: AlongLines) -> "LineStepper":
         """The stepper that runs the algorithm on the problem."""
         geometry = geometry_of(problem)
         # A point that is not evaluated would have no `carry` of its own from the user's function.
@@ -187,7 +187,8 @@ class LineStepper:
     ) -> tuple[NewtonState | None, Direction, Scalar]:
         assert self.unblocker is not None
         search, newton, iterate = state.stepper.search, state.stepper.newton, state.iterate
-        size, noise = self.search.size_of(iterate.x, search.line), search.noise.allowance
+        size = size_of(self.problem, self.geometry, iterate.x, search.line.x_max)
+        noise = search.noise.allowance
         differenced = Phase.SEARCH.of(state) & newton.solving
         solved, found = self.unblocker.on_difference(newton, iterate, seen, noise, size)
         length = search.last.alpha * jnp.sqrt(search.line.d_d)

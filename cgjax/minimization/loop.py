@@ -158,7 +158,16 @@ def _apply_move(
 def _current_outcome(parts: Parts, state: LoopState) -> Outcome:
     x, g, value, _, aux, _ = state.iterate
     counts = state.nit, state.nfev, state.njev
-    return Outcome(x, value, parts.geometry.report(x, g), aux, state.status, *counts)
+    return Outcome(
+        x,
+        value,
+        parts.geometry.report(x, g),
+        aux,
+        state.status,
+        *counts,
+        None,
+        parts.model_work(state),
+    )
 
 
 def _observe(parts: Parts, state: LoopState, move: Move, report: Report) -> LoopState:

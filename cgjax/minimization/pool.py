@@ -44,7 +44,7 @@ class _Pool(NamedTuple):
 def default_lanes(problem: Problem, algorithm: Algorithm) -> int:
     """The number of lanes that suits the size of the problem and the kind of device."""
     size = problem.space.size
-    per_lane = size * (8 + algorithm.descent.stored_vectors(size))
+    per_lane = size * (8 + algorithm.stored_vectors(size))
     budget = CPU_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_ENTRIES
     return max(1, min(budget // per_lane, budget // 256))
 

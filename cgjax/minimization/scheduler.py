@@ -147,6 +147,9 @@ class Scheduler:
         )
         precision, verdict = self.success.update(state.schedule.precision, progress)
         status = jnp.where(status == RUNNING, reason_to_stop(self.problem, progress), status)
+        if report.at_saddle is not False:
+            leaving = report.at_saddle & (status == RUNNING)
+            verdict = verdict._replace(converged=verdict.converged & ~leaving)
         # Success overrides any other status, even one from an earlier pass.
         status = first_of((verdict.converged, Status.CONVERGED), otherwise=status)
         state = state._replace(status=status, schedule=Schedule(failures, precision))

@@ -109,6 +109,13 @@ class Acceptance(NamedTuple):
     ratio: Scalar
 
 
+def size_of(problem: Problem, geometry: Geometry, x: Vector, x0_max: Scalar) -> Scalar:
+    """‖x‖, with a floor for an x that tends to zero. `x0_max` is ‖x0‖∞."""
+    extent = geometry.extent(x)
+    floor = SIZE_FLOOR * jnp.where(x0_max > 0, jnp.minimum(x0_max, 1), 1)
+    return jnp.sqrt(problem.space.dot(extent, extent)) + floor
+
+
 @dataclasses.dataclass(frozen=True)
 class SafeguardedSearch:
     """Keeps a search finite and within `max_step`, and cuts it short on a quadratic line."""
@@ -182,7 +189,7 @@ class SafeguardedSearch:
         search = before._replace(
             d=d,
             line=line,
-            size=self.size_of(iterate.x, line),
+            size=size_of(problem, self.geometry, iterate.x, line.x_max),
             kink=self.geometry.first_kink(iterate.x, d),
             steepest=direction.steepest,
             alpha=alpha if longest is None else jnp.minimum(alpha, longest),
@@ -240,12 +247,6 @@ class SafeguardedSearch:
             reach=jnp.where(outside, jnp.minimum(search.reach, 1), search.reach),
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
-
-    def size_of(self, x: Vector, line: Line) -> Scalar:
-        """‖x‖, with a floor for an x that tends to zero."""
-        extent = self.geometry.extent(x)
-        floor = SIZE_FLOOR * jnp.where(line.x_max > 0, jnp.minimum(line.x_max, 1), 1)
-        return jnp.sqrt(self.problem.space.dot(extent, extent)) + floor
 
     @property
     def _reads_values(self) -> bool:

@@ -1,8 +1,4 @@
-"""What the loop asks of the part that proposes steps.
-
-A line search fits this, and so does a trust region: `propose` compares the trial with its model,
-`update` resizes the region and solves for the next step, and `point` is where that step ends.
-"""
+"""What the loop asks of the part that proposes steps, along lines or within a trust region."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -25,6 +21,7 @@ class Report(NamedTuple):
         step: The last step and the next trial, for the stopping tests.
         midway: Whether it is still working on an intermediate problem, so that its estimates are
             not worth evaluating for the test of success.
+        at_saddle: Whether its next trial leads away from a saddle, so that the solve should go on.
     """
 
     phase: Scalar
@@ -33,6 +30,7 @@ class Report(NamedTuple):
     extra_calls: Scalar | int
     step: StepSummary
     midway: Scalar | bool = False
+    at_saddle: Scalar | bool = False
 
 
 class Stepper(Protocol):

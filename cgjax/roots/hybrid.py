@@ -14,12 +14,15 @@ from cgjax.core.branching import update_if
 from cgjax.core.flat import flatten, length, multiply, unflatten
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, choose
-from cgjax.roots import differences, dogleg
+from cgjax.roots import differences
 from cgjax.roots.differences import Differences
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, StallCounter, StepReport, Trial
+from cgjax.trust_region import dogleg, region
 
 MEMORY = 3  # A step must beat the worst of this many recent residuals.
 POOR = 0.1  # As in MINPACK, a step is poor if it gains less than this share of the forecast.
+# Tenfold growth reaches a root that is many orders of magnitude away in as many steps.
+RADIUS = region.RadiusRule(good=POOR, exact=0.01, boost=10.0)
 POOR_STEPS = 2  # After this many poor steps in a row, the Jacobian is measured again.
 BLOWUP = 10.0  # A step that multiplies the residual by more says nothing of the Jacobian here.
 MAX_TRIALS = 30  # One Jacobian serves for at most this many steps, plus one for each unknown.
@@ -259,20 +262,17 @@ def _take_step(
     # `hoped` is the relative fall of ‖F‖² that the model forecasts, and `share` is how much of it
     # came true.
     hoped = 1 - (length(model.weights * forecast) / before) ** 2
-    share = jnp.where(hoped > 0, (1 - (after / before) ** 2) / hoped, 0)
+    share = region.agreement(1 - (after / before) ** 2, hoped)
     poor, sane = ~(share >= POOR), after < BLOWUP * before
-    better = after < state.recent.max() * (1 - 1e-4 * jnp.maximum(hoped, 0))
+    better = region.is_acceptable(1 - after / state.recent.max(), hoped)
     unchecked = ~better & (state.unchecked_left > 0) & (distance > 0)
     unchecked &= jnp.where(settings.secant, sane, jnp.isfinite(after))
     accepted = better | unchecked
 
-    # Tenfold growth reaches a root that is many orders of magnitude away in as many steps.
-    growth = jnp.where(jnp.abs(share - 1) < 0.01, 10, jnp.where(poor & ~unchecked, 0, 2))
-    radius = jnp.where(
-        accepted,
-        jnp.maximum(state.radius, growth.astype(s.dtype) * distance),
-        jnp.fmin(state.radius, distance) / jnp.where(jnp.isfinite(after), 2.0, 4.0),
-    )
+    # An unchecked step counts as good, and one that is not finite shrinks the region twice as much.
+    agreed, halved = jnp.where(poor & unchecked, POOR, share), ~jnp.isfinite(after)
+    radius = RADIUS.after(state.radius, distance, agreed, accepted)
+    radius = jnp.where(halved, radius / 2, radius)
     poor_steps = jnp.where(poor, state.poor_steps + 1, 0)
 
     # Broyden's update is the least change of the Jacobian when each unknown is scaled by its size.

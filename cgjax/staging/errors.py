@@ -35,7 +35,7 @@ def explained(name: str, args: tuple[Any, ...], carried: bool = False) -> Iterat
             raise TypeError(message) from error
         if "positional argument" not in str(error):
             raise
-        first = ("x, g" if name == "preconditioner" else "x") + ", carry" * carried
+        first = {"preconditioner": "x, g", "hessp": "x, v"}.get(name, "x") + ", carry" * carried
         usage = "callback(x)" if name == "callback" else f"{name}({first}, *args)"
         raise TypeError(
             f"{error}. Note that cgjax calls {usage}, and args holds {len(args)} item(s). "
@@ -52,5 +52,7 @@ def differentiating() -> Iterator[None]:
         if "Reverse-mode differentiation does not work" in str(error):
             raise ValueError(f'{error} Or pass jac="forward", or your own jac.') from error
         if "callbacks do not support JVP" in str(error):
-            raise ValueError(f"{error} Or pass the gradient as jac.") from error
+            raise ValueError(
+                f"{error} Or pass the gradient as jac, and for Newton-CG also hessp."
+            ) from error
         raise

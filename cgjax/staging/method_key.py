@@ -18,7 +18,7 @@ from cgjax.core.space import Space
 from cgjax.descent.conjugate import ConjugateGradient
 from cgjax.directions.products import Combination, InnerProducts
 from cgjax.linesearch.protocol import LastStep, Line, Trial
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.algorithm import Algorithm, AlongLines
 from cgjax.staging.program import Derivatives, Usage, digest, separate
 from cgjax.staging.traced import Traced
 
@@ -29,7 +29,7 @@ def method_key(algorithm: Algorithm | None, space: Space) -> Hashable | None:
     """A key that is equal for algorithms that act alike, or None if that cannot be told."""
     foreign: list[Any] = []
     fields = _describe(algorithm, foreign)
-    if algorithm is None or not foreign:
+    if not isinstance(algorithm, AlongLines) or not foreign:
         return (fields,)
     products: list[tuple[str, str]] = []
     try:
@@ -78,7 +78,7 @@ def _inputs(dtype: Any) -> tuple[Any, ...]:
     return Line._make(line), Trial._make(trial), LastStep._make(last), real, count, count
 
 
-def _call_parts(algorithm: Algorithm, size: int, products: list[Any], inputs: Any) -> Any:
+def _call_parts(algorithm: AlongLines, size: int, products: list[Any], inputs: Any) -> Any:
     """Call each part in each way that a solve does, and return all that they say."""
     line, trial, last, unknown, steps, quadratic_steps = inputs
     descent, search, value_calls = algorithm.descent, algorithm.search, []

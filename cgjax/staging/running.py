@@ -101,7 +101,10 @@ class Prepared(Generic[P]):
     def _usage(self, traced: Traced, usage: Usage) -> Usage:
         """The usage of one function, which needs its rules only if something differentiates it."""
         by_caller = usage.derivatives is Derivatives.ANY and traced is not self.problem.callback
-        if by_caller or traced in self.problem.differentiated():
+        if any(traced is function for function in self.problem.differentiated()):
+            twice = self.problem.settings.second_order
+            return usage._replace(derivatives=Derivatives.ANY) if twice else usage
+        if by_caller:
             return usage
         return usage._replace(derivatives=Derivatives.NONE)
 

@@ -88,10 +88,15 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ProbeSchedule:
-    """Asks for a probe once steps are tiny, unknowns drift to infinity, or progress has paused."""
+    """Asks for a probe once steps are tiny, unknowns drift to infinity, or progress has paused.
+
+    Attributes:
+        sees_valleys: Whether the method's step would show a valley at once, so there is no wait.
+    """
 
     problem: Problem
     prober: Prober
+    sees_valleys: bool = False
 
     def init(self) -> PrecisionState:
         """The state before the first evaluation."""
@@ -175,6 +180,8 @@ class ProbeSchedule:
         # Without f there is no level to watch. One unknown has no valleys, and a preconditioner is
         # trusted to have removed them.
         if not problem.has_value or problem.space.size == 1 or problem.objective.precondition:
+            return 0
+        if self.sees_valleys:
             return 0
         wait = WAIT * jnp.sqrt(jnp.fmax(condition, LEAST_CONDITION) * problem.space.resolution)
         return jnp.minimum(wait, LONGEST_WAIT).astype(jnp.int32)

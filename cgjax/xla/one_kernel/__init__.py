@@ -60,7 +60,7 @@ def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: An
     closed, suits_batch = rewriting.rewritten(closed), work <= limits.LARGEST_IN_BATCH
 
     def on_leaves(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(function(treedef.unflatten(leaves)))
+        return jax.tree.leaves(function(jax.tree.unflatten(treedef, leaves)))
 
     def call(data: Any) -> Any:
         results = primitive.call(closed, on_leaves, suits_batch, jax.tree.leaves(data))

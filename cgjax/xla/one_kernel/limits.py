@@ -46,7 +46,8 @@ def may_suit(arguments: Sequence[Any]) -> bool:
     types = list(map(jax.typeof, arguments))
     meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
     small = all(kind.size <= LARGEST_ALONE for kind in types)
-    return on_one_cpu and small and all(m.empty for m in meshes) and not jax.config.jax_disable_jit
+    compiles = not jax.config.values["jax_disable_jit"]
+    return on_one_cpu and small and compiles and all(mesh.empty for mesh in meshes)
 
 
 def largest_operation(jaxpr: Jaxpr) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from cgjax.roots import dogleg
+from cgjax.trust_region import dogleg
 
 EPS = np.finfo(float).eps
 RNG = np.random.default_rng(0)

@@ -1,0 +1,190 @@
+"""The Gauss–Newton model ½‖r + Js‖² of the cost, with a dense Jacobian or with its products.
+
+Both measure a step by ‖D·s‖, where Dⱼ is the greatest length that column j of J has had (Moré,
+1978). That makes a solve independent of the units of the unknowns, and keeps an unknown from
+running off to where the residuals no longer depend on it.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import flat, manual_axes, vectors
+from cgjax.core.branching import update_if
+from cgjax.core.objective import Iterate
+from cgjax.core.problem import Problem
+from cgjax.core.space import Space
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
+from cgjax.fitting.cost import cost_of
+from cgjax.fitting.jacobian import Linearised, lengths
+from cgjax.geometry.protocol import Geometry
+from cgjax.linalg import orthogonal
+from cgjax.linalg.equilibration import weigh
+from cgjax.linalg.sampling import SAMPLES, random_vector
+from cgjax.trust_region import bounded, steihaug
+from cgjax.trust_region.marquardt import Marquardt
+from cgjax.trust_region.protocol import Path, Plan, Request, Solution
+from cgjax.trust_region.steihaug import Steihaug
+
+# Under a robust loss, the model gives each residual at least this fraction of the curvature that
+# reweighted least squares would.
+LEAST_CURVATURE = 0.1
+# Each residual is taken to be wrong by this many roundings of its terms.
+ROUNDINGS = 4.0
+# A column of J counts as dependent on the others if they leave this many roundings of it.
+DEPENDENT = 16.0
+# The second derivative of r along a step is a difference over this fraction of the step.
+SPACING = 0.1
+# A path's first trial is short enough that its bend is at most this fraction of its step. That is
+# Transtrum and Sethna's limit of 0.75 on twice the acceleration.
+MOST_BEND = 0.75 / 4
+# The first trial is at least this fraction of the step. A bend that needs less is left out.
+SHORTEST_FIRST_TRIAL = 0.1
+# A full Gauss–Newton step gets no bend if the last step's agreement was this close to 1.
+CLOSE_AGREEMENT = 0.1
+# No bend is sought if the forecast fall is within this multiple of the noise in f.
+NEAR_NOISE = 1e4
+# A length estimated from random vectors is trusted only beyond this factor from the typical one.
+SAMPLING_ERROR = 2.0
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseGaussNewton:
+    """Levenberg–Marquardt, with the geodesic acceleration of Transtrum and Sethna (2012).
+
+    Its memory is D. `trust_region.protocol.Model` describes the methods.
+    """
+
+    bends, finds_saddles, is_exact = True, False, True
+
+    def init(self, problem: Problem, x: Vector) -> jax.Array:
+        return jnp.zeros_like(flat.flatten(problem.space, x))
+
+    def sample(self, problem: Problem, x: Vector) -> Any:
+        return Linearised.at(problem, x, LEAST_CURVATURE).columns()
+
+    def plan(
+        self, problem: Problem, geometry: Geometry, memory: jax.Array, at: Iterate, request: Request
+    ) -> Plan:
+        space, face = problem.space, geometry.face(at.x, at.g)
+        linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
+        # An infinite slope, as of √x against a bound, spoils other entries of its row too.
+        columns = linear.columns()
+        columns = jnp.where(jnp.isfinite(columns), columns, 0)
+        x, residual = flat.flatten(space, at.x), flat.flatten(space, linear.weighted_residuals())
+        present = lengths(columns)
+        memory = jnp.where(request.radius > 0, jnp.maximum(memory, present), present)
+        scales, misfit = jnp.where(memory > 0, memory, 1), jnp.sqrt(2 * at.value)
+        radius = _radius(request, flat.length(scales * x), misfit)
+
+        # The columns are factored at length 1, where no square can underflow.
+        units = jnp.where(present > 0, present, 1)
+        factors = orthogonal.factor(columns * (1 / units)[:, None], residual, DEPENDENT * space.eps)
+        factors = factors._replace(r=factors.r * (units / scales)[None])
+        subproblem = Marquardt(space, at.x, factors, scales, radius)
+        solution, met_bound = bounded.solve(problem, subproblem, at.x, g, face.restrict)
+        length = flat.length(scales * flat.flatten(space, solution.step))
+        path = _path(space, g, solution, length, radius, misfit * flat.length(present * x))
+
+        doubtful = (solution.damping > 0) | (jnp.abs(request.agreed - 1) > CLOSE_AGREEMENT)
+        noise = request.noise + space.eps * path.sensitivity
+        wanted = doubtful & (path.forecast(path.first_alpha) > NEAR_NOISE * noise)
+        wanted &= request.may_call & jnp.logical_not(met_bound)
+
+        def bent(_: Any) -> tuple[Vector, Scalar]:
+            near = cost_of(problem).residuals(
+                geometry.retract(at.x, vectors.scale(SPACING, path.step))
+            )
+            change = flat.flatten(space, linear.weighted(vectors.subtract(near, linear.residuals)))
+            change -= SPACING * flat.multiply(flat.flatten(space, path.step), columns)
+            bend = subproblem.response(face.restrict, change / SPACING**2, solution.damping)
+            alpha = MOST_BEND * length / flat.length(scales * flat.flatten(space, bend))
+            bend = choose(alpha > SHORTEST_FIRST_TRIAL, bend, vectors.zeros_like(bend))
+            return bend, jnp.fmin(jnp.maximum(alpha, SHORTEST_FIRST_TRIAL), 1)
+
+        bend, alpha = update_if(wanted, bent, (vectors.zeros_like(g), path.first_alpha))
+        path = path._replace(bend=bend, first_alpha=alpha)
+        return Plan(path, memory, solution.products, wanted.astype(jnp.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFreeGaussNewton:
+    """Truncated CG on products with J and Jᵀ. Its memory is D, estimated by random vectors."""
+
+    bends, finds_saddles, is_exact = False, False, False
+
+    def init(self, problem: Problem, x: Vector) -> Vector:
+        return vectors.zeros_like(magnitudes(x))
+
+    def sample(self, problem: Problem, x: Vector) -> Any:
+        return Linearised.at(problem, x, LEAST_CURVATURE).multiply(x)
+
+    def plan(
+        self, problem: Problem, geometry: Geometry, memory: Vector, at: Iterate, request: Request
+    ) -> Plan:
+        space, face = problem.space, geometry.face(at.x, at.g)
+        linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
+        present = _sampled_lengths(space, linear)
+        memory = choose(request.radius > 0, blockwise(jnp.maximum, memory, present), present)
+        scales, misfit = _evened(space, memory), jnp.sqrt(2 * at.value)
+        radius = _radius(request, space.length(weigh(scales, at.x)), misfit)
+
+        multiply: Operator = lambda v: linear.multiply_adjoint(linear.multiply(v))  # noqa: E731
+        precondition = problem.objective.preconditioner_at(at.x)
+        forcing = steihaug.forcing(space, at.norm, request.peak_norm)
+        subproblem = Steihaug(problem, g, multiply, precondition, scales, radius, forcing)
+        solution, _ = bounded.solve(problem, subproblem, at.x, g, face.restrict)
+        length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
+        path = _path(space, g, solution, length, radius, misfit * space.length(terms))
+        return Plan(path, memory, solution.products)
+
+
+def _radius(request: Request, scaled_size: Scalar, misfit: Scalar) -> Scalar:
+    """The first radius lets the unknowns move by their own size or, from zero, cancel r."""
+    first = jnp.where(
+        scaled_size > jnp.finfo(misfit.dtype).eps ** 0.5 * misfit, scaled_size, misfit
+    )
+    return jnp.where(request.radius > 0, request.radius, first)
+
+
+def _path(
+    space: Space, g: Vector, solution: Solution, length: Scalar, radius: Scalar, terms: Scalar
+) -> Path:
+    """The straight path. `terms` is ‖r‖ times the size of the terms that r is made of."""
+    slope, one, no = space.dot(g, solution.step), space.scalar(1), jnp.asarray(False)
+    sensitivity = jnp.where(jnp.isfinite(terms), ROUNDINGS * terms, 0)
+    return Path(
+        solution.step, None, slope, solution.curvature, length, radius, one, sensitivity, no
+    )
+
+
+def _sampled_lengths(space: Space, linear: Linearised) -> Vector:
+    """About the length of each column of J. It is the typical size of that entry of Jᵀ·random."""
+
+    def add_sample(seed: Scalar, mean: Vector) -> Vector:
+        random = random_vector(Space.of(linear.residuals), linear.residuals, seed)
+        return vectors.add_scaled(mean, 1 / SAMPLES, magnitudes(linear.multiply_adjoint(random)))
+
+    zero = manual_axes.vary(vectors.zeros_like(magnitudes(linear.x)), space.separate_axes)
+    mean = jax.lax.fori_loop(1, 1 + SAMPLES, add_sample, zero)
+    return blockwise(lambda block: jnp.where(jnp.isfinite(block), block, 0), mean)
+
+
+def _evened(space: Space, estimates: Vector) -> Vector:
+    """The estimates, drawn towards their geometric mean by up to their error.
+
+    Otherwise that error would worsen the condition of a problem that is already well scaled.
+    """
+    known = blockwise(lambda block: block > 0, estimates)
+    logs = blockwise(lambda block: jnp.log(jnp.where(block > 0, block, 1)), estimates)
+    total, count = space.reduce([logs, known])
+    typical = jnp.exp(total / jnp.maximum(count, 1))
+
+    def drawn(block: jax.Array) -> jax.Array:
+        centre = typical.astype(block.dtype)
+        near = jnp.clip(centre, block / SAMPLING_ERROR, block * SAMPLING_ERROR)
+        return jnp.where(block > 0, near, centre)
+
+    return blockwise(drawn, estimates)

@@ -1,0 +1,80 @@
+"""An orthogonal factorisation of a dense matrix, and solves with its triangular factor.
+
+These are plain loops and not calls of LAPACK, so they run inside one CPU kernel, batch well on any
+device, and can be differentiated. A matrix is passed as the stack of its columns.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from cgjax.core.flat import multiply
+
+
+class Factors(NamedTuple):
+    """A = QR, and the coordinates Qᵀb of a right-hand side.
+
+    A column of A that depends on those before it gives a zero column of Q and a zero row of R.
+
+    Attributes:
+        q: The columns of Q, stacked.
+        r: The upper triangular R.
+        b: Qᵀb.
+    """
+
+    q: jax.Array
+    r: jax.Array
+    b: jax.Array
+
+
+def factor(columns: jax.Array, b: jax.Array, tolerance: float = 0.0) -> Factors:
+    """Modified Gram–Schmidt on [A b], which solves least squares as stably as Householder's method.
+
+    That is Björck's result (1967). A column counts as dependent if at most the fraction `tolerance`
+    of its length is left. The squares of the entries of A must not overflow.
+    """
+    size = len(columns)
+    numbers, least = jnp.arange(size + 1), tolerance**2 * jnp.sum(columns**2, 1)
+
+    def orthogonalise(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        stack, r = carry
+        column = _at(stack, k)
+        overlaps = multiply(stack, column)
+        independent = _at(overlaps, k) > _at(least, k)
+        inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, _at(overlaps, k), 1)), 0)
+        row = jnp.where(numbers >= k, inverse * overlaps, 0)
+        # Column k is normalised, and those after it lose their part along it.
+        shares = inverse * jnp.where(numbers == k, 1, -row)
+        stack = jnp.where((numbers == k)[:, None], 0, stack) + shares[:, None] * column[None]
+        return stack, _with(r, k, row)
+
+    stack = jnp.concatenate([columns, b[None]])
+    blank = jnp.broadcast_to(jnp.zeros_like(stack[:, 0]), (size, size + 1))
+    stack, r = lax.fori_loop(0, size, orthogonalise, (stack, blank))
+    return Factors(stack[:-1], r[:, :-1], r[:, -1])
+
+
+def solve_upper(r: jax.Array, b: jax.Array) -> jax.Array:
+    """R⁻¹b, by back substitution."""
+
+    def substitute(step: jax.Array, x: jax.Array) -> jax.Array:
+        k = len(b) - 1 - step
+        row = _at(r, k)
+        return _with(x, k, (_at(b, k) - jnp.sum(row * x)) / _at(row, k))
+
+    return lax.fori_loop(0, len(b), substitute, jnp.zeros_like(b) + jnp.zeros_like(r[0]))
+
+
+def solve_transposed(r: jax.Array, b: jax.Array) -> jax.Array:
+    """R⁻ᵀb. With its rows and columns in reverse order, Rᵀ is upper triangular too."""
+    return solve_upper(r.T[::-1, ::-1], b[::-1])[::-1]
+
+
+def _at(array: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def _with(array: jax.Array, index: jax.Array, entry: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)
