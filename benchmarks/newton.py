@@ -24,37 +24,33 @@ from benchmarks.problems import cutest
 TOLERANCE, BUDGET, LARGEST, MOVE = 1e-6, 20_000, 1000, 0.05
 
 
-class Finished(Exception):
-    """Ends a solve by SciPy once it has met the tolerance or used its budget."""
-
-
 def by_scipy(method: str, problem: cutest.Problem) -> dict[str, Any]:
-    """SciPy's own tests are turned off, and the first gradient that meets the tolerance counts."""
-    joint = jax.jit(jax.value_and_grad(problem.fun))
+    """SciPy's own tests are turned off, and a callback stops it at the tolerance."""
+    value, gradient = jax.jit(problem.fun), jax.jit(jax.grad(problem.fun))
     product = jax.jit(lambda x, v: jax.jvp(jax.grad(problem.fun), (x,), (v,))[1])
     record = {"solved": False, "work": 0}
 
-    def count() -> None:
+    def counted(function: Callable[..., jax.Array], *arguments: np.ndarray) -> np.ndarray:
         record["work"] += 1
         if record["work"] > BUDGET:
-            raise Finished
+            raise StopIteration
+        return np.array(function(*arguments))
 
-    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
-        count()
-        value, g = map(np.array, joint(x))
-        if np.abs(g).max() <= TOLERANCE:
-            record["solved"] = True
-            raise Finished
-        return float(value), g
+    def stop_if_solved(x: np.ndarray) -> None:
+        record["solved"] = bool(np.abs(gradient(x)).max() <= TOLERANCE)
+        if record["solved"]:
+            raise StopIteration
 
-    def hessp(x: np.ndarray, v: np.ndarray) -> np.ndarray:
-        count()
-        return np.array(product(x, v))
-
-    options = {"maxiter": BUDGET, "xtol" if method == "Newton-CG" else "gtol": 0.0}
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(Finished, ValueError):
-        x0 = np.asarray(problem.x0)
-        scipy.optimize.minimize(fun, x0, jac=True, hessp=hessp, method=method, options=options)
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(StopIteration, ValueError):
+        scipy.optimize.minimize(
+            lambda x: float(value(x)),
+            np.asarray(problem.x0),
+            method=method,
+            jac=functools.partial(counted, gradient),
+            hessp=functools.partial(counted, product),
+            callback=stop_if_solved,
+            options={"maxiter": BUDGET, "xtol" if method == "Newton-CG" else "gtol": 0.0},
+        )
     return record
 
 

@@ -55,9 +55,8 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(30, curv_rtol=0.1),
         ... )
     """
-    descent = choose_algorithm(
-        Method(method) if callable(method) else method or "CG", None, 1
-    ).descent
+    algorithm = choose_algorithm(Method(method) if callable(method) else method or "CG", None, 1)
+    descent = getattr(algorithm, "descent", None)
     if not isinstance(descent, ConjugateGradient):
         raise ValueError(
             f"method={method!r} is not conjugate gradients. Use cgjax.nonlinear_cg({method!r}), "

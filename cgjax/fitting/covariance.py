@@ -1,5 +1,7 @@
 """The covariance of fitted unknowns, as SciPy's `curve_fit` defines it."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -8,6 +10,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.fitting.jacobian import Linearised, lengths
 from cgjax.linalg import orthogonal
+from cgjax.xla import one_kernel
 
 # The data count as not determining the unknowns if the condition number of J, with columns of
 # length 1, exceeds 1/eps over this. Rounding would then leave no correct digit to rely on.
@@ -16,6 +19,13 @@ MARGIN = 100.0
 
 def covariance(problem: Problem, x: Vector, cost: Scalar, absolute: bool) -> jax.Array:
     """(JᵀJ)⁻¹, or inf if there is none. Unless `absolute`, it is scaled by the variance of r."""
+    return one_kernel.differentiable_call(
+        lambda data: _covariance(*data, absolute),
+        (dataclasses.replace(problem, callback=None), x, cost),
+    )
+
+
+def _covariance(problem: Problem, x: Vector, cost: Scalar, absolute: bool) -> jax.Array:
     space = problem.space
     columns = Linearised.at(problem, x, space.eps).columns()
     size, count = columns.shape

@@ -45,15 +45,16 @@ def factor(columns: jax.Array, b: jax.Array, tolerance: float = 0.0) -> Factors:
         independent = _at(overlaps, k) > _at(least, k)
         inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, _at(overlaps, k), 1)), 0)
         row = jnp.where(numbers >= k, inverse * overlaps, 0)
-        # Column k is normalised, and those after it lose their part along it.
-        shares = inverse * jnp.where(numbers == k, 1, -row)
-        stack = jnp.where((numbers == k)[:, None], 0, stack) + shares[:, None] * column[None]
+        # The columns after column k lose their part along it.
+        stack -= (inverse * jnp.where(numbers > k, row, 0))[:, None] * column[None]
         return stack, _with(r, k, row)
 
     stack = jnp.concatenate([columns, b[None]])
     blank = jnp.broadcast_to(jnp.zeros_like(stack[:, 0]), (size, size + 1))
     stack, r = lax.fori_loop(0, size, orthogonalise, (stack, blank))
-    return Factors(stack[:-1], r[:, :-1], r[:, -1])
+    pivots = jnp.sum(jnp.where(jnp.eye(size, size + 1, dtype=bool), r, 0), 1)
+    units = jnp.where(pivots > 0, 1 / jnp.where(pivots > 0, pivots, 1), 0)
+    return Factors(units[:, None] * stack[:-1], r[:, :-1], r[:, -1])
 
 
 def solve_upper(r: jax.Array, b: jax.Array) -> jax.Array:

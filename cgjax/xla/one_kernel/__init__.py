@@ -22,6 +22,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 
 from cgjax.xla import switches
 from cgjax.xla.one_kernel import branches, limits, primitive, rewriting
@@ -67,3 +68,28 @@ def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: An
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return Kernel(call, suits_batch)
+
+
+def differentiable_call(function: Callable[[Any], Any], data: Any) -> Any:
+    """`function(data)`, as one kernel if it suits one. A derivative runs it as it was written."""
+    leaves, treedef = jax.tree.flatten(data)
+    kernel = trace(function, lambda _: (), jax.lax.stop_gradient(data))
+    if kernel is None:
+        return function(data)
+
+    @jax.custom_jvp
+    def run(leaves: list[Any]) -> Any:
+        return kernel.call(jax.tree.unflatten(treedef, leaves))
+
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Any, tangents: Any) -> Any:
+        # Leaves that do not vary are not differentiated, as an infinite slope would give NaN.
+        dots = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
+
+        def of_varied(varied: dict[int, Any]) -> Any:
+            merged = [varied.get(i, leaf) for i, leaf in enumerate(primals[0])]
+            return function(jax.tree.unflatten(treedef, merged))
+
+        return jax.jvp(of_varied, ({i: primals[0][i] for i in dots},), (dots,))
+
+    return run(leaves)
