@@ -18,7 +18,7 @@ from benchmarks.practice import imported_from
 from benchmarks.problems import rough
 from benchmarks.problems.rough import FAMILIES, VARIANTS, Family, Instance
 
-METHODS = ("L-BFGS", "CG", "BFGS")
+METHODS = ("L-BFGS", "CG", "BFGS", "Newton-CG")
 PRECISIONS = ("float64", "float32")
 SETTINGS = ("free", "tol", "bounds", "l1", "sphere")
 MAX_CALLS = 3000
@@ -184,6 +184,7 @@ def main() -> None:
     cases = list(
         map(Case._make, itertools.product(given.methods, given.precisions, given.settings))
     )
+    cases = [case for case in cases if (case.method, case.setting) != ("Newton-CG", "l1")]
     for case in tqdm(cases, leave=False):
         if (str(case), label) not in ledger:
             batches = stress(cgjax, case, given.seed, given.count, given.size)

@@ -13,7 +13,11 @@ BASELINE = "hager-zhang"
 def main(runner: Runner) -> None:
     """Print how many each method solves, and at what cost."""
     methods = [
-        name for name in NAMED if name not in ("cg", "l-bfgs-b") and not name.endswith("projection")
+        name
+        for name, method in NAMED.items()
+        if name not in ("cg", "l-bfgs-b")
+        and not name.endswith("projection")
+        and method is not NAMED["newton-cg"]
     ]
     methods = [BASELINE, "prp+"] if runner.quick else methods
     (runs,) = runner.run(methods, common_set.problems(runner.quick), STOP)

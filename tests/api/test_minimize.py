@@ -25,7 +25,7 @@ def smooth_or_huber(x, smooth):
     return jnp.where(smooth, quadratic(x), jnp.sum(optax.losses.huber_loss(x)))
 
 
-@pytest.mark.parametrize("name", NAMED)
+@pytest.mark.parametrize("name", {method: name for name, method in NAMED.items()}.values())
 def test_every_method_solves_a_quadratic_and_survives_flat_slopes(name):
     def solve(x0, smooth):
         return cgjax.minimize(

@@ -59,6 +59,12 @@ def test_fit_model(run):
     assert figures["training accuracy"] == pytest.approx(peer.score(x, y), abs=1e-3)
 
 
+def test_fit_peaks(run):
+    _, figures = run("fit_peaks", picture=True)
+    assert figures["fits that succeeded"] == 200
+    assert figures["share within one error bar of the truth"] == pytest.approx(0.68, abs=0.1)
+
+
 def test_lennard_jones(run):
     _, figures = run("lennard_jones", picture=True)
     assert figures["lowest energy"] == -44.326801
