@@ -1,6 +1,8 @@
 """False successes on rough problems, judged in float64 by code that the solver does not share.
 
 python -m benchmarks.stress [--seed N] [--count N] [--size N] [--against CHECKOUT] [--resume]
+
+A callback records the iterates, and keeps a solve from being one kernel. --unwatched leaves it out.
 """
 
 import argparse
@@ -37,6 +39,7 @@ class Case(NamedTuple):
     method: str
     precision: str
     setting: str
+    watched: bool = True
 
 
 class Verdicts(NamedTuple):
@@ -75,7 +78,11 @@ def batched_solver(cgjax: ModuleType, case: Case) -> Callable[..., tuple[Any, np
             "l1": {"l1": L1_WEIGHT * p.scale / p.unit},
             "sphere": {"manifold": cgjax.manifolds.Sphere()},
         }[case.setting]
-        keywords |= {"method": case.method, "maxfev": MAX_CALLS, "callback": watch}
+        keywords |= {
+            "method": case.method,
+            "maxfev": MAX_CALLS,
+            "callback": watch if case.watched else None,
+        }
         return cgjax.minimize(rough.objective, x0, (p, index), **keywords)
 
     compiled = jax.jit(jax.vmap(solve, (0, 0, None)))
@@ -177,12 +184,18 @@ def main() -> None:
     parser.add_argument("--precisions", nargs="+", default=PRECISIONS, choices=PRECISIONS)
     parser.add_argument("--settings", nargs="+", default=SETTINGS, choices=SETTINGS)
     parser.add_argument("--against", metavar="CHECKOUT", help="run the cgjax in this folder")
+    parser.add_argument("--unwatched", action="store_true", help="compare with the start alone")
     parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
     given = parser.parse_args()
     cgjax, label = imported_from(given.against), "theirs" if given.against else "ours"
     ledger = Ledger(f"stress-{label}-{given.seed}-{given.count}-{given.size}", given.resume)
     cases = list(
-        map(Case._make, itertools.product(given.methods, given.precisions, given.settings))
+        map(
+            Case._make,
+            itertools.product(
+                given.methods, given.precisions, given.settings, [not given.unwatched]
+            ),
+        )
     )
     cases = [case for case in cases if (case.method, case.setting) != ("Newton-CG", "l1")]
     for case in tqdm(cases, leave=False):
@@ -192,7 +205,7 @@ def main() -> None:
 
     batches = [(c, name, ledger[str(c), label][name]) for c in cases for name in FAMILIES]
     report("Family", {name: [b for _, own, b in batches if own == name] for name in FAMILIES})
-    for field, values in zip(Case._fields, zip(*cases, strict=True), strict=True):
+    for field, values in zip(Case._fields[:3], zip(*cases, strict=True), strict=False):
         groups = {v: [b for c, _, b in batches if getattr(c, field) == v] for v in values}
         report(field.capitalize(), groups | {"All": [b for _, _, b in batches]})
 

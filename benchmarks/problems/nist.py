@@ -15,7 +15,7 @@ from jax.numpy import exp, pi
 
 
 class Regression(NamedTuple):
-    """A model `f(x, *b)` with its data, two starts, and the certified b with its standard errors."""
+    """A model `f(x, *b)` with its data, two starts, and the certified b and standard errors."""
 
     model: Callable[..., Any]
     x: np.ndarray

@@ -10,7 +10,7 @@ import scipy.optimize
 import cgjax
 from tests.problems import rosenbrock
 
-START = np.array([-1.2, 1.0, 0.5, -0.3])
+START = np.array([1.2, 0.5, 0.3, -0.3])
 
 
 def test_the_users_products_are_used_and_counted():
@@ -23,7 +23,7 @@ def test_the_users_products_are_used_and_counted():
 
         return jax.pure_callback(on_host, x, x, v)
 
-    result = cgjax.minimize(rosenbrock, START + 1, method="trust-krylov", hessp=hessp, tol=1e-9)
+    result = cgjax.minimize(rosenbrock, START, method="trust-krylov", hessp=hessp, tol=1e-9)
     assert result.success and result.method == "Newton-CG" and result.nhev == len(products)
     np.testing.assert_allclose(result.x, 1, atol=1e-8)
 
@@ -79,9 +79,9 @@ def test_on_a_sphere_it_goes_from_the_highest_eigenvector_to_the_lowest():
 
 def test_it_steps_and_resumes_from_a_checkpoint():
     solver = cgjax.solver(rosenbrock, method="Newton-CG", tol=1e-8)
-    state = solver.step(solver.init(START + 1))
+    state = solver.step(solver.init(START))
     saved = [np.array(leaf) for leaf in jax.tree.leaves(state)]
-    state = cgjax.restore_state(saved, solver.init(START + 1))
+    state = cgjax.restore_state(saved, solver.init(START))
     while solver.result(state).status == cgjax.Status.RUNNING:
         state = solver.step(state)
     assert solver.result(state).success and solver.result(state).nhev > 0
