@@ -57,6 +57,7 @@ nav:
       - api.md
       - statuses.md
       - float32.md
+      - fitting.md
       - roots.md
       - manifolds.md
       - sparsity.md
@@ -69,6 +70,7 @@ nav:
       - examples.md
   - Methods:
       - algorithms.md
+      - trust-region.md
       - methods.md
       - performance.md
   - Reference:

@@ -238,7 +238,7 @@ def scalar_loss(loss: Any, source: str = "fun") -> Scalar:
     if loss.size != 1:
         raise ValueError(
             f"{source} must return a scalar, got shape {loss.shape}. Reduce it, as with "
-            "jnp.sum(residuals**2), or use cgjax.root to solve equations."
+            "jnp.sum(residuals**2), or use cgjax.least_squares or cgjax.root."
         )
     if not jnp.issubdtype(loss.dtype, jnp.floating):
         raise TypeError(
