@@ -120,8 +120,10 @@ class Functions:
         space = Space.of(x, max(types, key=lambda pair: pair[0].bits)[0].dtype, separate_axes)
         space = dataclasses.replace(space, eps=max(space.eps, *(float(i.eps) for i, _ in types)))
         cost = Cost(traced, None if loss == "linear" else space.scalar(scale), count, loss)
-        has_rules = separate(traced.jaxpr, PLAIN)[0].has_rules
-        objective = Objective(cost, None, self._precondition(x), self.forward, has_rules=has_rules)
+        program = separate(traced.jaxpr, PLAIN)[0]
+        # A rule that cannot be traced may be a `custom_vjp`, which has no forward mode.
+        flags = {"has_rules": program.has_rules, "retries_forward": not program.has_unknown_rules}
+        objective = Objective(cost, None, self._precondition(x), self.forward, **flags)  # type: ignore[arg-type]
         return objective, space, real_size(kind for _, kind in types)
 
     def residual(self, x: Vector) -> tuple[Residual, Space]:

@@ -25,6 +25,7 @@ from cgjax.core.problem import ModelWork, Outcome, Problem, RootOutcome, RootPro
 from cgjax.core.vectors import PyTree
 from cgjax.descent.bfgs import BFGS
 from cgjax.fitting.cost import LOSSES, Cost
+from cgjax.fitting.models import DenseGaussNewton
 from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
 from cgjax.roots import stages
 from cgjax.staging import callbacks, checking
@@ -92,6 +93,8 @@ def prepare_fit(
     with checking.resumed():
         objective, space, residuals = functions.cost(x, loss, f_scale)
     algorithm = method_argument.choose_for_fit(real_size(x), residuals, keywords)
+    if not isinstance(algorithm.model, DenseGaussNewton):  # Forward mode would take n products.
+        objective = dataclasses.replace(objective, retries_forward=False)
     x, settings = manual_axes.vary(x, space.separate_axes), _settings(options, size, keywords)
     problem = Problem(x, options.limits(space), box, None, space, settings, objective)
     return _prepared_minimum(problem, algorithm, functions, keywords)

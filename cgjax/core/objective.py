@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat
+from cgjax.core.branching import update_if
+from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 
 
@@ -69,6 +71,8 @@ class Objective:
         closed_rules: False if a custom rule in `value` closes over what was computed while `value`
             was traced. `value` cannot then be differentiated again.
         hessp: (x, v) ↦ the product of the Hessian with v, if the user gives it.
+        retries_forward: Whether to try forward mode where reverse mode gives a finite value but no
+            finite gradient. That happens if `jnp.where` discards a branch that is NaN.
     """
 
     value: Callable[..., tuple[Scalar, PyTree]] | None
@@ -79,6 +83,7 @@ class Objective:
     has_rules: bool = dataclasses.field(default=False, metadata={"static": True})
     closed_rules: bool = dataclasses.field(default=True, metadata={"static": True})
     hessp: Callable[..., Vector] | None = None
+    retries_forward: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def warmed(self, aux: PyTree) -> "Objective":
         """The objective that starts from the carry of the evaluation that gave `aux`."""
@@ -111,7 +116,11 @@ class Objective:
         if self.forward:
             return _forward_mode(function, x)
         (value, aux), g = jax.value_and_grad(function, has_aux=True)(x)
-        return Evaluation(value, conjugate(g), aux)
+        g = conjugate(g)
+        if self.retries_forward:
+            spoilt = jnp.isfinite(value) & ~jnp.isfinite(flat.flatten(Space.of(g), g)).all()
+            g = update_if(spoilt, lambda _: _forward_mode(function, x).g, g)
+        return Evaluation(value, g, aux)
 
     def value_at(self, x: Vector) -> Scalar:
         """The value alone, by a joint call where there is no other."""

@@ -57,7 +57,7 @@ class DenseGaussNewton:
     Its memory is D. `trust_region.protocol.Model` describes the methods.
     """
 
-    bends, finds_saddles, is_exact = True, False, True
+    bends, finds_saddles = True, False
 
     def init(self, problem: Problem, x: Vector) -> jax.Array:
         return jnp.zeros_like(flat.flatten(problem.space, x))
@@ -88,6 +88,12 @@ class DenseGaussNewton:
         length = flat.length(scales * flat.flatten(space, solution.step))
         path = _path(space, g, solution, length, radius, misfit * flat.length(present * x))
 
+        # The model can remove no more of the residual than lies in the range of J.
+        fall = jnp.where(
+            solution.damping > 0, jnp.sum(factors.b**2) / 2, path.forecast(path.first_alpha)
+        )
+        path = path._replace(greatest_fall=fall)
+
         doubtful = (solution.damping > 0) | (jnp.abs(request.agreed - 1) > CLOSE_AGREEMENT)
         noise = request.noise + space.eps * path.sensitivity
         wanted = doubtful & (path.forecast(path.first_alpha) > NEAR_NOISE * noise)
@@ -113,7 +119,7 @@ class DenseGaussNewton:
 class MatrixFreeGaussNewton:
     """Truncated CG on products with J and Jᵀ. Its memory is D, estimated by random vectors."""
 
-    bends, finds_saddles, is_exact = False, False, False
+    bends, finds_saddles = False, False
 
     def init(self, problem: Problem, x: Vector) -> Vector:
         return vectors.zeros_like(magnitudes(x))
@@ -156,7 +162,16 @@ def _path(
     slope, one, no = space.dot(g, solution.step), space.scalar(1), jnp.asarray(False)
     sensitivity = jnp.where(jnp.isfinite(terms), ROUNDINGS * terms, 0)
     return Path(
-        solution.step, None, slope, solution.curvature, length, radius, one, sensitivity, no
+        solution.step,
+        None,
+        slope,
+        solution.curvature,
+        length,
+        radius,
+        one,
+        sensitivity,
+        no,
+        jnp.inf * one,
     )
 
 

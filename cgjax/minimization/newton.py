@@ -35,7 +35,7 @@ class NewtonCG:
     already has.
     """
 
-    bends, finds_saddles, is_exact = False, True, False
+    bends, finds_saddles = False, True
 
     def init(self, problem: Problem, x: Vector) -> Scalar:
         return jnp.asarray(False)
@@ -58,7 +58,9 @@ class NewtonCG:
         step, curvature, products, _ = bounded.solve(problem, subproblem, at.x, g, face.restrict)[0]
         sensitivity, no = space.dot(magnitudes(g), magnitudes(extent)), jnp.asarray(False)
         slope, length, one = space.dot(g, step), space.length(step), space.scalar(1)
-        path = Path(step, None, slope, curvature, length, radius, one, sensitivity, no)
+        path = Path(
+            step, None, slope, curvature, length, radius, one, sensitivity, no, jnp.inf * one
+        )
 
         def away_from_saddle(carry: tuple[Path, Scalar]) -> tuple[Path, Scalar]:
             start, limit = (
@@ -70,7 +72,16 @@ class NewtonCG:
             )
             step = vectors.scale(jnp.where(space.dot(g, d) > 0, -reach, reach), d)
             away = Path(
-                step, None, space.dot(g, step), bend * reach**2, reach, reach, one, sensitivity, ~no
+                step,
+                None,
+                space.dot(g, step),
+                bend * reach**2,
+                reach,
+                reach,
+                one,
+                sensitivity,
+                ~no,
+                jnp.inf * one,
             )
             found = -away.curvature > SADDLE_MARGIN * (space.length(g) * reach + request.noise)
             return choose(found, away, path), products + more

@@ -30,8 +30,7 @@ class Parts(NamedTuple):
     def of(cls, problem: Problem, algorithm: Algorithm) -> "Parts":
         """The parts that run the algorithm on the problem. They are chosen at trace time."""
         geometry = geometry_of(problem)
-        sees_valleys = isinstance(algorithm, InRegion) and algorithm.model.is_exact
-        success = SuccessGate.of(problem, geometry, sees_valleys)
+        success = SuccessGate.of(problem, geometry)
         scheduler = Scheduler(problem, geometry, success)
         if isinstance(algorithm, InRegion):
             in_region = RegionStepper(problem, geometry, success.tolerance, algorithm.model)

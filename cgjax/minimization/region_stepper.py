@@ -86,8 +86,8 @@ class RegionStepper:
     def init(self, x: Vector) -> RegionState:
         zero, one = map(self.problem.space.scalar, (0, 1))
         zeros, count, no = vectors.zeros_like(x), jnp.int32(0), jnp.asarray(False)
-        path = Path._make((zeros, zeros if self.model.bends else None, *[zero] * 6, no))
-        memory, last = self.model.init(self.problem, x), StepSummary(zero, zero, zero, no, zero)
+        path = Path._make((zeros, zeros if self.model.bends else None, *[zero] * 6, no, zero))
+        memory, last = self.model.init(self.problem, x), StepSummary(zero, zero, zero, no, zero, no)
         noise, work = Noise.unknown(zero), ModelWork(count, count)
         return RegionState(path, memory, zero, count, count, one, zero, no, no, noise, last, work)
 
@@ -130,7 +130,7 @@ class RegionStepper:
         )
         length, quadratic = alpha * jnp.sqrt(line.d_d), jnp.abs(judged.agreed - 1) < RADIUS.exact
         curvature = (trial.slope - path.slope) / (alpha * line.d_d)
-        last = StepSummary(alpha, length, curvature, quadratic, length)
+        last = StepSummary(alpha, length, curvature, quadratic, length, own.last.no_valley)
         own = choose(searching, judged._replace(last=choose(offered, last, own.last)), own)
         no = jnp.asarray(False)
         return own, Proposal(seen, offered, offered, finite, self.noise(own), seen.value, no)
@@ -169,7 +169,9 @@ class RegionStepper:
         saddle = self.model.finds_saddles and own.path.leaves_saddle
         # A saddle that cannot be left is still stationary, which the restart then shows.
         fresh = own.fresh & ~own.path.leaves_saddle
-        summary, phase = own.last._replace(next_length=next_length), jnp.int32(Phase.SEARCH)
+        no_valley = own.path.greatest_fall <= NEAR_NOISE * own.noise.allowance
+        summary = own.last._replace(next_length=next_length, no_valley=no_valley)
+        phase = jnp.int32(Phase.SEARCH)
         return own, Report(phase, own.failed, fresh, calls, summary, at_saddle=saddle)
 
     def point(self, state: LoopState, seen: Iterate) -> Vector:

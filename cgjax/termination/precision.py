@@ -88,15 +88,10 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ProbeSchedule:
-    """Asks for a probe once steps are tiny, unknowns drift to infinity, or progress has paused.
-
-    Attributes:
-        sees_valleys: Whether the method's step would show a valley at once, so there is no wait.
-    """
+    """Asks for a probe once steps are tiny, unknowns drift to infinity, or progress has paused."""
 
     problem: Problem
     prober: Prober
-    sees_valleys: bool = False
 
     def init(self) -> PrecisionState:
         """The state before the first evaluation."""
@@ -123,7 +118,8 @@ class ProbeSchedule:
         state = self._track_descent(state, finding, progress, size)
         wait = self._wait(finding.curvature / state.least_curvature)
         negligible = NEGLIGIBLE_EFFECT * space.resolution * jnp.abs(progress.iterate.value)
-        wait_end = state.level_since + jnp.where(finding.effect <= negligible, 0, wait)
+        needless = (finding.effect <= negligible) | progress.step.no_valley
+        wait_end = state.level_since + jnp.where(needless, 0, wait)
         # A probe that must be repeated on the other side of x keeps its seed, and is not put off.
         finished = progress.probed & ~finding.one_sided
         state = choose(finished, self._after_probe(state, finding, progress, wait_end), state)
@@ -180,8 +176,6 @@ class ProbeSchedule:
         # Without f there is no level to watch. One unknown has no valleys, and a preconditioner is
         # trusted to have removed them.
         if not problem.has_value or problem.space.size == 1 or problem.objective.precondition:
-            return 0
-        if self.sees_valleys:
             return 0
         wait = WAIT * jnp.sqrt(jnp.fmax(condition, LEAST_CONDITION) * problem.space.resolution)
         return jnp.minimum(wait, LONGEST_WAIT).astype(jnp.int32)

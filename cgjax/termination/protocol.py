@@ -15,6 +15,7 @@ class StepSummary(NamedTuple):
         curvature: The mean second derivative of f along the last step, sᵀy/sᵀs.
         quadratic: Whether f was a convex parabola along the last step.
         next_length: The length of the step about to be tried.
+        no_valley: Whether an exactly minimised model shows that f has no further to fall.
     """
 
     alpha: Scalar
@@ -22,6 +23,7 @@ class StepSummary(NamedTuple):
     curvature: Scalar
     quadratic: Scalar
     next_length: Scalar
+    no_valley: Scalar | bool = False
 
 
 class Progress(NamedTuple):

@@ -59,9 +59,9 @@ class SuccessGate:
     probes: ProbeSchedule | None
 
     @classmethod
-    def of(cls, problem: Problem, geometry: Geometry, sees_valleys: bool = False) -> "SuccessGate":
-        """The test of success that the problem's limits call for. See `ProbeSchedule`."""
-        probes = ProbeSchedule(problem, Prober(problem, geometry), sees_valleys)
+    def of(cls, problem: Problem, geometry: Geometry) -> "SuccessGate":
+        """The test of success that the problem's limits call for."""
+        probes = ProbeSchedule(problem, Prober(problem, geometry))
         tolerance = GradientTolerance(problem, geometry)
         return cls(tolerance, probes if problem.limits.tol is None else None)
 

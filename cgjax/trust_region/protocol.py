@@ -72,6 +72,7 @@ class Path(NamedTuple):
         first_alpha: The α to try first.
         sensitivity: Rounding x changes f by about eps times this.
         leaves_saddle: Whether the path follows negative curvature from a stationary point.
+        greatest_fall: A bound on the model's fall if there were no region, or inf if none is known.
     """
 
     step: Vector
@@ -83,6 +84,7 @@ class Path(NamedTuple):
     first_alpha: Scalar
     sensitivity: Scalar
     leaves_saddle: Scalar
+    greatest_fall: Scalar
 
     def forecast(self, alpha: Scalar) -> Scalar:
         """The fall in f that the model forecasts at α."""
@@ -115,10 +117,6 @@ class Model(Protocol):
     @property
     def finds_saddles(self) -> bool:
         """Whether it should be asked for a path even at an iterate that meets `tol`."""
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether it is minimised exactly, so that a tiny step rules out a long, flat valley."""
 
     def init(self, problem: Problem, x: Vector) -> Any:
         """The memory before the first iterate, which is any pytree of arrays."""

@@ -136,6 +136,26 @@ def test_functions_with_only_one_mode_of_differentiation():
         np.testing.assert_allclose(result.x, 2)
 
 
+def test_a_discarded_branch_may_be_nan():
+    """Reverse mode multiplies that NaN by zero, and gets NaN."""
+
+    def onset(p):
+        return jnp.where(p[1] < T, p[0] * jnp.sqrt(T - p[1]) ** 3, 0)
+
+    result = cgjax.least_squares(lambda p: onset(p) - onset(jnp.array([2, 1.2])), [1.0, 0.5])
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, 1.2])
+
+
+def test_a_valley_that_still_falls_is_no_success():
+    """Beale's residuals from here lead to infinity, along a valley narrower than rounding."""
+    y = np.array([1.5, 2.25, 2.625])
+    start = [-2.1588685741e6, 1.0000004591]
+    result = cgjax.least_squares(lambda x: y - x[0] * (1 - x[1] ** np.arange(1.0, 4)), start)
+    limit = (y @ y - (y @ np.arange(1, 4)) ** 2 / 14) / 2
+    assert not result.success or result.cost < limit * (1 + 1e-6)
+
+
 def test_a_callback_is_shown_the_residuals_and_their_cost():
     shown = []
 
