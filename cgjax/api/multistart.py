@@ -28,6 +28,7 @@ from cgjax.minimization import many_starts, pool
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.staging import checking, threads
 from cgjax.staging.running import Prepared
+from cgjax.xla.one_kernel.limits import compiles_for_one_cpu
 
 
 class MultistartResult(NamedTuple):
@@ -109,13 +110,7 @@ def multistart(
 
     mesh = _mesh(leaves[solved.index(True)], prepared.data)
     lanes = int(chunk_size or pool.default_lanes(problem, prepared.algorithm))  # type: ignore[arg-type]
-    on_one_cpu = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    if (
-        on_one_cpu
-        and mesh is None
-        and prepared.is_plain(arrays)
-        and not jax.config.values["jax_disable_jit"]
-    ):
+    if mesh is None and compiles_for_one_cpu() and prepared.is_plain(arrays):
         best, everything = _solve_on_cores(prepared, lanes, arrays, lengths.pop()[0])
     else:
         best, everything = prepared.run(_solve_all, (presenter.of_arrays(), lanes, mesh), arrays)

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from cgjax.staging import checking
+
 
 def available_cores() -> int:
     """The number of cores that this process may use."""
@@ -32,6 +34,7 @@ def in_pieces(
     compiled = jitted.lower(*arguments, np.int32(0)).compile()
     length = jax.tree.leaves(compiled.out_info)[0].shape[0]
 
+    @checking.suspended
     def run(first: int) -> Any:
         rows = compiled(*arguments, np.int32(first // length))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: count - first], rows)

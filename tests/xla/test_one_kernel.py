@@ -124,3 +124,13 @@ def test_other_devices_keep_their_lanes(platform):
     with switches.without("one kernel"):
         expected = operations()
     assert operations() == expected
+
+
+def test_an_export_may_have_symbolic_sizes():
+    def solve(x0, data):
+        return cgjax.minimize(lambda x: jnp.sum((x - data) ** 2), x0).x
+
+    batch, rows = (jax.ShapeDtypeStruct(jax.export.symbolic_shape(n), float) for n in "bm")
+    by_start = jax.export.export(jax.jit(jax.vmap(solve, (0, None))))(batch, np.ones(2))
+    np.testing.assert_allclose(by_start.call(np.zeros(3), np.array([1.0, 3])), 2)
+    assert "xla_cpu_small_call" not in jax.export.export(jax.jit(solve))(0.0, rows).mlir_module()

@@ -40,14 +40,26 @@ CALLING = """
 PRIMITIVES = frozenset((ARITHMETIC + ARRANGING + REDUCING + CALLING + "dot_general").split())
 
 
+def compiles_for_one_cpu() -> bool:
+    """Whether JAX has one device, which is a CPU, and will compile for it without a mesh."""
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return (
+        one_cpu
+        and jax.sharding.get_abstract_mesh().empty
+        and not jax.config.values["jax_disable_jit"]
+    )
+
+
 def may_suit(arguments: Sequence[Any]) -> bool:
     """A test that needs no trace: the arrays are small, and are sure to be on one CPU device."""
-    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    types = list(map(jax.typeof, arguments))
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
-    small = all(kind.size <= LARGEST_ALONE for kind in types)
-    compiles = not jax.config.values["jax_disable_jit"]
-    return on_one_cpu and small and compiles and all(mesh.empty for mesh in meshes)
+
+    def is_small(kind: Any) -> bool:
+        # `jax.export` may give an array a symbolic size.
+        return (
+            isinstance(kind.size, int) and kind.size <= LARGEST_ALONE and kind.sharding.mesh.empty
+        )
+
+    return compiles_for_one_cpu() and all(map(is_small, map(jax.typeof, arguments)))
 
 
 def largest_operation(jaxpr: Jaxpr) -> float:
