@@ -57,7 +57,7 @@ class DenseGaussNewton:
     Its memory is D. `trust_region.protocol.Model` describes the methods.
     """
 
-    bends, finds_saddles = True, False
+    bends, finds_saddles, leaves_edges = True, False, False
 
     def init(self, problem: Problem, x: Vector) -> jax.Array:
         return jnp.zeros_like(flat.flatten(problem.space, x))
@@ -119,7 +119,7 @@ class DenseGaussNewton:
 class MatrixFreeGaussNewton:
     """Truncated CG on products with J and Jᵀ. Its memory is D, estimated by random vectors."""
 
-    bends, finds_saddles = False, False
+    bends, finds_saddles, leaves_edges = False, False, False
 
     def init(self, problem: Problem, x: Vector) -> Vector:
         return vectors.zeros_like(magnitudes(x))

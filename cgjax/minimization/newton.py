@@ -14,6 +14,7 @@ from cgjax.core.vectors import Operator, Scalar, Vector, choose, magnitudes
 from cgjax.geometry.protocol import Geometry
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.linalg.sampling import random_vector
+from cgjax.minimization.unblocking import FORCING
 from cgjax.termination.precision import TINY_STEP
 from cgjax.trust_region import bounded, steihaug
 from cgjax.trust_region.protocol import Path, Plan, Request
@@ -35,7 +36,7 @@ class NewtonCG:
     already has.
     """
 
-    bends, finds_saddles = False, True
+    bends, finds_saddles, leaves_edges = False, True, True
 
     def init(self, problem: Problem, x: Vector) -> Scalar:
         return jnp.asarray(False)
@@ -52,6 +53,13 @@ class NewtonCG:
         radius = jnp.where(request.radius > 0, request.radius, reach)
         precondition = problem.objective.warmed(at.aux).preconditioner_at(at.x)
         forcing = steihaug.forcing(space, at.norm, request.peak_norm)
+        # Short or inexact steps turn towards steepest descent, and so jam against the edge of the
+        # domain. Newton's own direction points at the minimum (see `unblocking.py`).
+        radius, forcing = choose(
+            request.blocked,
+            (jnp.maximum(radius, reach), jnp.minimum(forcing, FORCING)),
+            (radius, forcing),
+        )
         # An iterate that meets `tol` needs no step.
         pull = choose(request.meets_tol, vectors.zeros_like(g), g)
         subproblem = Steihaug(problem, pull, multiply, precondition, None, radius, forcing)

@@ -17,12 +17,13 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.interpolation import End, cubic
-from cgjax.linesearch.noise import Noise
+from cgjax.linesearch.noise import Noise, is_beyond_edge
 from cgjax.linesearch.protocol import Line
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.search import DEFAULT_MAX_TRIALS, size_of
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
+from cgjax.minimization.unblocking import BLOCKED_LINES
 from cgjax.termination.protocol import StepSummary
 from cgjax.termination.success import GradientTolerance
 from cgjax.trust_region import region
@@ -53,6 +54,8 @@ class RegionState(NamedTuple):
         agreed: The share of the last trial's forecast that came true.
         next_alpha: The α to try if that trial was rejected.
         failed: Whether the trials have become too short to tell anything.
+        meets_edge: Whether a trial on this path was beyond the edge of the domain of f.
+        blocked: The number of paths in a row before this one that met the edge.
         fresh: Whether no step has been taken since the last restart.
         noise: The noise in f, as measured from the trials.
         last: The last step that was taken.
@@ -67,6 +70,8 @@ class RegionState(NamedTuple):
     agreed: Scalar
     next_alpha: Scalar
     failed: Scalar
+    meets_edge: Scalar
+    blocked: Scalar
     fresh: Scalar
     noise: Noise
     last: StepSummary
@@ -89,7 +94,9 @@ class RegionStepper:
         path = Path._make((zeros, zeros if self.model.bends else None, *[zero] * 6, no, zero))
         memory, last = self.model.init(self.problem, x), StepSummary(zero, zero, zero, no, zero, no)
         noise, work = Noise.unknown(zero), ModelWork(count, count)
-        return RegionState(path, memory, zero, count, count, one, zero, no, no, noise, last, work)
+        return RegionState(
+            path, memory, zero, count, count, one, zero, no, no, count, no, noise, last, work
+        )
 
     def noise(self, own: RegionState) -> Scalar:
         return own.noise.allowance
@@ -116,7 +123,8 @@ class RegionStepper:
         moved = space.max_norm(vectors.subtract(seen.x, here.x)) > 0
         offered = searching & finite & moved & (region.is_acceptable(fall, forecast) | meets_tol)
 
-        cut = cubic(End(space.scalar(0), here.value, path.slope), trial) / alpha
+        start = End(space.scalar(0), here.value, path.slope)
+        cut = cubic(start, trial) / alpha
         cut = jnp.where(jnp.isfinite(cut), jnp.clip(cut, DEEPEST_CUT, SLIGHTEST_CUT), 0.25)
         # If the noise is much larger than was thought, the longer trials may have been misjudged.
         misjudged = (own.trials > 0) & (noise.allowance > 2 * own.noise.allowance)
@@ -126,6 +134,8 @@ class RegionStepper:
             agreed=region.agreement(fall, forecast),
             next_alpha=jnp.where(misjudged, path.first_alpha, cut * alpha),
             failed=~moved | (hidden & path.leaves_saddle) | (own.rejections >= DEFAULT_MAX_TRIALS),
+            meets_edge=own.meets_edge
+            | (self.model.leaves_edges and is_beyond_edge(start, trial, noise.allowance)),
             noise=noise,
         )
         length, quadratic = alpha * jnp.sqrt(line.d_d), jnp.abs(judged.agreed - 1) < RADIUS.exact
@@ -143,6 +153,7 @@ class RegionStepper:
         meets_tol = self.tolerance.is_met(here.norm, here.value)
         going = (state.status == Status.RUNNING.value) & (state.nit < limits.maxiter)
         spent = rejected & (own.trials >= TRIALS_PER_PATH) & ~own.failed & ~own.path.leaves_saddle
+        spent &= ~(own.meets_edge & (own.blocked >= BLOCKED_LINES))
         needs_path = (move.arrived | spent) & going & (self.model.finds_saddles | ~meets_tol)
         request = Request(
             radius=jnp.where(restarted, 0, self._next_radius(own, move.stepped)),
@@ -152,6 +163,7 @@ class RegionStepper:
             peak_norm=state.records.peak_norm,
             meets_tol=meets_tol,
             left_saddle=move.stepped & own.path.leaves_saddle,
+            blocked=own.meets_edge & (own.blocked + 1 >= BLOCKED_LINES),
             may_call=jnp.asarray(limits.has_room_for(state.calls, 4)),
         )
         own = own._replace(
@@ -205,6 +217,8 @@ class RegionStepper:
             memory=memory,
             alpha=path.first_alpha,
             trials=jnp.int32(0),
+            meets_edge=jnp.asarray(False),
+            blocked=jnp.where(own.meets_edge, own.blocked + 1, 0),
             failed=~((forecast > 0) & jnp.isfinite(forecast + path.length)),
             noise=self._carried(own.noise, here, path),
             work=ModelWork(own.work.models + 1, own.work.products + products),

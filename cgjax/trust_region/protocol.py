@@ -46,6 +46,7 @@ class Request(NamedTuple):
         peak_norm: The greatest norm of the gradient at any iterate.
         meets_tol: Whether the iterate meets `tol`, so that the solve is about to end.
         left_saddle: Whether the last step led away from a saddle.
+        blocked: Whether the last paths have run into the edge of the domain of f.
         may_call: Whether `maxfev` leaves room for a call of the model's own.
     """
 
@@ -56,6 +57,7 @@ class Request(NamedTuple):
     peak_norm: Scalar
     meets_tol: Scalar
     left_saddle: Scalar
+    blocked: Scalar
     may_call: Scalar
 
 
@@ -117,6 +119,10 @@ class Model(Protocol):
     @property
     def finds_saddles(self) -> bool:
         """Whether it should be asked for a path even at an iterate that meets `tol`."""
+
+    @property
+    def leaves_edges(self) -> bool:
+        """Whether it answers a `blocked` request with a path that is worth shortening at length."""
 
     def init(self, problem: Problem, x: Vector) -> Any:
         """The memory before the first iterate, which is any pytree of arrays."""

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -39,6 +40,18 @@ def test_it_leaves_a_saddle_that_the_gradient_never_shows(tol):
     results = jax.vmap(solve)(np.array([[0, 0], [1.0, 0], [0, 0]]), np.array([4.0, 0.01, -1]))
     assert results.success.all()
     np.testing.assert_allclose(abs(results.x), [[0, 2], [0, 0.1], [0, 0]], atol=1e-6)
+
+
+def test_it_finds_a_minimum_close_to_the_edge_of_the_domain():
+    matrix, centre = np.array([[2.0, 1, 0], [1, 3, -2], [0, -20, 40]]), np.array([0.1, 0.2, 0.05])
+
+    def fun(x):
+        return jnp.where((x > 0).all(), jnp.sum((matrix @ (x - centre)) ** 2), 1e10)
+
+    starts = np.random.default_rng(0).uniform(0.1, 5, (50, 3))
+    results = jax.vmap(lambda x0: cgjax.minimize(fun, x0, method="Newton-CG"))(starts)
+    assert results.success.all()
+    np.testing.assert_allclose(results.x - centre, 0, atol=1e-9)
 
 
 def test_bounds_and_max_step():
