@@ -47,7 +47,7 @@ class RegionState(NamedTuple):
 
     Attributes:
         path: The model's path.
-        memory: What the model keeps between iterates.
+        model: What the model keeps between iterates.
         alpha: The α of the next trial, or of the one just judged.
         trials: The number of trials on this path.
         rejections: The number of trials since the last step, on any path.
@@ -63,7 +63,7 @@ class RegionState(NamedTuple):
     """
 
     path: Path
-    memory: PyTree
+    model: PyTree
     alpha: Scalar
     trials: Scalar
     rejections: Scalar
@@ -206,7 +206,7 @@ class RegionStepper:
         """The state with a new path from the iterate, and the number of value-only calls made."""
         space, max_step = self.problem.space, self.problem.limits.max_step
         path, memory, products, calls = self.model.plan(
-            self.problem, self.geometry, own.memory, here, request
+            self.problem, self.geometry, own.model, here, request
         )
         if max_step is not None:
             reach = space.length(path.step) + (0 if path.bend is None else space.length(path.bend))
@@ -214,7 +214,7 @@ class RegionStepper:
         forecast = path.forecast(path.first_alpha)
         return own._replace(
             path=path,
-            memory=memory,
+            model=memory,
             alpha=path.first_alpha,
             trials=jnp.int32(0),
             meets_edge=jnp.asarray(False),
