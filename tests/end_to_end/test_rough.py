@@ -131,7 +131,7 @@ def test_idle_length_scales_cost_at_most_twice_the_calls_of_a_loose_tolerance():
         stress.Case("CG", "float64", "free"),
         stress.Case("BFGS", "float32", "bounds"),
     ],
-    ids=lambda case: "-".join(case),
+    ids=lambda case: "-".join(case[:3]),
 )
 def test_no_success_is_false_and_no_result_is_above_an_earlier_iterate(case, default_promotion):
     """A slice of the stress benchmark."""

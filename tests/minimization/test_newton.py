@@ -82,7 +82,7 @@ def test_an_exact_preconditioner_needs_one_product_a_step():
 def test_on_a_sphere_it_goes_from_the_highest_eigenvector_to_the_lowest():
     eigenvalues, sphere = np.arange(1.0, 7), cgjax.manifolds.Sphere()
     result = cgjax.minimize(
-        lambda x: eigenvalues @ abs(x) ** 2,
+        lambda x: eigenvalues @ (x * x.conj()).real,
         np.eye(6, dtype=complex)[5],
         method="Newton-CG",
         manifold=sphere,

@@ -13,7 +13,7 @@ import pytest
 from cgjax.core import vectors
 from cgjax.core.branching import update_if
 from cgjax.core.space import Space
-from cgjax.xla import lanes, switches
+from cgjax.xla import kernels, lanes, switches
 from cgjax.xla.in_place import apply_if
 from cgjax.xla.kernels import with_few_kernels
 
@@ -46,7 +46,10 @@ def equations(jaxpr, name):
     return [equation for equation in jaxpr.eqns if equation.primitive.name == name]
 
 
-def test_few_kernels_are_made_of_sums_and_scalar_logic():
+def test_few_kernels_are_made_of_sums_and_scalar_logic(monkeypatch):
+    # The newest JAX joins scalar logic only on other devices, for which the CPU stands in here.
+    monkeypatch.setattr(kernels, "CPU_JOINS_SCALARS", True)
+
     def logic(v, a):
         total, top = jnp.sum(v * v), jnp.max(v)
         r = a / total
