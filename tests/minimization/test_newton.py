@@ -51,7 +51,7 @@ def test_it_finds_a_minimum_close_to_the_edge_of_the_domain():
     starts = np.random.default_rng(0).uniform(0.1, 5, (50, 3))
     results = jax.vmap(lambda x0: cgjax.minimize(fun, x0, method="Newton-CG"))(starts)
     assert results.success.all()
-    np.testing.assert_allclose(results.x - centre, 0, atol=1e-9)
+    np.testing.assert_allclose(np.asarray(results.x) - centre, 0, atol=1e-9)
 
 
 def test_bounds_and_max_step():
