@@ -19,13 +19,11 @@ MARGIN = 100.0
 
 def covariance(problem: Problem, x: Vector, cost: Scalar, absolute: bool) -> jax.Array:
     """(JᵀJ)⁻¹, or inf if there is none. Unless `absolute`, it is scaled by the variance of r."""
-    return one_kernel.differentiable_call(
-        lambda data: _covariance(*data, absolute),
-        (dataclasses.replace(problem, callback=None), x, cost),
-    )
+    data = dataclasses.replace(problem, callback=None), x, cost
+    return one_kernel.differentiable_call(lambda data: _covariance(absolute, *data), data)
 
 
-def _covariance(problem: Problem, x: Vector, cost: Scalar, absolute: bool) -> jax.Array:
+def _covariance(absolute: bool, problem: Problem, x: Vector, cost: Scalar) -> jax.Array:
     space = problem.space
     columns = Linearised.at(problem, x, space.eps).columns()
     size, count = columns.shape
