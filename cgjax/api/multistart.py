@@ -145,7 +145,7 @@ def _solve_on_cores(
     workers = 1 if is_large or any(map(callable, prepared.data)) else threads.available_cores()
     report = (lambda _: None) if bar is None else bar.add_on_host
     call = functools.partial(threads.in_pieces, count, workers, report)
-    outcomes = prepared.run(_solve_piece, (presenter.layout, lanes), leaves, call=call)
+    outcomes = prepared.run(_solve_piece, (presenter.layout, lanes, workers), leaves, call=call)
     if bar is not None:
         bar.close_on_host(count)
     return _best_and_all(presenter, problem.space, problem.has_value, outcomes)
@@ -154,6 +154,7 @@ def _solve_on_cores(
 def _solve_piece(
     layout: Layout,
     lanes: int,
+    cores: int,
     problem: Problem,
     algorithm: Algorithm,
     leaves: list[Any],
@@ -161,7 +162,8 @@ def _solve_piece(
 ) -> Outcome:
     quiet = dataclasses.replace(problem.settings, progress=False)
     problem = dataclasses.replace(problem, settings=quiet)
-    return many_starts.solve_piece(problem, algorithm, _packed(layout, leaves), lanes, piece)
+    starts = _packed(layout, leaves)
+    return many_starts.solve_piece(problem, algorithm, starts, lanes, cores, piece)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

@@ -29,6 +29,11 @@ POOL_PIECES = 16
 SMALLEST_POOL_PIECE = 32
 # It has at most this many starts for each lane, as refills gain little beyond that.
 STARTS_PER_LANE = 4
+# Starts that run in a kernel are cut into this many pieces for each core. Fewer would leave a core
+# idle at the end, and more cost time: 32 for each core took a third longer on cheap solves.
+KERNEL_PIECES_PER_CORE = 4
+# Such a piece has at most this many starts, as it runs to its end even after Ctrl-C.
+LARGEST_KERNEL_PIECE = 256
 
 
 def solve_all(
@@ -57,18 +62,15 @@ def solve_all(
 
 
 def solve_piece(
-    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, piece: Scalar
+    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, cores: int, piece: Scalar
 ) -> Outcome:
     """The outcomes for one piece of the starts. The last piece is padded with the last start.
 
-    The length of a piece does not depend on the number of cores, so neither do the results.
+    The results do not depend on the number of `cores`. A kernel runs each solve by itself, and the
+    pieces of a pool have a length that depends on the number of starts alone.
     """
     count, kernel = len(starts[0]), _batch_kernel(problem, algorithm)
-    # With more starts, pieces get both longer and more numerous.
-    length = math.ceil(count**0.5 / 2)
-    if kernel is None:
-        wanted = max(count // POOL_PIECES, SMALLEST_POOL_PIECE)
-        length = min(max(length, min(wanted, STARTS_PER_LANE * lanes)), count)
+    length = _pool_piece_length(count, lanes) if kernel is None else _piece_length(count, cores)
     indices = piece * length + jnp.arange(length, dtype=piece.dtype)
     own = blockwise(lambda block: block.at[indices].get(mode="clip"), starts)
     if kernel is None:
@@ -86,6 +88,18 @@ def best_of(space: Space, has_value: bool, outcomes: Outcome) -> Outcome:
     preferred = lowest & (outcomes.status == Status.CONVERGED.value)
     index = jnp.argmin(jnp.where(preferred | ~preferred.any(), merit, jnp.inf))
     return jax.tree.map(lambda leaf: leaf[index], outcomes)
+
+
+def _piece_length(count: int, cores: int) -> int:
+    even_share = math.ceil(count / (KERNEL_PIECES_PER_CORE * cores))
+    # XLA would remove a loop over one start, and might then round differently.
+    return min(max(even_share, 2), LARGEST_KERNEL_PIECE)
+
+
+def _pool_piece_length(count: int, lanes: int) -> int:
+    wanted = min(max(count // POOL_PIECES, SMALLEST_POOL_PIECE), STARTS_PER_LANE * lanes)
+    # With more starts, pieces get both longer and more numerous.
+    return min(max(math.ceil(count**0.5 / 2), wanted), count)
 
 
 def _batch_kernel(problem: Problem, algorithm: Algorithm) -> Kernel | None:

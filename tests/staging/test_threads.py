@@ -23,15 +23,13 @@ def with_a_sort(x):
 
 
 @pytest.mark.parametrize("fun", [rosenbrock, with_a_sort])
-def test_results_do_not_depend_on_the_number_of_cores(fun, monkeypatch, compilations):
+def test_results_do_not_depend_on_the_number_of_cores(fun, monkeypatch):
     def solve(cores):
         monkeypatch.setattr(threads, "available_cores", lambda: cores)
         return cgjax.multistart(fun, STARTS, tol=1e-8)
 
     alone = solve(1)
-    compilations.clear()
     jax.tree.map(np.testing.assert_array_equal, solve(5), alone)
-    assert not compilations
     assert alone.all.success.all() and alone.best.fun == alone.all.fun.min()
     np.testing.assert_allclose(alone.all.fun, jax.vmap(fun)(alone.all.x), atol=1e-12)
 
