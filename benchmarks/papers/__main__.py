@@ -1,4 +1,4 @@
-"""Rerun the papers' experiments: print their counts beside ours, and draw docs/images."""
+"""Rerun the papers' experiments: print the counts and draw the pictures of docs/reproduction.md."""
 
 import argparse
 
