@@ -1,7 +1,8 @@
 """MkDocs hooks that make a site of pages written for GitHub.
 
 The README becomes the home page, each linked file outside docs/ becomes a page under source/, and
-`math` blocks become MathML, which a browser shows without a script.
+`math` blocks become MathML, which a browser shows without a script. On the page of examples, each
+example's code is read from its file and set beside its picture.
 """
 
 import os
@@ -16,6 +17,11 @@ from mkdocs.structure.files import File, Files
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 DOCS, README = ROOT / "docs", ROOT / "README.md"
 LINK_TARGET = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
+# A link to an example that stands alone in its paragraph, and the picture that follows it, if any.
+EXAMPLE = re.compile(
+    r"^(?P<link>\[`(?P<file>examples/\w+\.py)`\]\(\S+\))$(\n\n(?P<picture>!\[.*))?", re.MULTILINE
+)
+FULL_WIDTH = "---\nhide: [navigation, toc]\n---\n"
 UNSEARCHED = "---\nsearch:\n  exclude: true\n---\n"
 LANGUAGES = {".py": "python", ".cff": "yaml", ".toml": "toml", ".yml": "yaml"}
 
@@ -69,4 +75,21 @@ def _page(path: pathlib.Path) -> tuple[str, set[pathlib.Path]]:
         here = pathlib.PurePath(_address(path)).parent
         return os.path.relpath(_address(target), here).replace(os.sep, "/")
 
-    return LINK_TARGET.sub(relink, text), linked
+    text = LINK_TARGET.sub(relink, text)
+    if path == DOCS / "examples.md":
+        text = FULL_WIDTH + EXAMPLE.sub(_code_beside_picture, text)
+    return text, linked
+
+
+def _code_beside_picture(example: re.Match[str]) -> str:
+    if not (path := ROOT / example["file"]).is_file():
+        return example[0]  # MkDocs reports it
+    code = path.read_text(encoding="utf-8")
+    parts = [
+        example["link"],
+        '<div class="example" markdown>',
+        f"````python\n{code}````",
+        example["picture"] or "",
+        "</div>",
+    ]
+    return "\n\n".join(parts)

@@ -18,11 +18,11 @@ ROOT = Path(__file__).parents[2]
 def run(tmp_path):
     """Runs an example in a process of its own, as this one's JAX settings are not the defaults."""
 
-    def run(name, picture=False):
+    def run(name, *arguments, picture=False):
         path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
         env = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
         done = subprocess.run(
-            [sys.executable, ROOT / "examples" / f"{name}.py"],
+            [sys.executable, ROOT / "examples" / f"{name}.py", *arguments],
             cwd=tmp_path,
             env=env | {"PYTHONPATH": path},
             capture_output=True,
@@ -57,6 +57,16 @@ def test_fit_model(run):
     assert "Converged." in text
     assert figures["loss"] == pytest.approx(least, abs=2e-4)
     assert figures["training accuracy"] == pytest.approx(peer.score(x, y), abs=1e-3)
+
+
+def test_compare_methods(run):
+    # Two methods keep this short. The tutorial's test runs all five.
+    text, _ = run("compare_methods", "dai-kou-gradient", "cgm1", picture=True)
+    rows = [line.split() for line in text.splitlines()[1:]]
+    assert [row[0] for row in rows] == ["dai-kou-gradient", "cgm1"]
+    for *_, value, status in rows:
+        assert status == "CONVERGED"
+        assert float(value) == pytest.approx(100)
 
 
 def test_fit_peaks(run):
