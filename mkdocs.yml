@@ -26,6 +26,7 @@ theme:
 extra_css: [site/extra.css]
 
 markdown_extensions:
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
@@ -53,25 +54,36 @@ plugins:
 nav:
   - Home: index.md
   - Guide:
+      - install.md
+      - tutorial.md
       - choosing.md
+  - Your own code:
+      - troubleshooting.md
+      - recipes.md
+      - examples.md
+      - migrating.md
+      - upgrading.md
+  - Any solve:
       - api.md
       - statuses.md
       - float32.md
+  - Kinds of problem:
+      - constraints.md
       - fitting.md
       - roots.md
       - manifolds.md
       - sparsity.md
       - warm-starts.md
+  - Working with JAX:
       - derivatives.md
       - devices.md
       - optax.md
-      - migrating.md
+  - Research:
+      - methods.md
+      - reproduction.md
       - extending.md
-      - examples.md
-  - Methods:
       - algorithms.md
       - trust-region.md
-      - methods.md
       - performance.md
   - Reference:
       - reference/cgjax.md

@@ -13,6 +13,8 @@ import cgjax
 ROOT = pathlib.Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+# On these pages, the comment after a `print` is its output.
+SHOWS_OUTPUT = [ROOT / "README.md", DOCS / "tutorial.md"]
 
 
 def public_names(module):
@@ -21,14 +23,37 @@ def public_names(module):
         yield from public_names(thing) if inspect.ismodule(thing) else [(name, thing)]
 
 
+@pytest.fixture
+def float32_at_first():
+    """JAX's default precision, which a page may change as its reader would."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_page(page, default_promotion):
+def test_page(page, default_promotion, float32_at_first, capsys):
     text, names = page.read_text(), {"__name__": "manual"}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out.splitlines()
+        if page in SHOWS_OUTPUT and (
+            shown := re.findall(r"^print\(.*  # (.*)", block, re.MULTILINE)
+        ):
+            assert printed == shown
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
-    with jax.enable_x64(False):  # as a reader has it
-        for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-            exec(compile(block, page.name, "exec"), names)
+
+
+def test_every_example_is_on_the_page_of_examples():
+    # The site puts the code under a link of this form.
+    shown = re.findall(r"^\[`examples/(\S+)`\]\S+$", (DOCS / "examples.md").read_text(), re.M)
+    assert sorted(shown) == sorted(file.name for file in (ROOT / "examples").glob("*.py"))
+
+
+def test_every_status_is_on_the_page_of_statuses():
+    rows = re.findall(r"^\| `(\w+)` \| (\S+) \|", (DOCS / "statuses.md").read_text(), re.MULTILINE)
+    assert {name: int(code.replace("−", "-")) for name, code in rows} == cgjax.Status.__members__
 
 
 def test_every_public_name_is_in_the_reference():
