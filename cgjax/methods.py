@@ -76,6 +76,8 @@ class Method:
     @staticmethod
     def named(name: str) -> "Method":
         """A method from the table, to inspect or to vary with `dataclasses.replace`."""
+        if name.lower() == JAX_SCIPY_L_BFGS:
+            return L_BFGS
         if name.lower() in NAMED:
             return NAMED[name.lower()]
         close = difflib.get_close_matches(name.lower(), NAMED, n=1)
@@ -124,6 +126,9 @@ _STRONG_WOLFE = ls.StrongWolfe(), ls.slope_ratio_step
 _DAI_YUAN_WOLFE = ls.WeakWolfe(delta=0.01, sigma=0.1), ls.slope_ratio_step
 _LIU_HUANG_WOLFE = ls.WeakWolfe(delta=0.1, sigma=0.9), ls.ParabolaStep()
 _YUAN_WEI_LU = ls.YuanWeiLu(), ls.slope_ratio_step
+
+# `jax.scipy` has this name for L-BFGS. It is accepted, but left out of the lists of names.
+JAX_SCIPY_L_BFGS = "l-bfgs-experimental-do-not-rely-on-this"
 
 # Keys must be in lower case, as `Method.named` ignores the case of a name by lowering it.
 NAMED = {

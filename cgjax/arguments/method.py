@@ -11,6 +11,7 @@ from cgjax.descent.conjugate import ConjugateGradient
 from cgjax.descent.lbfgs import LBFGS
 from cgjax.descent.protocol import Descent
 from cgjax.fitting.models import DenseGaussNewton, MatrixFreeGaussNewton
+from cgjax.linesearch.adaptive import AdaptiveWolfe, LimitedAdaptiveWolfe
 from cgjax.methods import Method
 from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
 from cgjax.minimization.newton import NewtonCG
@@ -71,11 +72,19 @@ def choose_algorithm(
     if isinstance(chosen.direction, NewtonCG):
         if memory or wolfe_constants:
             raise ValueError(
-                "Newton-CG has no pairs and no line search, so memory, c1 and c2 do not apply."
+                "Newton-CG has no pairs and no line search, so memory, c1 and c2 do not apply, "
+                "nor do maxls and line_search_maxiter."
             )
         return InRegion("Newton-CG", chosen.direction)
     search: Any = chosen.line_search
-    if wolfe_constants:
+    if wolfe_constants and "max_trials" in wolfe_constants:
+        if type(search) is not AdaptiveWolfe:
+            raise ValueError(
+                f"options maxls and line_search_maxiter do not apply to {type(search).__name__}. "
+                'Leave them out, or pass method="L-BFGS", "BFGS" or "CG".'
+            )
+        search = LimitedAdaptiveWolfe(**dataclasses.asdict(search) | wolfe_constants)
+    elif wolfe_constants:
         if not isinstance(search, linesearch.wolfe.WolfeConstants):
             raise ValueError(
                 f"options c1 and c2 do not apply to {type(search).__name__}. "

@@ -1,9 +1,9 @@
-"""The stopping arguments and SciPy's `options`, checked and merged."""
+"""The stopping arguments and the `options` of SciPy and `jax.scipy`, checked and merged."""
 
 import dataclasses
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,11 +15,15 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
 
 SCIPY_KEYS = ("gtol", "maxiter", "maxfun", "norm", "disp", "c1", "c2", "maxcor")
-MINIMIZE_KEYS = (*SCIPY_KEYS, "maxfev", "relative", "ftol")
+JAX_SCIPY_KEYS = ("maxls", "line_search_maxiter", "maxgrad")
+MINIMIZE_KEYS = (*SCIPY_KEYS, *JAX_SCIPY_KEYS, "maxfev", "relative", "ftol")
 ROOT_KEYS = ("fatol", "maxiter", "maxfev", "norm", "disp")
 ARGUMENT_OF_KEY = {"gtol": "tol", "fatol": "tol", "maxfun": "maxfev", "maxcor": "memory"}
 LARGEST_COUNT = 2**30  # The counters have 32 bits.
 LONGEST_HISTORY = 10**7
+# In `jax.scipy`, `line_search_maxiter` limits only the trials that bracket a step. This many more
+# may then narrow the bracket.
+NARROWING_TRIALS = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Options:
     memory: Any
     history: bool
     settings: Settings
-    wolfe_constants: dict[str, float]
+    wolfe_constants: dict[str, float]  # These replace fields of the line search.
 
     def iteration_limit(self, size: int) -> Any:
         """`maxiter`, or SciPy's 200 per unknown within limits that suit tiny and huge problems."""
@@ -75,17 +79,41 @@ def _count(value: Any) -> Scalar:
     return np.int32(min(value, LARGEST_COUNT))  # type: ignore[return-value]
 
 
+def check_keys(keys: Iterable[str], known: tuple[str, ...]) -> None:
+    """Refuse a key of `options` that is not among the `known`."""
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(f"Unknown key {key!r} in options.{hint} Known: {', '.join(known)}.")
+
+
+def _smaller(a: Any, b: Any) -> Any:
+    return jnp.minimum(_count(a), _count(b)) if is_traced(a, b) else min(a, b)
+
+
+def _search_constants(given: Mapping[str, Any]) -> dict[str, float]:
+    """What the options say of the line search, under the names of its fields."""
+    constants = {
+        name: given[key] for key, name in (("c1", "delta"), ("c2", "sigma")) if key in given
+    }
+    for key, further in (("line_search_maxiter", NARROWING_TRIALS), ("maxls", 0)):
+        if key in given:
+            if is_traced(given[key]):
+                raise TypeError(f"options[{key!r}] cannot be traced. Pass a Python number.")
+            check_count(key, given[key], 1)
+            limit = constants.get("max_trials", LARGEST_COUNT)
+            constants["max_trials"] = int(min(given[key] + further, limit))
+    return constants
+
+
 def read_options(keywords: Mapping[str, Any], known: tuple[str, ...]) -> Options:
     """Merge the keywords of a call with its `options`, which may have the `known` keys."""
     options = keywords.get("options")
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, got {options!r}.")
     given = {key: value for key, value in (options or {}).items() if value is not None}
-    for key in options or {}:
-        if key not in known:
-            close = difflib.get_close_matches(str(key), known, n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
-            raise ValueError(f"Unknown key {key!r} in options.{hint} Known: {', '.join(known)}.")
+    check_keys(options or {}, known)
     # As in SciPy, a key in `options` takes precedence over the argument.
     arguments = {**keywords} | {
         ARGUMENT_OF_KEY.get(key, key): value for key, value in given.items()
@@ -103,6 +131,9 @@ def read_options(keywords: Mapping[str, Any], known: tuple[str, ...]) -> Options
     for name, value, least in (("maxiter", maxiter, 0), ("maxfev", maxfev, 1)):
         if value is not None:
             check_count(name, value, least)
+    if "maxgrad" in given:  # Any call may give a gradient, so the limit applies to all calls.
+        check_count("maxgrad", given["maxgrad"], 1)
+        maxfev = given["maxgrad"] if maxfev is None else _smaller(maxfev, given["maxgrad"])
     norm, relative = given.get("norm", math.inf), bool(given.get("relative"))
     if norm not in (2, math.inf):
         raise ValueError(f"options['norm'] must be 2 or inf, got {norm!r}.")
@@ -113,8 +144,6 @@ def read_options(keywords: Mapping[str, Any], known: tuple[str, ...]) -> Options
         relative=relative,
         progress=bool(keywords.get("progress") or given.get("disp")),
     )
-    constants = {
-        name: given[key] for key, name in (("c1", "delta"), ("c2", "sigma")) if key in given
-    }
+    constants = _search_constants(given)
     memory, history = arguments.get("memory"), bool(keywords.get("history"))
     return Options(tol, maxiter, maxfev, max_step, ftol, memory, history, settings, constants)

@@ -96,6 +96,13 @@ class AdaptiveWolfe(WolfeConstants):
         return after, Decision(accept, alpha, spent & ~settling)
 
 
+@dataclasses.dataclass(frozen=True)
+class LimitedAdaptiveWolfe(AdaptiveWolfe):
+    """`AdaptiveWolfe` with the limit on a line's trials that an option such as `maxls` sets."""
+
+    max_trials: int = dataclasses.field(kw_only=True)
+
+
 def _with_edge_marked(bracket: Bracket, noise: Scalar) -> Bracket:
     """The bracket, with its long end's value and slope set to inf if that lies beyond the edge."""
     high, inf = bracket.high, jnp.full_like(noise, jnp.inf)
