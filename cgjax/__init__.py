@@ -11,12 +11,13 @@ from cgjax.api.optax_solver import nonlinear_cg
 from cgjax.api.plotting import plot_convergence
 from cgjax.api.restoring import restore_state
 from cgjax.api.root import root
+from cgjax.api.scipy_method import scipy_method
 from cgjax.api.stepping import solver
 from cgjax.core.result import Result
 from cgjax.core.status import Status
 from cgjax.methods import Method
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Method",
@@ -35,5 +36,6 @@ __all__ = [
     "restore_state",
     "root",
     "scale_by_conjugate_gradient",
+    "scipy_method",
     "solver",
 ]
