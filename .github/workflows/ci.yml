@@ -1,6 +1,11 @@
 name: CI
 
-on: [push, pull_request]
+on:
+  push:
+  pull_request:
+  # Each run installs the newest JAX that its Python allows, so a weekly one meets a release early.
+  schedule:
+    - cron: "17 5 * * 1"
 
 permissions:
   contents: read
