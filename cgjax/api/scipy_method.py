@@ -260,7 +260,7 @@ def _without_memo(fun: Any, jac: Any) -> tuple[Any, Any]:
     memo, derivative = fun, jac
     if type(fun).__name__ == type(jac).__name__ == "_FunctionWrapper":
         memo, derivative, bound = fun.f, jac.f, tuple(fun.args)
-    if type(memo).__name__ == "MemoizeJac" and getattr(derivative, "__self__", None) is memo:
+    if type(memo).__name__ == "MemoizeJac" and derivative == memo.derivative:
         return lambda x, *args: memo.fun(x, *bound, *args), True
     return fun, jac
 

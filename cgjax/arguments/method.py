@@ -83,7 +83,8 @@ def choose_algorithm(
                 f"options maxls and line_search_maxiter do not apply to {type(search).__name__}. "
                 'Leave them out, or pass method="L-BFGS", "BFGS" or "CG".'
             )
-        search = LimitedAdaptiveWolfe(**dataclasses.asdict(search) | wolfe_constants)
+        fields: dict[str, Any] = dataclasses.asdict(search) | wolfe_constants
+        search = LimitedAdaptiveWolfe(**fields)
     elif wolfe_constants:
         if not isinstance(search, linesearch.wolfe.WolfeConstants):
             raise ValueError(
