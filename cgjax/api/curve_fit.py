@@ -11,6 +11,7 @@ from cgjax.api.minimize import check_keywords
 from cgjax.arguments.curve import read_curve, residuals_of
 from cgjax.arguments.problem import prepare_fit
 from cgjax.arguments.start import read_start
+from cgjax.constrained.loop import loop_for
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
@@ -88,7 +89,7 @@ def curve_fit(
 def _fit(
     presenter: Presenter, absolute_sigma: bool, problem: Problem, algorithm: Algorithm
 ) -> tuple[jax.Array, jax.Array, Result]:
-    outcome = driver.solve(problem, algorithm)
+    outcome = driver.solve(problem, loop_for(algorithm))
     result = presenter.arrays(outcome)
     pcov = covariance(problem, outcome.x, outcome.value, absolute_sigma)
     popt, pcov = (jnp.where(result.success, v, jnp.nan) for v in (result.x[0], pcov))

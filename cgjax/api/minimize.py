@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
+from cgjax.constrained.loop import loop_for
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem
 from cgjax.core.result import Result
@@ -44,11 +45,13 @@ def minimize(
     progress: bool = False,
     options: Mapping[str, Any] | None = None,
     hessp: Callable[..., PyTree] | None = None,
+    constraints: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by L-BFGS or nonlinear conjugate gradients.
 
-    Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds`, `l1`
-    and closed-over values. Numerical failure is reported in `status`, never raised.
+    Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds`, `l1`,
+    `constraints` and closed-over values. Numerical failure is reported in `status`, never
+    raised.
 
     Args:
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
@@ -96,11 +99,19 @@ def minimize(
               `maxiter`, `maxfev`, `memory` and `progress`.
             - `norm` is `inf` or 2, the norm that `tol` bounds.
             - `c1` and `c2` are δ and σ of a Wolfe search.
+            - `maxls` is the most trials on one line, for "L-BFGS", "BFGS" and "CG".
+              `line_search_maxiter`, as in `jax.scipy`, allows 30 more than its value.
+            - `maxgrad` is a further limit like `maxfev`; the smaller of the two holds.
             - `relative`, if true, multiplies `tol` by max(1, 1 + f).
             - `ftol` stops the solve, without success, once a step changes f by less than this
               fraction; where |f| is at most `ftol`, by less than this amount.
         hessp: For "Newton-CG", `hessp(x, v, *args)` returns the product of the Hessian with v.
             None lets JAX differentiate the gradient.
+        constraints: One constraint or a sequence of them, each in one of SciPy's forms:
+            `{"type": "eq", "fun": c}` for c(x) = 0, `{"type": "ineq", "fun": c}` for c(x) ≥ 0, a
+            `NonlinearConstraint` or a `LinearConstraint`. A dictionary may also have `"args"` and
+            `"jac"` for c, which returns any pytree. `tol` then bounds the violation and the
+            gradient of the Lagrangian. `fun` is also called at points that violate them.
 
     Returns:
         A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.
@@ -138,4 +149,4 @@ def check_keywords(
 
 
 def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:
-    return presenter.arrays(driver.solve(problem, algorithm))
+    return presenter.arrays(driver.solve(problem, loop_for(algorithm)))

@@ -15,6 +15,7 @@ from cgjax.api.minimize import check_keywords
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
+from cgjax.constrained.loop import loop_for
 from cgjax.core.checks import check_count, is_traced
 from cgjax.core.layout import Layout
 from cgjax.core.observers import Bar
@@ -35,7 +36,8 @@ class MultistartResult(NamedTuple):
     """What `multistart` returns.
 
     Attributes:
-        best: The solve with the lowest finite value, whether or not it converged.
+        best: The solve with the lowest finite value, whether or not it converged. With
+            `constraints` it is the lowest feasible one or, if there is none, the least violated.
         all: Every solve, batched along a first axis like the starts.
     """
 
@@ -129,7 +131,7 @@ def _solve_all(
     leaves: list[Any],
 ) -> tuple[Result, Result]:
     starts = _packed(presenter.layout, leaves)
-    best, everything = many_starts.solve_all(problem, algorithm, starts, lanes, mesh)
+    best, everything = many_starts.solve_all(problem, loop_for(algorithm), starts, lanes, mesh)
     return presenter.arrays(best), jax.vmap(presenter.arrays)(everything)
 
 
@@ -163,7 +165,7 @@ def _solve_piece(
     quiet = dataclasses.replace(problem.settings, progress=False)
     problem = dataclasses.replace(problem, settings=quiet)
     starts = _packed(layout, leaves)
-    return many_starts.solve_piece(problem, algorithm, starts, lanes, cores, piece)
+    return many_starts.solve_piece(problem, loop_for(algorithm), starts, lanes, cores, piece)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from cgjax.arguments.problem import prepare_root
 from cgjax.arguments.start import read_start
+from cgjax.constrained.loop import loop_for
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import RootOutcome, RootProblem
 from cgjax.core.result import Result
@@ -96,4 +97,5 @@ def root(
 def _solve(presenter: Presenter, problem: RootProblem, algorithm: Algorithm | None) -> Result:
     if algorithm is None:
         return presenter.arrays(loop.solve(problem))
-    return presenter.arrays(RootOutcome.of(driver.solve(problem.as_gradient(), algorithm)))
+    outcome = driver.solve(problem.as_gradient(), loop_for(algorithm))
+    return presenter.arrays(RootOutcome.of(outcome))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.api.minimize import check_keywords
+from cgjax.arguments.constraints import read_statements
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
@@ -156,7 +157,7 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
 
     Args:
         fun: As in `minimize`.
-        **minimize_keywords: Any keywords of `minimize` but `progress`, as the loop is yours.
+        **minimize_keywords: Any keywords of `minimize` but `progress` and `constraints`.
 
     Returns:
         An object with `init(x0, args)`, `step(state, args)` and `result(state)`.
@@ -173,6 +174,10 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
     check_keywords("solver", minimize_keywords)
     if minimize_keywords.get("progress") or (minimize_keywords.get("options") or {}).get("disp"):
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
+    if read_statements(minimize_keywords.get("constraints")):
+        raise ValueError(
+            "solver() cannot honour constraints. Call cgjax.minimize, with a callback if need be."
+        )
     if isinstance(minimize_keywords.get("bounds"), Iterator):  # It is read more than once.
         minimize_keywords["bounds"] = list(minimize_keywords["bounds"])
     storage.register_with_flax(SolverState, ("version", "start", "arrays"))

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.arguments.carry import Carry
+from cgjax.arguments.constraints import Statement, trace_constraints
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
+from cgjax.core.constraints import Constraints
 from cgjax.core.layout import Layout, as_floats
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
@@ -30,7 +32,8 @@ from cgjax.staging.traced import Traced
 class Functions:
     """The user's functions, which it traces as they are now into functions of vectors.
 
-    Tracing fills in `aux` and `aux_types`, which describe the pair (aux, carry) that `fun` returns.
+    Tracing fills in `aux` and `aux_types`, which describe the pair (aux, carry) that `fun` returns,
+    and `rows`, which has the shapes of what each constraint returns.
     """
 
     fun: Any
@@ -44,6 +47,7 @@ class Functions:
     manifolds: Product | None = None
     aux: Skeleton = split((None, None), is_array_or_number)[1]
     aux_types: list[Any] = dataclasses.field(default_factory=list)
+    rows: tuple[PyTree, ...] = ()
 
     def __post_init__(self) -> None:
         fun, jac = self.fun, self.jac
@@ -105,6 +109,14 @@ class Functions:
             hessp,
         )
         return objective, Space.of(x, loss_type and loss_type.dtype, separate_axes), has_value
+
+    def constraints(
+        self, statements: list[Statement], x: Vector, space: Space
+    ) -> Constraints | None:
+        """The constraints on vectors like x, or None if they have no rows."""
+        arguments = statements, x, self.layout, self.given.rest, space, self.forward
+        constraints, self.rows = trace_constraints(*arguments)
+        return constraints
 
     def cost(self, x: Vector, loss: str, scale: Any) -> tuple[Objective, Space, int]:
         """The cost of a fit at vectors like x, their space, and the number of real residuals."""

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from cgjax.arguments import constraints as constraints_argument
 from cgjax.arguments import method as method_argument
 from cgjax.arguments.bounds import read_bounds
 from cgjax.arguments.carry import read_carry
@@ -19,6 +20,7 @@ from cgjax.arguments.options import MINIMIZE_KEYS, ROOT_KEYS, Options, read_opti
 from cgjax.arguments.prefixes import read_weights
 from cgjax.core import manual_axes
 from cgjax.core.checks import check_range
+from cgjax.core.constraints import Dual, Feasibility
 from cgjax.core.layout import Layout
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import ModelWork, Outcome, Problem, RootOutcome, RootProblem, Settings
@@ -48,6 +50,8 @@ def prepare_minimum(
         cheap_values=functions.jac is not True,
         wolfe_constants=options.wolfe_constants,
     )
+    if statements := constraints_argument.read_statements(keywords.get("constraints")):
+        constraints_argument.check_combination(fun, keywords)
     if fun is None:
         method_argument.require_gradient_only(keywords.get("method"), "fun is None")
         if options.ftol is not None or options.settings.relative:
@@ -71,6 +75,10 @@ def prepare_minimum(
     problem = Problem(
         x, limits, box, None, space, settings, objective, has_value, weights, manifolds
     )
+    if statements:
+        with checking.resumed():
+            constraints = functions.constraints(statements, x, space)
+        problem = dataclasses.replace(problem, constraints=constraints)
     return _prepared_minimum(problem, algorithm, functions, keywords)
 
 
@@ -146,7 +154,11 @@ def _prepared_minimum(
 ) -> Prepared[Problem]:
     x, value = problem.x0, jax.ShapeDtypeStruct((), problem.space.dtype)
     work = ModelWork._make((COUNT, COUNT)) if isinstance(algorithm, InRegion) else None
-    shown = Outcome._make((x, value, x, functions.aux_types, *[COUNT] * 4, None, work))
+    shown = Outcome._make((x, value, x, functions.aux_types, *[COUNT] * 4, None, work, None))
+    if problem.constraints is not None:
+        rows = jax.ShapeDtypeStruct(problem.constraints.lower.shape, problem.space.dtype)
+        fields = Dual._make((rows, rows)), rows, value, jax.ShapeDtypeStruct((), bool)
+        shown = shown._replace(feasibility=Feasibility._make(fields))
     return _prepared(problem, algorithm, algorithm.name, functions, keywords, shown)
 
 
@@ -160,7 +172,11 @@ def _prepared(
 ) -> Prepared[P]:
     """The problem with its callback, which is traced on an outcome with the types of `shown`."""
     is_fit = isinstance(problem, Problem) and isinstance(problem.objective.value, Cost)
-    presenter, errors = Presenter(functions.layout, functions.aux, name, is_fit), callbacks.Errors()
+    rows, treedef = jax.tree.flatten(functions.rows)
+    shapes, errors = tuple(leaf.shape for leaf in rows), callbacks.Errors()
+    presenter = Presenter(
+        functions.layout, functions.aux, name, is_fit, shapes, treedef if rows else None
+    )
     rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:
         if separate_axes:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core.checks import is_traced
+from cgjax.core.constraints import split
 from cgjax.core.layout import Layout
 from cgjax.core.objective import conjugate
 from cgjax.core.problem import Outcome, RootOutcome
@@ -28,12 +29,16 @@ class Presenter:
         method: The name for `Result.method`.
         is_fit: Whether the value is the cost of residuals. The `aux` in the pair is then itself the
             pair (residuals, aux).
+        rows_shapes: The shapes of the arrays that the constraints return.
+        rows_treedef: The structure of the tuple of their results.
     """
 
     layout: Layout
     aux: Skeleton
     method: str = ""
     is_fit: bool = False
+    rows_shapes: tuple[tuple[int, ...], ...] = ()
+    rows_treedef: Any = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle of format 1 has no method, and its skeleton is that of aux alone.
@@ -48,19 +53,23 @@ class Presenter:
 
         It holds nothing of the user's pytrees, so the cache neither compares nor keeps them.
         """
-        return Presenter(self.layout.of_list(), Skeleton(None, ()), is_fit=self.is_fit)
+        return Presenter(
+            self.layout.of_list(), Skeleton(None, ()), "", self.is_fit, self.rows_shapes
+        )
 
     def arrays(self, outcome: Outcome | RootOutcome) -> Result:
         """The result, with lists of arrays in place of the user's trees."""
         leaves = self.layout.leaves
         fun: Any
-        nhev = None
+        nhev = multipliers = violation = None
         if isinstance(outcome, RootOutcome):
             fun, jac, njev = leaves(outcome.residual), None, jnp.zeros_like(outcome.nfev)
         else:
             fun, jac, njev = outcome.value, leaves(conjugate(outcome.g)), outcome.njev
             if outcome.work is not None:
                 njev, nhev = outcome.work.models if self.is_fit else njev, outcome.work.products
+            if (found := outcome.feasibility) is not None:
+                multipliers, violation = split(found.reported, [*self.rows_shapes]), found.violation
         return Result(
             x=leaves(outcome.x),
             fun=fun,
@@ -73,6 +82,8 @@ class Presenter:
             njev=njev,
             history=outcome.history,
             nhev=nhev,
+            multipliers=multipliers,
+            constr_violation=violation,
         )
 
     def complete(self, result: Result, rest: list[Any]) -> Result:
@@ -93,6 +104,7 @@ class Presenter:
             history=history,
             carry=carry,
             method=self.method,
+            multipliers=result.multipliers and self.rows_treedef.unflatten(result.multipliers),
         )
         if self.is_fit:
             return dataclasses.replace(result, fun=aux[0], jac=None, aux=aux[1], cost=result.fun)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 
 from cgjax.core.box import Box
+from cgjax.core.constraints import Constraints, Feasibility
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Objective, Residual
 from cgjax.core.result import History
@@ -44,6 +45,9 @@ class Settings:
             with estimated values must be evaluated first.
         external_steps: Whether the caller moves x, as in an optax loop.
         second_order: Whether the solve has JAX differentiate the gradient.
+        intermediate: Whether the solve is one of a series, so that its success must not hide that
+            the callback has stopped it.
+        always_probes: Whether the solve ends at working precision even if it has a `tol`.
     """
 
     two_norm: bool = False
@@ -53,6 +57,8 @@ class Settings:
     callback_reads_values: bool = False
     external_steps: bool = False
     second_order: bool = False
+    intermediate: bool = False
+    always_probes: bool = False
 
 
 class ModelWork(NamedTuple):
@@ -80,6 +86,7 @@ class Outcome(NamedTuple):
     njev: Scalar
     history: History | None = None
     work: ModelWork | None = None
+    feasibility: Feasibility | None = None
 
 
 class RootOutcome(NamedTuple):
@@ -96,7 +103,7 @@ class RootOutcome(NamedTuple):
     @classmethod
     def of(cls, outcome: Outcome) -> "RootOutcome":
         """The outcome of a method that has treated the residual as a gradient."""
-        x, _, g, aux, status, nit, _, njev, history, _ = outcome
+        x, _, g, aux, status, nit, _, njev, history, *_ = outcome
         # The minimiser counted the calls of F as gradients, and recorded ‖F‖ as their norm.
         history = history and history._replace(fun=history.grad_norm)
         return cls(x, g, aux, status, nit, njev, history)
@@ -142,6 +149,7 @@ class Problem(BaseProblem):
         l1: The weights of the L1 penalty, if there is one.
         manifolds: The manifolds that the leaves of x lie on, if there are any.
         is_root: Whether the gradient stands for a residual, whose Jacobian need not be symmetric.
+        constraints: The general constraints, if there are any.
     """
 
     objective: Objective
@@ -149,12 +157,14 @@ class Problem(BaseProblem):
     l1: Vector | None = None
     manifolds: Product | None = None
     is_root: bool = dataclasses.field(default=False, metadata={"static": True})
+    constraints: Constraints | None = None
 
     def differentiated(self) -> list[Callable[..., object]]:
         """The user's functions that the solve itself differentiates."""
         value = self.objective.value if self.objective.joint is None else None
         joint = self.objective.joint if self.settings.second_order else None
-        return jax.tree.leaves((value, joint, self.manifolds))
+        parts = () if self.constraints is None else self.constraints.parts
+        return jax.tree.leaves((value, joint, self.manifolds, parts))
 
 
 @jax.tree_util.register_dataclass

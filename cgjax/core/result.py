@@ -57,6 +57,9 @@ class Result:
             A fit is "Levenberg-Marquardt" or, if matrix-free, "Gauss-Newton-CG".
         cost: The cost of the residuals for `least_squares`, and otherwise None.
         nhev: Products with the Hessian for "Newton-CG", or with JᵀJ for a fit. Otherwise None.
+        multipliers: With `constraints`, a tuple with the Lagrange multipliers of each, shaped like
+            its function's result. As in SciPy's SLSQP, those of inequalities are not negative.
+        constr_violation: With `constraints`, the largest amount by which `x` violates one.
     """
 
     x: PyTree
@@ -73,6 +76,8 @@ class Result:
     method: str = dataclasses.field(default="", metadata={"static": True})
     cost: jax.Array | None = None
     nhev: jax.Array | None = None
+    multipliers: PyTree = None
+    constr_violation: jax.Array | None = None
 
     @property
     def message(self) -> str:
@@ -113,7 +118,8 @@ class Result:
 
     def __repr__(self) -> str:
         rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x")}
-        others = {name: getattr(self, name) for name in ("cost", "nit", "nfev", "njev", "nhev")}
+        others = {"cost": self.cost, "violation": self.constr_violation}
+        others |= {name: getattr(self, name) for name in ("nit", "nfev", "njev", "nhev")}
         rows |= {name: _brief(value) for name, value in others.items() if value is not None}
         if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
             rows = {"message": self.message.replace("\n", "\n" + " " * 11), **rows}

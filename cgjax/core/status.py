@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
         UNBOUNDED: 6. The function kept falling as x grew.
         STALLED: 7. Progress stopped away from a solution.
         SMALL_CHANGE: 8. `ftol` was met, but not `tol`.
+        INFEASIBLE: 9. The constraints could not be met.
         STOPPED: 99. The callback stopped the solve.
     """
 
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 6
     STALLED = 7
     SMALL_CHANGE = 8
+    INFEASIBLE = 9
     STOPPED = 99
 
     @property
@@ -69,6 +71,10 @@ _MESSAGES = {
     Status.SMALL_CHANGE: (
         "The function changed by less than ftol, but the gradient is not yet small. "
         "Leave ftol out to go on."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met, and x is where they were violated least. Check that "
+        "they agree with each other and with the bounds, or try another start."
     ),
     Status.STOPPED: "The callback stopped the solve.",
 }

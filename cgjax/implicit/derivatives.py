@@ -18,11 +18,11 @@ from cgjax.core.objective import Evaluation, conjugate
 from cgjax.core.problem import Limits, Outcome, Problem, RootOutcome, RootProblem
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
-from cgjax.implicit import envelope, modes, polishing, regularity
+from cgjax.implicit import envelope, kkt, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.transposable import depending_on, linear_solve
+from cgjax.implicit.transposable import depending_on, linear_solve, with_tangent_of
 from cgjax.linalg import refinement
 
 
@@ -37,6 +37,9 @@ class _Solution(NamedTuple):
 
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
+    if problem.constraints is not None:
+        restated, at_solution = kkt.restate(problem, outcome)
+        return kkt.read_back(restated, attach(restated, at_solution), outcome)
     # The solution depends on neither the start nor the limits, so they get no derivative.
     unused: dict[str, Any] = dict.fromkeys(("x0", "callback"))
     objective = problem.objective.warmed(outcome.aux)
@@ -68,12 +71,12 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     # Calling `_identity` again gives higher derivatives the same rule.
     solution = _identity(treedef, *primals)
     problem = treedef.unflatten(leaves)
-    space, symmetric = problem.space, not problem.is_root
+    space = problem.space
     frozen, frozen_x = jax.lax.stop_gradient((problem, returned.x))
     chart = Chart.at(frozen, frozen_x)
     polished = polishing.polish(frozen, chart, frozen_x)
     checks = regularity.examine(frozen, chart, polished)
-    x = _with_tangent_of(solution.x, polished.x)
+    x = with_tangent_of(solution.x, polished.x)
 
     # Data that is not varied is not differentiated, as a kink or a callback could spoil the result.
     varied = [i for i, t in enumerate(tangents[0]) if _is_varied(t)]
@@ -85,10 +88,10 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
         moved = treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
         on_manifolds = x
         if any(jax.tree.leaves(is_varied.manifolds)):
-            on_manifolds = _with_tangent_of(moved.manifolds.only(is_varied.manifolds).project(x), x)
+            on_manifolds = with_tangent_of(moved.manifolds.only(is_varied.manifolds).project(x), x)
         objective, box, u = chart.local(_with_rules(moved), on_manifolds)
         if checks.active is not None and box is not None:
-            u = _with_tangent_of(checks.active.place(box, u), u)
+            u = with_tangent_of(checks.active.place(box, u), u)
         return objective.evaluate(u)
 
     # Each tangent is the sum of a direct part, with the free unknowns fixed, and an indirect part
@@ -96,7 +99,7 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     theta, theta_dot = ([source[i] for i in varied] for source in (leaves, tangents[0]))
     at_x, direct = modes.jvp(along_theta, theta, theta_dot)
     objective, _, origin = chart.local(_with_rules(problem), x)
-    jacobian = Jacobian.at(objective, origin, symmetric).on(checks.active)
+    jacobian = Jacobian.for_problem(problem, objective, origin).on(checks.active)
     free_dot = _solve(space, jacobian, checks, vectors.scale(-1.0, direct.g))
     only_if = functools.partial(depending_on, theta, theta_dot)
     free_dot = blockwise(only_if, _determined(checks), free_dot)
@@ -121,15 +124,6 @@ def _with_rules(problem: Problem) -> Problem:
 
 def _is_varied(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-
-
-@jax.custom_jvp
-def _with_tangent_of(source: Vector, x: Vector) -> Vector:
-    """x, with the derivative of the nearby point `source` in place of its own."""
-    return x
-
-
-_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[0]))
 
 
 def _determined(checks: Regularity) -> Vector:

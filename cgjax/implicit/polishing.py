@@ -102,7 +102,7 @@ def polish(problem: Problem, chart: Chart, start: Vector) -> Polished:
         )
         near = _is_near(problem, state, start, value)
 
-        jacobian = Jacobian.at(objective, u, symmetric)
+        jacobian = Jacobian.for_problem(problem, objective, u)
         free = jacobian.on(active)
         size = blockwise(jnp.maximum, chart.sizes(problem, x), start_size)
         scaling = free.scaling(space, u)

@@ -15,9 +15,11 @@ from cgjax.core.objective import Objective
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes
+from cgjax.implicit import kkt
 from cgjax.implicit.active_set import ActiveSet, any_marked
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.kkt import KKTProblem
 from cgjax.implicit.polishing import Polished, accuracy
 from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
@@ -89,7 +91,7 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     # A root has no active set: its bounds confine the search, but all of F must vanish.
     active = ActiveSet.at(box, x, g) if box is not None and symmetric else None
     local = _LocalProblem(space, objective, box, active, symmetric, x, polished.size)
-    jacobian = Jacobian.at(objective, x, symmetric)
+    jacobian = Jacobian.for_problem(problem, objective, x)
     scaling = jacobian.on(active).scaling(space, x)
     system = jacobian.on(active).system(scaling)
 
@@ -119,6 +121,10 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     if symmetric:
         stationary &= _is_negligible(local, step, invertible, polished.noise, value)
     strict = stationary
+    if isinstance(problem, KKTProblem):
+        # Where the multipliers are not unique, even the value has a kink as a function of the data.
+        stationary &= kkt.has_independent_rows(problem, polished.x, jacobian.on(active).multiply)
+        strict = stationary & kkt.is_strict(problem, polished.x, polished.size)
     if box is not None and active is not None:
         # The bounds are judged after the Newton step. Its effect on an infinite slope is not
         # finite, and is ignored.

@@ -21,6 +21,9 @@ def linear_solve(
 
     `solve_transposed` is None if `solve` is its own transpose.
     """
+    # JAX cannot transpose the solve if only some blocks of b depend on the data. After the barrier,
+    # all of them count as depending on it.
+    b = jax.lax.optimization_barrier(b) if len(b) > 1 else b
     if not jax.sharding.get_abstract_mesh().manual_axes:
         if solve_transposed is None:
             return jax.lax.custom_linear_solve(multiply, b, lambda _, v: solve(v), symmetric=True)
@@ -97,6 +100,15 @@ def depending_on(
         total([jnp.where(jnp.isfinite(v), v - jax.lax.stop_gradient(v), 0) for v in data])
     )
     return nan_unless(valid, tangent + jnp.where(valid, 0, one * total(data_dot)))
+
+
+@jax.custom_jvp
+def with_tangent_of(source: Any, x: Any) -> Any:
+    """x, with the derivative of the nearby point `source` in place of its own."""
+    return x
+
+
+with_tangent_of.defjvp(lambda primals, tangents: (with_tangent_of(*primals), tangents[0]))
 
 
 def _from_first_device(marked: jax.Array, like: Any) -> jax.Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from cgjax.core import manual_axes, vectors
 from cgjax.core.space import Space
 from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choose, times
-from cgjax.linalg import cg, gcr
+from cgjax.linalg import cg, gcr, minres
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.sampling import row_sizes
 
@@ -29,12 +29,14 @@ class System(NamedTuple):
         precondition: The product with an approximation of A⁻¹, if there is one.
         scaling: The scales that equilibrate A.
         symmetric: Whether A is symmetric, so that CG can take the place of GCR.
+        indefinite: Whether a symmetric A has eigenvalues of both signs, which calls for MINRES.
     """
 
     multiply: Operator
     precondition: Operator | None
     scaling: Scaling
     symmetric: bool
+    indefinite: bool = False
 
     def solve_scaled(self, space: Space, b: Vector, tolerance: Number) -> Vector:
         """One Krylov solve with the scaled matrix, until the residual's length is `tolerance`."""
@@ -43,6 +45,8 @@ class System(NamedTuple):
         krylov = cg.solve if self.symmetric else gcr.solve
         max_products = min(1000 + 10 * space.size, 200_000)
         multiply = self.scaling.apply(self.multiply)
+        if self.indefinite:
+            return minres.solve(space, multiply, b, tolerance, max_products)
         return krylov(space, multiply, b, precondition, tolerance, max_products)
 
 

@@ -4,6 +4,8 @@ import dataclasses
 from typing import Any, TypeAlias
 
 from cgjax.core.problem import Problem
+from cgjax.descent.bfgs import BFGS
+from cgjax.descent.lbfgs import LBFGS
 from cgjax.descent.protocol import Descent
 from cgjax.linesearch.backtracking import Projection
 from cgjax.linesearch.protocol import InitialStep, LineSearch
@@ -34,6 +36,11 @@ class AlongLines:
         """Whether each step ends by projecting x onto a hyperplane through the accepted trial."""
         return isinstance(self.search, Projection)
 
+    @property
+    def learns_curvature(self) -> bool:
+        """Whether the method builds up a model of the Hessian, which suits a similar f too."""
+        return isinstance(self.descent, (LBFGS, BFGS))
+
     def stored_vectors(self, size: int) -> int:
         """About how many vectors a solve keeps beyond the loop's own, for `size` unknowns."""
         return self.descent.stored_vectors(size)
@@ -49,7 +56,7 @@ class InRegion:
 
     name: str
     model: Model
-    projects = False
+    projects = learns_curvature = False
 
     def stored_vectors(self, size: int) -> int:
         return 4

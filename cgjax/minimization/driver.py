@@ -6,6 +6,8 @@ and its points may lie outside the present bounds.
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +27,53 @@ from cgjax.xla import lanes, one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
 
+class Loop(Protocol):
+    """A solve as a sequence of passes, each with one evaluation.
+
+    Its state is a `LoopState`, or another pytree that also has `phase`, `nit` and `iterate`. A pass
+    must leave the outcome of a solve that has ended as it is.
+    """
+
+    def init(self) -> Any:
+        """The state before the first evaluation."""
+
+    def one_pass(self, state: Any) -> Any:
+        """The state after the next evaluation."""
+
+    def outcome(self, state: Any) -> Outcome:
+        """The result so far."""
+
+    def sample(self) -> Any:
+        """A part of the work with its largest arrays, by which to judge the size of a solve."""
+
+
+LoopFor = Callable[[Problem], Loop]
+
+
+class Unconstrained(NamedTuple):
+    """The `Loop` of `loop.py`, for a problem without general constraints."""
+
+    algorithm: Algorithm
+    problem: Problem
+
+    @property
+    def parts(self) -> Parts:
+        return Parts.of(self.problem, self.algorithm)
+
+    def init(self) -> LoopState:
+        return loop.init(self.parts)
+
+    def one_pass(self, state: LoopState) -> LoopState:
+        return _one_pass(self.parts, state)
+
+    def outcome(self, state: LoopState) -> Outcome:
+        return loop.outcome(self.parts, state)
+
+    def sample(self) -> Any:
+        problem = self.problem
+        return problem.objective.evaluate(problem.x0), self.algorithm.sample(problem)
+
+
 def _one_pass(parts: Parts, state: LoopState) -> LoopState:
     evaluation = parts.problem.objective.warmed(state.iterate.aux).evaluate(state.point)
     return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
@@ -35,48 +84,45 @@ def _any_going(state: LoopState) -> Scalar:
     return lanes.any_lane(~Phase.DONE.of(state))
 
 
-def solve(problem: Problem, algorithm: Algorithm) -> Outcome:
+def solve(problem: Problem, loop_for: LoopFor) -> Outcome:
     """Solve to the end. Derivatives come from the implicit function theorem, not from the loop."""
     frozen = jax.lax.stop_gradient(problem)
-    kernel = as_kernel(frozen, algorithm)
-    outcome = _run_to_end(algorithm, frozen) if kernel is None else kernel.call(frozen)
+    kernel = as_kernel(frozen, loop_for)
+    outcome = _run_to_end(loop_for, frozen) if kernel is None else kernel.call(frozen)
     return derivatives.attach(problem, outcome)
 
 
-def as_kernel(problem: Problem, algorithm: Algorithm) -> one_kernel.Kernel | None:
+def as_kernel(problem: Problem, loop_for: LoopFor) -> one_kernel.Kernel | None:
     """A function from problems like this one to their outcomes, if it can be one CPU kernel."""
-
-    def sample(problem: Problem) -> object:
-        return problem.objective.evaluate(problem.x0), algorithm.sample(problem)
-
-    return one_kernel.trace(functools.partial(_run_to_end, algorithm), sample, problem)
+    run = functools.partial(_run_to_end, loop_for)
+    return one_kernel.trace(run, lambda problem: loop_for(problem).sample(), problem)
 
 
-def _run_to_end(algorithm: Algorithm, problem: Problem) -> Outcome:
+def _run_to_end(loop_for: LoopFor, problem: Problem) -> Outcome:
     """The outcome of the loop, which has no derivatives."""
-    parts = Parts.of(problem, algorithm)
+    passes = loop_for(problem)
     bar = Bar("steps") if problem.settings.progress else None
 
     def pass_with_bar(state: LoopState) -> LoopState:
-        state = _one_pass(parts, state)
+        state = passes.one_pass(state)
         if bar is not None:
             bar.show(state.nit, state.iterate.value, state.iterate.norm)
         return state
 
-    state = lanes.in_every_lane(with_few_kernels(functools.partial(loop.init, parts)))
+    state = lanes.in_every_lane(with_few_kernels(lambda: passes.init()))
     # JAX keeps the trace of a function that it has seen, but this one differs inside a kernel.
     state = jax.lax.while_loop(lambda state: _any_going(state), pass_with_bar, state)
-    outcome = with_few_kernels(functools.partial(loop.outcome, parts), state)
+    outcome = with_few_kernels(lambda state: passes.outcome(state), state)
     if bar is not None:
         bar.close(outcome.nit)
     return outcome
 
 
-def make_passes(parts: Parts, state: LoopState, count: int) -> LoopState:
+def make_passes(passes: Loop, state: Any, count: int) -> Any:
     """Make `count` passes, or fewer if the solve ends."""
     return jax.lax.while_loop(
         lambda carry: _any_going(carry[0]) & (carry[1] < count),
-        lambda carry: (_one_pass(parts, carry[0]), carry[1] + 1),
+        lambda carry: (passes.one_pass(carry[0]), carry[1] + 1),
         (state, 0),
     )[0]
 

@@ -17,7 +17,7 @@ from cgjax.core.objective import Evaluation, Iterate
 from cgjax.core.problem import Outcome
 from cgjax.core.result import History
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, choose, first_of
+from cgjax.core.vectors import Scalar, Vector, choose, first_of
 from cgjax.linesearch.interpolation import least_noise
 from cgjax.minimization.gate import Gate, Move, Proposal
 from cgjax.minimization.parts import Parts
@@ -65,6 +65,24 @@ def init(parts: Parts) -> LoopState:
         history=observers.empty_history(problem),
     )
     return manual_axes.vary(state, space.separate_axes)
+
+
+def begun_again(parts: Parts, state: LoopState, x: Vector, remember: Scalar | bool) -> LoopState:
+    """The state for a solve from x of an objective that has changed. The counts go on.
+
+    With `remember`, x must be the iterate, and the method keeps what it has learned of curvature.
+    """
+    space = parts.problem.space
+    records = Records.empty(space, x)._replace(progress_at=state.njev, x0_max=state.records.x0_max)
+    return state._replace(
+        point=x,
+        phase=first_of((remember, Phase.REFRESH), otherwise=Phase.RESTART),
+        iterate=state.iterate._replace(estimated=jnp.asarray(False)),
+        gate=Gate.open(space),
+        schedule=parts.scheduler.init(),
+        records=records,
+        status=jnp.int32(Status.RUNNING),
+    )
 
 
 def outcome(parts: Parts, state: LoopState) -> Outcome:

@@ -18,7 +18,7 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.implicit import derivatives
 from cgjax.minimization import driver, pool
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.driver import LoopFor
 from cgjax.xla.one_kernel import Kernel
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ LARGEST_KERNEL_PIECE = 256
 
 def solve_all(
     problem: Problem,
-    algorithm: Algorithm,
+    loop_for: LoopFor,
     starts: Vector,
     lanes: int,
     mesh: Mesh | AbstractMesh | None,
@@ -48,11 +48,11 @@ def solve_all(
     frozen, starts = jax.lax.stop_gradient((problem, starts))
     bar = Bar("starts", count) if problem.settings.progress else None
     if mesh is not None:
-        outcomes = _on_devices(frozen, algorithm, starts, lanes, bar, mesh)
-    elif bar is None and (kernel := _batch_kernel(frozen, algorithm)):
+        outcomes = _on_devices(frozen, loop_for, starts, lanes, bar, mesh)
+    elif bar is None and (kernel := _batch_kernel(frozen, loop_for)):
         outcomes = _in_one_kernel(kernel, frozen, starts)
     else:
-        outcomes = pool.solve_in_lanes(frozen, algorithm, starts, jnp.ones(count, bool), lanes, bar)
+        outcomes = pool.solve_in_lanes(frozen, loop_for, starts, jnp.ones(count, bool), lanes, bar)
     if bar is not None:
         # The starts are counted from the outcomes, so that the bar closes only after the solves.
         bar.close(jnp.sum(outcomes.nit >= 0))
@@ -62,29 +62,39 @@ def solve_all(
 
 
 def solve_piece(
-    problem: Problem, algorithm: Algorithm, starts: Vector, lanes: int, cores: int, piece: Scalar
+    problem: Problem, loop_for: LoopFor, starts: Vector, lanes: int, cores: int, piece: Scalar
 ) -> Outcome:
     """The outcomes for one piece of the starts. The last piece is padded with the last start.
 
     The results do not depend on the number of `cores`. A kernel runs each solve by itself, and the
     pieces of a pool have a length that depends on the number of starts alone.
     """
-    count, kernel = len(starts[0]), _batch_kernel(problem, algorithm)
+    count, kernel = len(starts[0]), _batch_kernel(problem, loop_for)
     length = _pool_piece_length(count, lanes) if kernel is None else _piece_length(count, cores)
     indices = piece * length + jnp.arange(length, dtype=piece.dtype)
     own = blockwise(lambda block: block.at[indices].get(mode="clip"), starts)
     if kernel is None:
-        return pool.solve_in_lanes(problem, algorithm, own, indices < count, lanes, None)
+        return pool.solve_in_lanes(problem, loop_for, own, indices < count, lanes, None)
     return _in_one_kernel(kernel, problem, own)
 
 
 def best_of(space: Space, has_value: bool, outcomes: Outcome) -> Outcome:
-    """The outcome with the lowest finite value or, without values, the smallest gradient."""
+    """The outcome with the lowest finite value or, without values, the smallest gradient.
+
+    With constraints, only feasible outcomes count. If there is none, the least violation wins.
+    """
     merit = outcomes.value if has_value else jax.vmap(space.max_norm)(outcomes.g)
     finite = jnp.isfinite(merit) & jnp.isfinite(jax.vmap(space.max_norm)(outcomes.x))
-    merit = jnp.where(finite, merit, jnp.inf)
-    # Of the starts that reach the lowest value up to rounding, prefer one that converged.
-    lowest = merit <= merit.min() + 16 * space.eps * jnp.abs(merit.min())
+    merit, error = jnp.where(finite, merit, jnp.inf), 16 * space.eps * jnp.abs(merit)
+    if (found := outcomes.feasibility) is not None:
+        feasible = found.feasible & finite
+        merit = jnp.where(feasible, merit, jnp.inf)
+        merit = jnp.where(feasible.any() | ~finite, merit, jnp.fmin(found.violation, jnp.inf))
+        # A point gains this much in f by violating the constraints within the tolerance.
+        gain = found.violation * jnp.abs(found.reported).sum(1)
+        error = jnp.where(feasible, error + 2 * gain, 0)
+    # Of the starts that reach the lowest value up to its error, prefer one that converged.
+    lowest = merit <= merit.min() + error[jnp.argmin(merit)]
     preferred = lowest & (outcomes.status == Status.CONVERGED.value)
     index = jnp.argmin(jnp.where(preferred | ~preferred.any(), merit, jnp.inf))
     return jax.tree.map(lambda leaf: leaf[index], outcomes)
@@ -102,8 +112,8 @@ def _pool_piece_length(count: int, lanes: int) -> int:
     return min(max(math.ceil(count**0.5 / 2), wanted), count)
 
 
-def _batch_kernel(problem: Problem, algorithm: Algorithm) -> Kernel | None:
-    kernel = driver.as_kernel(problem, algorithm)
+def _batch_kernel(problem: Problem, loop_for: LoopFor) -> Kernel | None:
+    kernel = driver.as_kernel(problem, loop_for)
     return kernel if kernel is not None and kernel.suits_batch else None
 
 
@@ -113,14 +123,14 @@ def _in_one_kernel(kernel: Kernel, problem: Problem, starts: Vector) -> Outcome:
 
 def _on_devices(
     problem: Problem,
-    algorithm: Algorithm,
+    loop_for: LoopFor,
     starts: Vector,
     lanes: int,
     bar: Bar | None,
     mesh: Mesh | AbstractMesh,
 ) -> Outcome:
     def on_device(problem: Problem, starts: Vector, given: jax.Array) -> Outcome:
-        return pool.solve_in_lanes(problem, algorithm, starts, given, lanes, bar)
+        return pool.solve_in_lanes(problem, loop_for, starts, given, lanes, bar)
 
     # Each device needs the same number of starts, so copies of the last one make up the count.
     count, whole, by_start = len(starts[0]), PartitionSpec(), PartitionSpec(mesh.axis_names)

@@ -13,9 +13,9 @@ from cgjax.core import observers
 from cgjax.core.observers import Bar
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
-from cgjax.minimization import driver, loop
+from cgjax.minimization import driver
 from cgjax.minimization.algorithm import Algorithm
-from cgjax.minimization.parts import Parts
+from cgjax.minimization.driver import Loop, LoopFor
 from cgjax.minimization.state import LoopState, Phase
 
 # The lanes make up to this many passes before those that have ended are given new starts.
@@ -51,7 +51,7 @@ def default_lanes(problem: Problem, algorithm: Algorithm) -> int:
 
 def solve_in_lanes(
     problem: Problem,
-    algorithm: Algorithm,
+    loop_for: LoopFor,
     starts: Vector,
     given: jax.Array,
     lanes: int,
@@ -61,18 +61,18 @@ def solve_in_lanes(
     count = len(starts[0])
     lanes = min(lanes, count)
 
-    def parts_at(index: Scalar) -> Parts:
+    def loop_at(index: Scalar) -> Loop:
         index = jnp.minimum(index, count - 1)
         own = dataclasses.replace(problem, x0=blockwise(lambda block: block[index], starts))
-        return Parts.of(observers.only_where(given[index], own), algorithm)
+        return loop_for(observers.only_where(given[index], own))
 
     def run_lane(index: Scalar, state: LoopState) -> tuple[LoopState, Outcome]:
-        parts = parts_at(index)
-        state = driver.make_passes(parts, state, PASSES_BETWEEN_REFILLS)
-        return state, loop.outcome(parts, state)
+        passes = loop_at(index)
+        state = driver.make_passes(passes, state, PASSES_BETWEEN_REFILLS)
+        return state, passes.outcome(state)
 
     def refill(wanted: Scalar, index: Scalar, state: LoopState) -> LoopState:
-        return choose(wanted, loop.init(parts_at(index)), state)
+        return choose(wanted, loop_at(index).init(), state)
 
     def one_round(pool: _Pool) -> _Pool:
         states, reached = jax.vmap(run_lane)(pool.indices, pool.states)
@@ -91,10 +91,10 @@ def solve_in_lanes(
         return _Pool(states, indices, pool.next_start + ended_count[-1], outcomes)
 
     indices = jnp.arange(lanes, dtype=jnp.int32)
-    parts = Parts.of(problem, algorithm)
-    one = jax.eval_shape(lambda: loop.outcome(parts, loop.init(parts)))
+    passes = loop_for(problem)
+    one = jax.eval_shape(lambda: passes.outcome(passes.init()))
     first = _Pool(
-        jax.vmap(lambda index: loop.init(parts_at(index)))(indices),
+        jax.vmap(lambda index: loop_at(index).init())(indices),
         indices,
         jnp.int32(lanes),
         jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), one),

@@ -151,7 +151,10 @@ class Scheduler:
             leaving = report.at_saddle & (status == RUNNING)
             verdict = verdict._replace(converged=verdict.converged & ~leaving)
         # Success overrides any other status, even one from an earlier pass.
-        status = first_of((verdict.converged, Status.CONVERGED), otherwise=status)
+        succeeded = verdict.converged
+        if self.problem.settings.intermediate:
+            succeeded &= status != Status.STOPPED.value
+        status = first_of((succeeded, Status.CONVERGED), otherwise=status)
         state = state._replace(status=status, schedule=Schedule(failures, precision))
         return state._replace(phase=self._phase(state, lost, report, remedy, verdict))
 

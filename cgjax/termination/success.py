@@ -63,7 +63,8 @@ class SuccessGate:
         """The test of success that the problem's limits call for."""
         probes = ProbeSchedule(problem, Prober(problem, geometry))
         tolerance = GradientTolerance(problem, geometry)
-        return cls(tolerance, probes if problem.limits.tol is None else None)
+        wanted = problem.limits.tol is None or problem.settings.always_probes
+        return cls(tolerance, probes if wanted else None)
 
     def init(self) -> PrecisionState | None:
         """The state before the first evaluation."""

@@ -1,0 +1,84 @@
+"""The augmented Lagrangian, as an objective for the ordinary loop.
+
+An active row, whose gap to its limit is r, adds ρr²/2 − λr to f. Any other adds the constant
+−λ²/2ρ, which joins the two pieces smoothly, so inequalities need no slack unknowns (Rockafellar,
+1973). The gradient is that of the plain Lagrangian with the updated multipliers λ − ρr.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.constraints import Constraints, Dual
+from cgjax.core.objective import Evaluation, Objective
+from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.implicit.jacobian import Jacobian
+
+
+class Terms(NamedTuple):
+    """What the user's functions gave at a point. It is the `aux` of the augmented Lagrangian.
+
+    Attributes:
+        value: f.
+        g: The gradient of f.
+        c: The rows of the constraints.
+        aux: The auxiliary output of f.
+    """
+
+    value: Scalar
+    g: Vector
+    c: jax.Array
+    aux: PyTree
+
+    def evaluation(self) -> Evaluation:
+        """The evaluation of f alone."""
+        return Evaluation(self.value, self.g, self.aux)
+
+
+class Lagrangian(NamedTuple):
+    """f with the term of the constraints, for fixed multipliers and penalties."""
+
+    f: Objective
+    constraints: Constraints
+    dual: Dual
+
+    def updated_multipliers(self, c: jax.Array) -> jax.Array:
+        """λ − ρr for the active rows, and exactly zero for the others."""
+        active, gaps = self.constraints.gaps(c, self.dual)
+        return jnp.where(active, self.dual.multipliers - self.dual.penalties * gaps, 0)
+
+    def as_objective(self) -> Objective:
+        """The objective, which offers value-only calls and Hessian products if f does."""
+        value, hessp = self.f.value and self._value, self.f.hessp and self._hessp
+        return Objective(value, self._evaluate, self.f.precondition, hessp=hessp)
+
+    def _total(self, value: Scalar, c: jax.Array) -> Scalar:
+        (active, gaps), (multipliers, penalties) = self.constraints.gaps(c, self.dual), self.dual
+        terms = jnp.where(
+            active, gaps * (penalties * gaps / 2 - multipliers), -(multipliers**2) / penalties / 2
+        )
+        return value + jnp.sum(terms)
+
+    def _value(self, x: Vector) -> tuple[Scalar, Terms]:
+        assert self.f.value is not None
+        (value, aux), c = self.f.value(x), self.constraints(x)
+        value = value.astype(c.dtype)
+        return self._total(value, c), Terms(value, vectors.zeros_like(x), c, aux)
+
+    def _evaluate(self, x: Vector) -> Evaluation:
+        (value, g, aux), (c, pull) = self.f.evaluate(x), self._pull(x)
+        assert value is not None
+        value = value.astype(c.dtype)
+        return Evaluation(self._total(value, c), vectors.subtract(g, pull), Terms(value, g, c, aux))
+
+    def _pull(self, x: Vector) -> tuple[jax.Array, Vector]:
+        """c, and Jᵀλ for the updated multipliers."""
+        c, pullback = self.constraints.linearised(x)
+        return c, pullback(self.updated_multipliers(c))
+
+    def _hessp(self, x: Vector, v: Vector) -> Vector:
+        assert self.f.hessp is not None
+        pull = Objective(None, lambda x: Evaluation(None, self._pull(x)[1], []))
+        return vectors.subtract(self.f.hessp(x, v), Jacobian.at(pull, x, True).multiply(v))

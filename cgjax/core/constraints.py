@@ -1,0 +1,130 @@
+"""General constraints, lower ≤ c(x) ≤ upper, and their multipliers.
+
+All constraints together form one flat array c, whose entries are called rows. A row is an equality
+if its two limits are equal. The Lagrangian is f − λᵀc, so the multiplier λᵢ is positive where the
+lower limit binds, and negative where the upper one does.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.objective import Objective, conjugate
+from cgjax.core.vectors import Scalar, Vector
+
+Pullback = Callable[[jax.Array], Vector]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """One of the user's constraints.
+
+    Attributes:
+        function: x ↦ its rows, as a flat array.
+        pullback: (x, w) ↦ Jᵀw for the Jacobian J of `function`, or None to let JAX find that.
+        forward: Whether JAX must do so in forward mode.
+    """
+
+    function: Callable[[Vector], jax.Array]
+    pullback: Callable[[Vector, jax.Array], Vector] | None
+    forward: bool = dataclasses.field(metadata={"static": True})
+
+    def linearised(self, x: Vector) -> tuple[jax.Array, Pullback]:
+        """The rows at x, and the function w ↦ Jᵀw there."""
+        if (given := self.pullback) is not None:
+            return self.function(x), lambda w: given(x, w)
+        if self.forward:
+            return self.function(x), lambda w: self._by_forward_mode(x, w)
+        rows, transposed = jax.vjp(self.function, x)
+        return rows, lambda w: conjugate(transposed(w)[0])
+
+    def _by_forward_mode(self, x: Vector, w: jax.Array) -> Vector:
+        weighted = Objective(lambda x: (jnp.sum(w * self.function(x)), []), forward=True)
+        return weighted.evaluate(x).g
+
+
+class Dual(NamedTuple):
+    """The numbers that an augmented Lagrangian has for each row.
+
+    Attributes:
+        multipliers: The estimates of λ.
+        penalties: The weights ρ of the squared violations. They are positive.
+    """
+
+    multipliers: jax.Array
+    penalties: jax.Array
+
+
+class Feasibility(NamedTuple):
+    """What a solve has found out about its constraints, at the point that it returns.
+
+    Attributes:
+        dual: The multipliers there, with the last penalties.
+        reported: The multipliers with the signs that the user sees.
+        violation: The largest violation of any row.
+        feasible: Whether all rows are met, to `tol` or to working precision.
+    """
+
+    dual: Dual
+    reported: jax.Array
+    violation: Scalar
+    feasible: Scalar
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Constraints:
+    """All constraints of a problem, with the limits of each row."""
+
+    parts: tuple[Constraint, ...]
+    lower: jax.Array
+    upper: jax.Array
+
+    def __call__(self, x: Vector) -> jax.Array:
+        """c(x)."""
+        return jnp.concatenate([part.function(x) for part in self.parts])
+
+    def linearised(self, x: Vector) -> tuple[jax.Array, Pullback]:
+        """c(x), and the function w ↦ Jᵀw for the Jacobian J of c."""
+        rows, pullbacks = zip(*(part.linearised(x) for part in self.parts), strict=True)
+
+        def pullback(w: jax.Array) -> Vector:
+            total = vectors.zeros_like(x)
+            for own, share in zip(pullbacks, split(w, [v.shape for v in rows]), strict=True):
+                total = vectors.add(total, own(share))
+            return total
+
+        return jnp.concatenate(rows), pullback
+
+    def violations(self, c: jax.Array) -> jax.Array:
+        """How far each row is outside its limits."""
+        return jnp.abs(c - jnp.clip(c, self.lower, self.upper))
+
+    def gaps(self, c: jax.Array, dual: Dual) -> tuple[jax.Array, jax.Array]:
+        """Which rows are active, and for those c minus the limit that binds. The others get 0.
+
+        A row is active unless c − λ/ρ is strictly within its limits. So it is if it is violated,
+        or if it is too close to a limit for its multiplier to be dropped.
+        """
+        shifted = c - dual.multipliers / dual.penalties
+        below, above = shifted <= self.lower, shifted >= self.upper
+        # A row that is NaN is neither, and its NaN is passed on.
+        active = below | above | jnp.isnan(shifted)
+        return active, jnp.where(active, c - jnp.where(above, self.upper, self.lower), 0)
+
+    def reported(self, multipliers: jax.Array) -> jax.Array:
+        """The multipliers with the signs of SciPy's SLSQP, in which no inequality's is negative."""
+        return jnp.where((self.lower < self.upper) & (multipliers < 0), -multipliers, multipliers)
+
+
+def split(rows: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:
+    """The arrays of these shapes that make up a flat array."""
+    ends = list(itertools.accumulate(map(math.prod, shapes[:-1])))
+    return [part.reshape(shape) for part, shape in zip(jnp.split(rows, ends), shapes, strict=True)]

@@ -1,0 +1,171 @@
+"""A problem with general constraints, restated as the search for a saddle of its Lagrangian.
+
+The unknowns are x and, as one more block, the multipliers. With r the gaps of the active rows, the
+function is f − Σ λᵢrᵢ over the active rows, and −Σ λᵢ²/2ρᵢ over the others. Its gradient vanishes
+exactly where the Karush–Kuhn–Tucker (KKT) conditions hold, its value there is f, and its Hessian is
+the KKT matrix. So the rest of this package can treat it as it does a minimum.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import vectors
+from cgjax.core.box import Box
+from cgjax.core.constraints import Constraints, Dual
+from cgjax.core.manifold import Product
+from cgjax.core.objective import Evaluation, Objective
+from cgjax.core.problem import Outcome, Problem
+from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
+from cgjax.geometry.euclidean import Euclidean
+from cgjax.geometry.protocol import Geometry
+from cgjax.geometry.riemannian import Riemannian
+from cgjax.implicit.transposable import with_tangent_of
+from cgjax.linalg import refinement
+from cgjax.linalg.equilibration import equilibrate, reciprocal, weigh
+from cgjax.linalg.sampling import random_vector
+
+# A slack or a multiplier counts as zero unless it is this many times its rounding error.
+SIGNIFICANCE = 1000
+
+
+class Saddle(NamedTuple):
+    """The function whose saddle is sought.
+
+    Attributes:
+        penalties: The weights ρ, which decide which rows are active away from the solution.
+        unit: The last block of unknowns is λ over this number, which brings it to the size of x.
+    """
+
+    f: Objective
+    constraints: Constraints
+    manifolds: Product | None
+    penalties: jax.Array
+    unit: Scalar
+
+    def dual(self, z: Vector) -> Dual:
+        """The multipliers in z, with the penalties."""
+        return Dual(self.unit * z[-1], self.penalties)
+
+    def value(self, z: Vector) -> tuple[Scalar, PyTree]:
+        """The value, and as `aux` the pair of the gradient and the `aux` that the user sees."""
+        x, dual = z[:-1], self.dual(z)
+        active, gaps = self.constraints.gaps(self.constraints(x), dual)
+        terms = dual.multipliers * jnp.where(active, gaps, dual.multipliers / dual.penalties / 2)
+        of_f = self.f.with_rules().evaluate(x)
+        geometry: Geometry = Euclidean()
+        geometry = geometry if self.manifolds is None else Riemannian(self.manifolds, geometry)
+        shown = geometry.report(x, geometry.read(x, of_f).g)
+        return of_f.value.astype(terms.dtype) - jnp.sum(terms), (shown, of_f.aux)  # type: ignore[union-attr]
+
+    def gradient(self, z: Vector) -> Evaluation:
+        """The gradient alone."""
+        x, dual = z[:-1], self.dual(z)
+        active, gaps = self.constraints.gaps(self.constraints(x), dual)
+        pull = self.constraints.linearised(x)[1](jnp.where(active, dual.multipliers, 0))
+        along_dual = -self.unit * jnp.where(active, gaps, dual.multipliers / dual.penalties)
+        return Evaluation(None, (*vectors.subtract(self.f.evaluate(x).g, pull), along_dual), [])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class KKTProblem(Problem):
+    """The restated problem. Its objective is made of the methods of `saddle`."""
+
+    saddle: Saddle = dataclasses.field(kw_only=True)
+
+
+def restate(problem: Problem, outcome: Outcome) -> tuple[KKTProblem, Outcome]:
+    """The problem and its outcome, with the multipliers as unknowns."""
+    assert problem.constraints is not None and outcome.feasibility is not None
+    space, (multipliers, penalties) = problem.space, outcome.feasibility.dual
+    unit = jnp.fmax(jnp.max(abs(multipliers)) / jnp.maximum(space.max_norm(outcome.x), 1), 1)
+    saddle = Saddle(problem.objective, problem.constraints, problem.manifolds, penalties, unit)
+    value, gradient = (jax.tree_util.Partial(f, saddle) for f in (Saddle.value, Saddle.gradient))
+    z, free = (*outcome.x, multipliers / unit), jnp.full_like(multipliers, jnp.inf)
+    box, tol = problem.box, problem.limits.tol
+    restated = KKTProblem(
+        x0=z,
+        limits=problem.limits._replace(tol=None if tol is None else unit * tol),
+        box=box and Box((*box.lower, -free), (*box.upper, free)),
+        callback=None,
+        space=dataclasses.replace(
+            space, size=space.size + multipliers.size, split_axes=(*space.split_axes, ())
+        ),
+        settings=problem.settings,
+        objective=Objective(value, gradient, closed_rules=problem.objective.closed_rules),
+        manifolds=problem.manifolds and _with_free_block(problem.manifolds, multipliers),
+        saddle=saddle,
+    )
+    return restated, outcome._replace(x=z, g=vectors.zeros_like(z), aux=(outcome.g, outcome.aux))
+
+
+def read_back(restated: KKTProblem, attached: Outcome, outcome: Outcome) -> Outcome:
+    """The outcome, with the derivatives that the outcome of the restated problem has been given."""
+    assert outcome.feasibility is not None
+    found, (g, aux) = outcome.feasibility, attached.aux
+    # Dividing by the unit has rounded the multipliers, so only their derivatives are taken over.
+    rescaled = restated.saddle.dual(attached.x).multipliers
+    multipliers = with_tangent_of(rescaled, found.dual.multipliers)
+    found = found._replace(reported=restated.saddle.constraints.reported(multipliers))
+    return outcome._replace(
+        x=attached.x[:-1], value=attached.value, g=g, aux=aux, feasibility=found
+    )
+
+
+def has_independent_rows(problem: KKTProblem, z: Vector, multiply: Operator) -> Scalar:
+    """Whether the gradients of the active rows are linearly independent on the free unknowns.
+
+    Only then are the multipliers unique. `multiply` is the product with the KKT matrix, in whose
+    corner is the Jacobian J of those rows. JJᵀ must be invertible for a random right-hand side.
+    """
+    saddle, zeros = problem.saddle, vectors.zeros_like(z)
+    space = dataclasses.replace(problem.space, size=z[-1].size, split_axes=((),))
+    active = saddle.constraints.gaps(saddle.constraints(z[:-1]), saddle.dual(z))[0]
+
+    def gram(v: Vector) -> Vector:
+        pull = multiply((*zeros[:-1], v[0]))[:-1]
+        return (jnp.where(active, multiply((*pull, zeros[-1]))[-1], v[0]),)
+
+    scaling = equilibrate(space, gram, None, z[-1:])
+    b = weigh(reciprocal(scaling.rows), random_vector(space, z[-1:], 0))
+    solution, error = refinement.solve(
+        space, refinement.System(gram, None, scaling, True), b, space.eps**0.5
+    )
+    condition = space.max_norm(weigh(reciprocal(scaling.columns), solution))
+    # JJᵀ has the square of the condition number of J, so it may be nearly singular to rounding.
+    invertible = (error <= space.eps**0.25) & (condition * space.eps <= 0.01)
+    return invertible & jnp.all(scaling.rows[0] > 0)
+
+
+def is_strict(problem: KKTProblem, z: Vector, size: Vector) -> Scalar:
+    """Whether no inequality is at its limit with a multiplier of zero, where x has a kink.
+
+    `size` is the magnitude that sets the rounding error of each unknown.
+    """
+    saddle, space, x = problem.saddle, problem.space, z[:-1]
+    constraints, (multipliers, penalties) = saddle.constraints, saddle.dual(z)
+    c, pullback = constraints.linearised(x)
+    # Transposing the pullback gives products with J, also where c allows only reverse mode.
+    push = jax.linear_transpose(pullback, c)
+    of_x = dataclasses.replace(space, split_axes=space.split_axes[:-1])
+    lengths = blockwise(lambda s, v: jnp.maximum(s, space.eps**0.25).astype(v.dtype), size[:-1], x)
+    samples = jax.lax.map(
+        lambda seed: abs(push(weigh(lengths, random_vector(of_x, x, seed)))[0]), jnp.arange(4)
+    )
+    error = space.eps * samples.mean(0)
+    shifted = c - multipliers / penalties
+    margin = jnp.minimum(abs(shifted - constraints.lower), abs(shifted - constraints.upper))
+    return jnp.all((constraints.lower == constraints.upper) | (margin > SIGNIFICANCE * error))
+
+
+def _with_free_block(manifolds: Product, block: jax.Array) -> Product:
+    layout = manifolds.layout
+    blocks, types = (
+        (*layout.blocks, (len(layout.types),)),
+        (*layout.types, (block.shape, block.dtype)),
+    )
+    longer = dataclasses.replace(layout, blocks=blocks, types=types).of_list()
+    return Product((*manifolds.factors, None), longer)
