@@ -1,6 +1,6 @@
 """CUTEst's problems with general constraints, as `sif2jax` defines them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from benchmarks.problems.cutest import family
+
+# In this transcription, these small problems are unbounded below.
+UNBOUNDED = """
+    BURKEHAN CHACONN1 CHACONN2 CSFI1 DEMYMALO ELATTAR GOFFIN HAIFAM HAIFAS HS108 MAKELA1 MAKELA2
+    MAKELA3 MAKELA4 MINMAXBD POLAK1 POLAK2 POLAK3 POLAK4 POLAK5 POLAK6
+"""
+LARGEST_SMALL, LARGE_SIZES = 200, range(2000, 12_001)
 
 
 class Constrained(NamedTuple):
@@ -22,14 +29,15 @@ class Constrained(NamedTuple):
     bounds: tuple[np.ndarray, np.ndarray] | None
 
     @property
+    def row_counts(self) -> list[int]:
+        """The numbers of equalities and of inequalities."""
+        return [jax.eval_shape(c, self.x0).size for c in (self.equal, self.above)]
+
+    @property
     def constraints(self) -> list[dict[str, Any]]:
         """The constraints in SciPy's form."""
-        kinds = {"eq": self.equal, "ineq": self.above}
-        return [{"type": k, "fun": c} for k, c in kinds.items() if jax.eval_shape(c, self.x0).size]
-
-    def violation(self, x: np.ndarray) -> float:
-        """The largest violation of a constraint at x."""
-        return float(np.max([0, *np.abs(self.equal(x)), *-np.asarray(self.above(x))]))
+        kinds = zip(("eq", "ineq"), (self.equal, self.above), self.row_counts, strict=True)
+        return [{"type": kind, "fun": c} for kind, c, count in kinds if count]
 
     def started_at(self, x0: np.ndarray) -> "Constrained":
         """The same problem from x0, moved into the bounds."""
@@ -41,13 +49,26 @@ class Constrained(NamedTuple):
         return self.started_at(self.x0 + size * np.maximum(np.abs(self.x0), 0.01) * noise)
 
 
-def sources() -> dict[str, Any]:
-    """The `sif2jax` problems by name."""
-    found = (
+def small() -> list[Constrained]:
+    """The 169 general problems of up to 200 unknowns and constraints, ordered by name."""
+    sources = family("_constrained_minimisation").constrained_minimisation_problems
+    wanted = (s for s in sources if s.num_variables() <= LARGEST_SMALL)
+    problems = (as_constrained(s) for s in _by_name(wanted) if s.name not in UNBOUNDED.split())
+    return [problem for problem in problems if sum(problem.row_counts) <= LARGEST_SMALL]
+
+
+def large() -> list[Constrained]:
+    """The general and the quadratic problems of 2,000 to 12,000 unknowns."""
+    sources = (
         *family("_constrained_minimisation").constrained_minimisation_problems,
         *family("_quadratic_problems").constrained_quadratic_problems,
     )
-    return {source.name: source for source in sorted(found, key=lambda source: source.name)}
+    return [as_constrained(s) for s in _by_name(sources) if int(s.num_variables()) in LARGE_SIZES]
+
+
+def _by_name(sources: Iterable[Any]) -> list[Any]:
+    """The sources in the order of their names. Some are listed twice, and are kept once."""
+    return [source for _, source in sorted({source.name: source for source in sources}.items())]
 
 
 def as_constrained(source: Any) -> Constrained:

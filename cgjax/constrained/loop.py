@@ -139,11 +139,9 @@ class Constrained(NamedTuple):
         history = _with_entry(inner.history, inner.nit, inner.iterate.aux.value, inner.iterate.norm)
         inner = inner._replace(history=history)
 
-        optimality, finite = (
-            self.rounds.optimality(present),
-            jnp.isfinite(seen.norm + evaluation.value),
-        )  # type: ignore[operator]
-        best = choose(running & finite & optimality.is_better(seen, state.best), seen, state.best)
+        finite = jnp.isfinite(seen.norm + seen.terms.value + jnp.sum(seen.terms.c))
+        better = running & finite & self.rounds.optimality(present).is_better(seen, state.best)
+        best = choose(better, seen, state.best)
         ran_away = self.rounds.has_run_away(present, inner.iterate.x, inner.iterate.aux.c)
         # The iterate of a round that has yet to arrive anywhere is left over from the last round.
         ran_away &= (inner.status == RUNNING) & (inner.nit > before.nit)
@@ -192,7 +190,7 @@ class Constrained(NamedTuple):
         seen: Terms,
         ran_away: Scalar,
     ) -> Sequel:
-        """What follows a round. Its last pass evaluated `seen`, and turned `before` into `inner`."""
+        """What follows a round whose last pass evaluated `seen` and made `inner` of `before`."""
         optimality, iterate, limits = (
             self.rounds.optimality(present),
             inner.iterate,

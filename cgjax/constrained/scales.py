@@ -3,14 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import vectors
+from cgjax.core import manual_axes, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.geometry import geometry_of
-from cgjax.linalg.sampling import SAMPLES, random_vector
+from cgjax.linalg.sampling import random_vector
 
 # For its rounding error, an unknown counts as larger than it is by this fraction of min(|x0ᵢ|, 1).
 FLOOR = 0.1
+# The size of a row is measured by this many pairs of opposite moves.
+PAIRS = 4
 
 
 def units(problem: Problem, x: Vector) -> Vector:
@@ -18,13 +20,19 @@ def units(problem: Problem, x: Vector) -> Vector:
     return blockwise(lambda v: jnp.maximum(abs(v), 1), geometry_of(problem).extent(x))
 
 
+def overall_size(problem: Problem, x: Vector) -> Scalar:
+    """min(‖x‖∞, 1), which tells a problem of a small scale from others. It is 1 at x = 0."""
+    largest = problem.space.max_norm(x)
+    return jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
+
+
 def sizes(problem: Problem, x: Vector) -> Vector:
     """The size of each unknown that sets its rounding error. It is positive even at zero."""
-    largest = problem.space.max_norm(problem.x0)
+    overall = overall_size(problem, problem.x0)
 
     def size(extent: jax.Array, start: jax.Array) -> jax.Array:
-        for_zeros = jnp.where(largest > 0, largest, 1).astype(start.real.dtype)
-        return abs(extent) + FLOOR * jnp.minimum(jnp.where(start == 0, for_zeros, abs(start)), 1)
+        least = jnp.where(start == 0, overall.astype(start.real.dtype), jnp.minimum(abs(start), 1))
+        return abs(extent) + FLOOR * least
 
     return blockwise(size, geometry_of(problem).extent(x), problem.x0)
 
@@ -40,16 +48,21 @@ def row_changes(
 ) -> jax.Array:
     """About how much each row of c would change if the unknowns moved from x by these lengths.
 
-    That is the mean over random moves by a `fraction` of the lengths, scaled up. A move that leaves
-    the domain of a row adds nothing to its mean.
+    That is the mean over random moves by a `fraction` of the lengths, scaled up. Each is made in
+    both directions, and the smaller change counts, as one side may be beyond the edge of the row's
+    domain. A side that a bound blocks, or where the row is not finite, is left out.
     """
     constraints = problem.constraints
     assert constraints is not None
 
-    def add_sample(number: Scalar, mean: jax.Array) -> jax.Array:
-        # Each move is also made in reverse, as a bound may block one of the two.
-        signed = jnp.where((number & 1) == 1, -fraction, fraction)
-        change = abs(constraints(moved(problem, x, signed, lengths, number >> 1)) - c)
-        return mean + jnp.where(jnp.isfinite(change), change, 0) / (SAMPLES * fraction)
+    def change(seed: Scalar, signed: Scalar) -> jax.Array:
+        size = abs(constraints(moved(problem, x, signed, lengths, seed)) - c)
+        return jnp.where(size > 0, size, jnp.inf)
 
-    return jax.lax.fori_loop(0, SAMPLES, add_sample, jnp.zeros_like(c))
+    def add_pair(seed: Scalar, mean: jax.Array) -> jax.Array:
+        sides = jnp.stack([fraction, -fraction])
+        least = jax.lax.map(lambda signed: change(seed, signed), sides).min(0)
+        return mean + jnp.where(least < jnp.inf, least, 0) / (PAIRS * fraction)
+
+    zeros = manual_axes.vary(jnp.zeros_like(c), problem.space.separate_axes)
+    return jax.lax.fori_loop(0, PAIRS, add_pair, zeros)

@@ -138,3 +138,14 @@ def test_inverse_problem(run):
     assert figures["misfit with carry"] == pytest.approx(figures["misfit without carry"], rel=1e-3)
     assert figures["Newton steps with carry"] < figures["Newton steps without carry"] / 2
     assert figures["relative error"] < 0.05
+
+
+def test_hanging_chain(run):
+    from scipy.optimize import brentq
+
+    printed, figures = run("hanging_chain", picture=True)
+    # A catenary a·cosh(x/a) over a span of 2 has the length 2a·sinh(1/a).
+    a = brentq(lambda a: 2 * a * np.sinh(1 / a) - 3, 0.1, 10)
+    assert figures["sag of the free chain"] == pytest.approx(a * np.cosh(1 / a) - a, abs=2e-3)
+    assert "Converged" in printed and figures["largest violation"] < 1e-8
+    assert figures["joints on the obstacle"] > 0

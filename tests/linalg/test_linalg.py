@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cgjax.core.space import Space
-from cgjax.linalg import cg, equilibration, gcr, refinement
+from cgjax.linalg import cg, equilibration, gcr, minres, refinement
 
 SIZE = 24
 RNG = np.random.default_rng(0)
@@ -95,3 +95,15 @@ def test_a_solution_that_decays_to_nothing_is_accepted():
     (x,), backward = jax.jit(lambda b: refinement.solve(Space.of(b), system, b, 1e-12))((b,))
     assert backward <= 1e-12
     np.testing.assert_allclose(x[500:520], (2 - 3**0.5) ** np.arange(20) / 12**0.5)
+
+
+def test_minres_solves_indefinite_and_consistent_singular_systems():
+    @jax.jit
+    def solve(matrix, b):
+        return minres.solve(Space.of((b,)), operator(matrix), (b,), 1e-12, 200)[0]
+
+    for eigenvalues in (np.linspace(-3, 5, SIZE) + 0.1, [1.0, -1.0], [2.0, 0.0, -0.5]):
+        matrix = with_spectrum(eigenvalues)
+        expected = np.linalg.pinv(matrix, 1e-10) @ matrix @ B
+        np.testing.assert_allclose(solve(matrix, matrix @ B), expected, atol=1e-9)
+    assert not solve(matrix, 0 * B).any()
