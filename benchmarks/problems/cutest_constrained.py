@@ -15,6 +15,8 @@ UNBOUNDED = """
     BURKEHAN CHACONN1 CHACONN2 CSFI1 DEMYMALO ELATTAR GOFFIN HAIFAM HAIFAS HS108 MAKELA1 MAKELA2
     MAKELA3 MAKELA4 MINMAXBD POLAK1 POLAK2 POLAK3 POLAK4 POLAK5 POLAK6
 """
+# These are written as Python loops, which unroll into 65,000 operations.
+COSTLY = ("LUKVLE17", "LUKVLI17")
 LARGEST_SMALL, LARGE_SIZES = 200, range(2000, 12_001)
 
 
@@ -63,7 +65,8 @@ def large() -> list[Constrained]:
         *family("_constrained_minimisation").constrained_minimisation_problems,
         *family("_quadratic_problems").constrained_quadratic_problems,
     )
-    return [as_constrained(s) for s in _by_name(sources) if int(s.num_variables()) in LARGE_SIZES]
+    wanted = (s for s in _by_name(sources) if s.name not in COSTLY)
+    return [as_constrained(s) for s in wanted if int(s.num_variables()) in LARGE_SIZES]
 
 
 def _by_name(sources: Iterable[Any]) -> list[Any]:

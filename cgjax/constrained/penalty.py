@@ -21,8 +21,11 @@ from cgjax.core.vectors import Number, Scalar, blockwise
 FIRST_WEIGHT = 10.0
 # The scale of f is at least this fraction of |f|, as the start may be a minimum of f alone.
 LEAST_VALUE_SCALE = 1e-3
-# The scale of a row is at least this fraction of its distance from its nearer limit.
-LEAST_ROW_SCALE = 1e-4
+# The scale of a violated row is at least this fraction of its violation.
+SHARE_OF_VIOLATION = 1e-4
+# That of another is at least this fraction of its slack. A row that is flat at the start must get
+# that much steeper if it is ever to reach its limit.
+SHARE_OF_SLACK = 0.3
 # A row's scale is out of date once it exceeds the row's present size by this factor, as that of an
 # exponential soon does. It then shrinks, by at most this factor in a round.
 OUTDATED = 100.0
@@ -40,8 +43,9 @@ class Penalty(NamedTuple):
     ) -> "Penalty":
         """The penalty for a start, where the rows change this much over the units."""
         c = point.terms.c
-        distances = jnp.minimum(abs(c - constraints.lower), abs(c - constraints.upper))
-        least = LEAST_ROW_SCALE * jnp.where(jnp.isfinite(distances), distances, 0)
+        slack = jnp.minimum(c - constraints.lower, constraints.upper - c)
+        least = jnp.where(slack < 0, -SHARE_OF_VIOLATION * slack, SHARE_OF_SLACK * slack)
+        least = jnp.where(jnp.isfinite(least), least, 0)
         row_scales = jnp.maximum(row_changes, least)
         row_scales = jnp.where(row_scales > 0, row_scales, 1)
         of_f = jnp.maximum(value_scale(problem, point), LEAST_VALUE_SCALE * abs(point.terms.value))

@@ -1,5 +1,7 @@
 """The sizes of the unknowns and of the constraints' rows, found without forming a Jacobian."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -11,8 +13,10 @@ from cgjax.linalg.sampling import random_vector
 
 # For its rounding error, an unknown counts as larger than it is by this fraction of min(|x0ᵢ|, 1).
 FLOOR = 0.1
-# The size of a row is measured by this many pairs of opposite moves.
-PAIRS = 4
+# The size of a row is measured by this many pairs of opposite moves, and by one more for each
+# doubling of the number of rows. The terms of a row cancel in up to half of all moves, and a single
+# row that seems too small gets a penalty that slows the whole solve.
+LEAST_PAIRS = 4
 
 
 def units(problem: Problem, x: Vector) -> Vector:
@@ -54,6 +58,7 @@ def row_changes(
     """
     constraints = problem.constraints
     assert constraints is not None
+    pairs = LEAST_PAIRS + int(math.log2(c.size))
 
     def change(seed: Scalar, signed: Scalar) -> jax.Array:
         size = abs(constraints(moved(problem, x, signed, lengths, seed)) - c)
@@ -62,7 +67,7 @@ def row_changes(
     def add_pair(seed: Scalar, mean: jax.Array) -> jax.Array:
         sides = jnp.stack([fraction, -fraction])
         least = jax.lax.map(lambda signed: change(seed, signed), sides).min(0)
-        return mean + jnp.where(least < jnp.inf, least, 0) / (PAIRS * fraction)
+        return mean + jnp.where(least < jnp.inf, least, 0) / (pairs * fraction)
 
     zeros = manual_axes.vary(jnp.zeros_like(c), problem.space.separate_axes)
-    return jax.lax.fori_loop(0, PAIRS, add_pair, zeros)
+    return jax.lax.fori_loop(0, pairs, add_pair, zeros)
