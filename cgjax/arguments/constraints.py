@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
@@ -159,7 +160,7 @@ def _trace(
         nonlocal shapes
         returned = _read_rows(name, call(statement.fun, given, x))
         shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), returned)
-        flat = [leaf.astype(space.dtype).ravel() for leaf in jax.tree.leaves(returned)]
+        flat = [_whole(leaf).astype(space.dtype).ravel() for leaf in jax.tree.leaves(returned)]
         return jnp.concatenate(flat)
 
     def pullback(given: Arguments, x: Vector, w: jax.Array) -> Vector:
@@ -202,6 +203,12 @@ def _read_rows(name: str, returned: PyTree) -> PyTree:
     if type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned):
         return jnp.asarray(returned)
     return jax.tree.map(jnp.asarray, returned)
+
+
+def _whole(rows: jax.Array) -> jax.Array:
+    """The rows on every device. JAX would not join arrays that are explicitly sharded otherwise."""
+    sharding = jax.typeof(rows).sharding
+    return jax.reshard(rows, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else rows
 
 
 def _limits(statement: Statement, shapes: PyTree, space: Space) -> tuple[jax.Array, jax.Array]:

@@ -175,11 +175,8 @@ class Constrained(NamedTuple):
         goal = self.rounds.goal(present, terms.c) * (norm / free_norm)
         tol = jnp.fmax(goal, 0 if problem.limits.tol is None else problem.limits.tol)
         multipliers = self.rounds.lagrangian(present).updated_multipliers(terms.c)
-        return (
-            present,
-            Point(x, terms, multipliers, norm),
-            jnp.where(present.is_first, jnp.inf, tol),
-        )
+        tol = jnp.where(present.is_first, jnp.inf, tol)
+        return present, Point(x, terms, multipliers, norm), tol
 
     def _sequel(
         self,
@@ -191,21 +188,18 @@ class Constrained(NamedTuple):
         ran_away: Scalar,
     ) -> Sequel:
         """What follows a round whose last pass evaluated `seen` and made `inner` of `before`."""
-        optimality, iterate, limits = (
-            self.rounds.optimality(present),
-            inner.iterate,
-            self.problem.limits,
-        )
+        optimality, iterate = self.rounds.optimality(present), inner.iterate
+        limits = self.problem.limits
         status = loop.outcome(parts, inner).status
         probe_passed = Phase.PROBE.of(before) & (status == Status.CONVERGED.value)
         curvature = optimality.curvature_of_f(iterate, before.point, seen)
         stationary = optimality.is_stationary(iterate, probe_passed, curvature)
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
         ran_away |= _is_one_of(status, Status.UNBOUNDED, Status.NON_FINITE)
-        ending = Ending(
-            self._last_point(inner, present), status, ran_away, probe_passed, stationary
+        last = self._last_point(inner, present)
+        sequel = self.rounds.after(
+            present, Ending(last, status, ran_away, probe_passed, stationary)
         )
-        sequel = self.rounds.after(present, ending)
         no_start = present.is_first & (status == Status.NON_FINITE.value)
         status = first_of(
             (no_start & present.retried, Status.INFEASIBLE),

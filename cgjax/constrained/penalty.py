@@ -50,9 +50,9 @@ class Penalty(NamedTuple):
         row_scales = jnp.where(row_scales > 0, row_scales, 1)
         of_f = jnp.maximum(value_scale(problem, point), LEAST_VALUE_SCALE * abs(point.terms.value))
         violation = jnp.max(constraints.violations(c) / row_scales)
-        return cls(
-            FIRST_WEIGHT * jnp.where(of_f > 0, of_f, 1) / jnp.maximum(violation, 1), row_scales
-        )
+        weight = FIRST_WEIGHT * jnp.where(of_f > 0, of_f, 1) / jnp.maximum(violation, 1)
+        # A weight of zero marks a first round, which must not come again without end.
+        return cls(jnp.fmax(weight, jnp.finfo(weight.dtype).tiny), row_scales)
 
     def of_rows(self) -> jax.Array:
         """ρ/sᵢ², kept positive and finite."""

@@ -36,19 +36,25 @@ SHARE_OF_UPDATE = 0.03
 SHARE_OF_FIRST = 0.1
 # The penalty grows unless a round shrinks the largest gap to this fraction of what it was.
 WANTED_RATIO = 0.5
-# It grows by this factor, or by its square if the gap has changed by less than `UNCHANGED`.
+# It grows by this factor, which is also the factor by which it falls after a feasible round fails.
 GROWTH = 10.0
+# If the gap has changed by less than this fraction, the penalty grows by the square of that factor.
 UNCHANGED = 0.01
 # A round has stalled if the largest gap is still above this fraction of what it was.
 STALLED_RATIO = 0.9
 # The constraints count as infeasible after this many stalled rounds, if f no longer matters.
 STALLS_TO_GIVE_UP = 5
-# In any case, a solve ends after this many stalled rounds in a row, or this many rounds in all.
-MOST_STALLS, MOST_ROUNDS = 12, 200
+# In any case, a solve ends after this many stalled rounds in a row.
+MOST_STALLS = 12
+# No solve has more rounds than this.
+MOST_ROUNDS = 200
 # A round has run away once the violation is this many times what it was, and this many units.
 RUNAWAY_VIOLATION = 100.0
 # A solve ends after this many rounds that ran away, or that failed although they were feasible.
 MOST_SETBACKS = 8
+# A failed solve counts as unbounded if the rounding error of x exceeds this fraction of the start.
+# In float32, rounding ends the rounds long before x is as large as `RUNAWAY` asks.
+LOST_START = 1e-3
 # A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve starts once
 # more, from a point that is away by this fraction of the size of x.
 RETRY_MOVE = 0.1
@@ -193,16 +199,14 @@ class Rounds(NamedTuple):
         optimality, gaps = self.optimality(present), self._gaps(present, point.terms.c)
         close = jnp.all(gaps <= optimality.negligible_gaps()) & ~ending.ran_away
         lenient = present.lenient | (close & (~progress.solved | progress.is_slow))
+        met = jnp.all(gaps <= optimality.allowed_gaps(lenient))
 
         going_on = self._going_on(present._replace(lenient=lenient), point, progress, close)
         following = choose(ending.ran_away, _going_back(present), going_on)
         infeasible = ~close & ~ending.ran_away & self._seems_infeasible(following, point)
         status = first_of(
             (first, Status.RUNNING),
-            (
-                ending.stationary & jnp.all(gaps <= optimality.allowed_gaps(lenient)),
-                Status.CONVERGED,
-            ),
+            (ending.stationary & met, Status.CONVERGED),
             (infeasible & present.retried, Status.INFEASIBLE),
             (infeasible | ~_is_exhausted(following), Status.RUNNING),
             otherwise=self._diagnosis(ending, close),
@@ -212,9 +216,8 @@ class Rounds(NamedTuple):
         unknown = jnp.full_like(present.first_norm, jnp.inf)
         following = following._replace(first_norm=unknown, number=present.number + 1)
         x = choose(first, self._off_bounds(point.x), following.start)
-        return Sequel(
-            following, x, progress.solved & ~(first | ending.ran_away | infeasible), status
-        )
+        continues = progress.solved & ~(first | ending.ran_away | infeasible)
+        return Sequel(following, x, continues, status)
 
     def _gaps(self, present: Round, c: jax.Array) -> jax.Array:
         return abs(self.constraints.gaps(c, present.dual)[1])
@@ -281,10 +284,8 @@ class Rounds(NamedTuple):
     def _diagnosis(self, ending: Ending, close: Scalar) -> Scalar:
         """The status that best explains why the rounds have led nowhere."""
         space = self.problem.space
-        # Once the start is lost in the rounding of x, no round can follow a constraint further.
-        far = space.eps * space.max_norm(ending.point.x) > 1e-3 * jnp.maximum(
-            space.max_norm(self.problem.x0), 1
-        )
+        start_size = jnp.maximum(space.max_norm(self.problem.x0), 1)
+        far = space.eps * space.max_norm(ending.point.x) > LOST_START * start_size
         return first_of(
             (ending.ran_away | far, Status.UNBOUNDED),
             (ending.status == Status.LINE_SEARCH_FAILED.value, Status.LINE_SEARCH_FAILED),

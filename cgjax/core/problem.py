@@ -45,8 +45,8 @@ class Settings:
             with estimated values must be evaluated first.
         external_steps: Whether the caller moves x, as in an optax loop.
         second_order: Whether the solve has JAX differentiate the gradient.
-        intermediate: Whether the solve is one of a series, so that its success must not hide that
-            the callback has stopped it.
+        intermediate: Whether the solve is one of a series, each of which starts where the last one
+            ended. Its success then does not hide that the callback has stopped it.
         always_probes: Whether the solve ends at working precision even if it has a `tol`.
     """
 

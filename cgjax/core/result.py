@@ -38,7 +38,8 @@ class Result:
     Attributes:
         x: The solution or, on failure, the best point seen. When `maxiter` or `ftol` ends a
             minimisation, trials that the line search passed over do not count. When a callback
-            stops a solve, it is the point that the callback was shown.
+            stops a solve, it is the point that the callback was shown. With `constraints`, a
+            solve that `maxiter` or `maxfev` ends returns its last iterate.
         fun: The value at `x`, with the penalty of `l1`; NaN if there is no f. For `root` and
             `least_squares`, the residuals.
         jac: The gradient at `x`: on a manifold the Riemannian one, and with `l1` the subgradient

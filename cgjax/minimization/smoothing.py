@@ -54,7 +54,9 @@ class Smoothing:
         # A mean may move far less or far more than the step, which `ftol` and `max_step` would
         # misjudge.
         by_norm = limits.tol is not None and limits.ftol is None and limits.max_step is None
-        return in_range and by_norm and inner.estimates and inner.geometry.is_linear
+        # The next solve of a series starts at the iterate, so the line must not be elsewhere.
+        alone = not inner.problem.settings.intermediate
+        return in_range and by_norm and alone and inner.estimates and inner.geometry.is_linear
 
     @property
     def estimates(self) -> bool:
