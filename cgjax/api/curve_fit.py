@@ -55,8 +55,8 @@ def curve_fit(
 
     Returns:
         `(popt, pcov)`, followed by the `Result` if it was asked for. The standard errors are the
-        square roots of the diagonal of `pcov`. Both are NaN if the fit fails, and `pcov` is inf if
-        the data do not determine it.
+            square roots of the diagonal of `pcov`. Both are NaN if the fit fails, and `pcov` is inf
+            if the data do not determine it.
 
     Examples:
         >>> import cgjax

@@ -62,7 +62,7 @@ def least_squares(
 
     Returns:
         A `Result` whose `fun` holds the residuals at `x`, with their `cost`. `njev` counts the
-        Jacobians, and `jac` is None.
+            Jacobians, and `jac` is None.
 
     Examples:
         >>> import cgjax, jax.numpy as jnp

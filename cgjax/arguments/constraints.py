@@ -166,7 +166,8 @@ def _trace(
     def pullback(given: Arguments, x: Vector, w: jax.Array) -> Vector:
         matrix = call(statement.jac, given, x)
         matrix = jnp.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
-        if len(layout.types) != 1 or matrix.size != w.size * x[0].size:
+        has_rows = w.size == 1 or x[0].size == 1 or matrix.shape[:1] == w.shape
+        if len(layout.types) != 1 or matrix.size != w.size * x[0].size or not has_rows:
             raise ValueError(
                 f"The jac of {name} must return a row for each of its {w.size} value(s), with a "
                 f"column for each entry of a single array x0; got shape {matrix.shape}. Leave jac "
@@ -213,11 +214,12 @@ def _whole(rows: jax.Array) -> jax.Array:
 
 def _limits(statement: Statement, shapes: PyTree, space: Space) -> tuple[jax.Array, jax.Array]:
     """The lower and the upper limit of each row."""
-    lower, upper = (_spread(statement.name, side, shapes, space) for side in statement[-2:])
+    sides = statement.lower, statement.upper
+    lower, upper = (_spread(statement.name, side, shapes, space) for side in sides)
     has_room = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
     if is_traced(has_room):
         # Traced limits cannot raise an error. With NaN, the solve ends in a failure status instead.
-        return jnp.where(has_room, lower, jnp.nan), upper
+        return jnp.where(has_room, lower, jnp.nan), jnp.where(has_room, upper, jnp.nan)
     if not has_room.all():
         raise ValueError(
             f"{statement.name} leaves no room: an entry of lb exceeds that of ub, or is NaN. "

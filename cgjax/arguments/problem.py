@@ -157,7 +157,7 @@ def _prepared_minimum(
     shown = Outcome._make((x, value, x, functions.aux_types, *[COUNT] * 4, None, work, None))
     if problem.constraints is not None:
         rows = jax.ShapeDtypeStruct(problem.constraints.lower.shape, problem.space.dtype)
-        fields = Dual._make((rows, rows)), rows, value, jax.ShapeDtypeStruct((), bool)
+        fields = Dual._make((rows, rows)), rows, rows, value, jax.ShapeDtypeStruct((), bool)
         shown = shown._replace(feasibility=Feasibility._make(fields))
     return _prepared(problem, algorithm, algorithm.name, functions, keywords, shown)
 

@@ -104,8 +104,8 @@ class Constrained(NamedTuple):
         takes_last &= ~inner.iterate.estimated & jnp.isfinite(inner.iterate.value + last.norm)
         point = choose(takes_last | (state.status == Status.NON_FINITE.value), last, state.best)
         # A solve that has met the constraints once does not call them infeasible.
-        refuted = (state.status == Status.INFEASIBLE.value) & optimality.is_feasible(point)
-        status = first_of((refuted, Status.STALLED), otherwise=state.status)
+        was_feasible = (state.status == Status.INFEASIBLE.value) & optimality.is_feasible(point)
+        status = first_of((was_feasible, Status.STALLED), otherwise=state.status)
         history = _with_entry(inner.history, inner.nit, point.terms.value, point.norm)
         found = loop.outcome(self._parts(present, point.norm), inner)
         return self._for_user(present, point, found._replace(status=status, history=history))
@@ -155,7 +155,7 @@ class Constrained(NamedTuple):
         begins, remember = ended & (sequel.status == RUNNING), self.algorithm.learns_curvature
         begun = loop.begun_again(parts, inner, sequel.x, remember and sequel.continues)
         inner = inner._replace(phase=first_of((ended, Phase.DONE), otherwise=inner.phase))
-        # The last round is kept for the outcome, but with the sizes that it was judged by.
+        # If the solve ends, its outcome needs this round's multipliers and the new sizes of rows.
         kept = present._replace(row_sizes=sequel.round.row_sizes)
         inner, present = choose(begins, (begun, sequel.round), (inner, kept))
         return ConstrainedState(inner, present, best, sequel.status)
@@ -167,12 +167,13 @@ class Constrained(NamedTuple):
         problem, geometry, terms = self.problem, geometry_of(self.problem), evaluation.aux
         g = geometry.read(x, evaluation).g
         norm = problem.norm(geometry.stationarity(x, g))
-        # The projected gradient is never wider than the bounds, however large the penalty. So the
-        # goal is set for the gradient of the free unknowns, and then converted.
+        # The subproblem's `tol` bounds the projected gradient, which narrow bounds cut off, so that
+        # it would meet any goal once the penalty is large. The goal is therefore for the gradient
+        # of the free unknowns, and is scaled here by the ratio of the two norms.
         free_norm = problem.norm(geometry.face(x, g).gradient(g))
         first_norm = jnp.where(present.first_norm == jnp.inf, free_norm, present.first_norm)
         present = present._replace(first_norm=first_norm)
-        goal = self.rounds.goal(present, terms.c) * (norm / free_norm)
+        goal = self.rounds.goal(present, terms.c) * jnp.where(free_norm > 0, norm / free_norm, 0)
         tol = jnp.fmax(goal, 0 if problem.limits.tol is None else problem.limits.tol)
         multipliers = self.rounds.lagrangian(present).updated_multipliers(terms.c)
         tol = jnp.where(present.is_first, jnp.inf, tol)
@@ -200,10 +201,10 @@ class Constrained(NamedTuple):
         sequel = self.rounds.after(
             present, Ending(last, status, ran_away, probe_passed, stationary)
         )
-        no_start = present.is_first & (status == Status.NON_FINITE.value)
+        start_is_nan = present.is_first & (status == Status.NON_FINITE.value)
         status = first_of(
-            (no_start & present.retried, Status.INFEASIBLE),
-            (no_start, Status.NON_FINITE),
+            (start_is_nan & present.retried, Status.INFEASIBLE),
+            (start_is_nan, Status.NON_FINITE),
             (sequel.status != RUNNING, sequel.status),
             (_is_one_of(status, Status.STOPPED, Status.MAX_EVALUATIONS), status),
             (inner.nit >= limits.maxiter, Status.MAX_ITERATIONS),
@@ -221,7 +222,8 @@ class Constrained(NamedTuple):
         """Show the user's callback an outcome of the subproblem."""
         assert self.problem.callback is not None
         multipliers = self.rounds.lagrangian(present).updated_multipliers(shown.aux.c)
-        point = Point(shown.x, shown.aux, multipliers, shown.value)
+        unused_norm = jnp.full_like(shown.value, jnp.nan)
+        point = Point(shown.x, shown.aux, multipliers, unused_norm)
         return self.problem.callback(self._for_user(present, point, shown))
 
     def _for_user(self, present: Round, point: Point, outcome: Outcome) -> Outcome:
@@ -230,7 +232,8 @@ class Constrained(NamedTuple):
         geometry = geometry_of(self.problem)
         feasibility = Feasibility(
             Dual(point.multipliers, present.dual.penalties),
-            constraints.reported(point.multipliers),
+            constraints.signs(terms.c, point.multipliers),
+            present.penalty.typical_multipliers(),
             constraints.violations(terms.c).max(),
             self.rounds.optimality(present).is_feasible(point),
         )

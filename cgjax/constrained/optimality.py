@@ -25,9 +25,11 @@ from cgjax.geometry import geometry_of
 
 # Without `tol`, a solve aims for gaps that a change of x by this many resolutions accounts for.
 STRICT = 10.0
-# If the gaps stop shrinking before that, a relative change of x by this multiple of the square root
-# of the resolution must account for them. The lenient test of a gradient allows the same.
-LENIENT = 0.05
+# If the gaps stop shrinking before that, this many resolutions will do, up to the next limit.
+LENIENT = 1000.0
+# A gap may be due to rounding if a relative change of x by this multiple of the square root of the
+# resolution accounts for it. The lenient test of a gradient allows the same.
+NEGLIGIBLE = 0.05
 
 
 class Point(NamedTuple):
@@ -45,27 +47,40 @@ class Point(NamedTuple):
     norm: Scalar
 
 
-class Optimality(NamedTuple):
-    """Judges the points of a problem.
+class RowSizes(NamedTuple):
+    """How much each row changes when the unknowns change by their own sizes.
 
     Attributes:
-        row_sizes: How much each row changes when the unknowns change by their own sizes.
+        usual: The changes for sizes with `scales.FLOOR`.
+        tight: Those for sizes with `scales.TIGHT_FLOOR`. Only a solve without `tol` has them.
     """
+
+    usual: jax.Array
+    tight: jax.Array | None
+
+
+class Optimality(NamedTuple):
+    """Judges the points of a problem."""
 
     problem: Problem
     constraints: Constraints
-    row_sizes: jax.Array
+    row_sizes: RowSizes
 
     def allowed_gaps(self, lenient: Scalar | bool) -> jax.Array:
         """How far each active row may be from its limit at a solution."""
-        if self.problem.limits.tol is not None:
-            return jnp.full_like(self.row_sizes, self.problem.limits.tol)
-        strict = STRICT * self.problem.space.resolution * self.row_sizes
-        return choose(lenient, self.negligible_gaps(), strict)
+        if self.row_sizes.tight is None:
+            return jnp.full_like(self.row_sizes.usual, self.problem.limits.tol)  # type: ignore[arg-type]
+        space = self.problem.space
+        loosest = min(LENIENT * space.resolution, NEGLIGIBLE * space.resolution**0.5)
+        fraction = choose(lenient, loosest, min(STRICT * space.resolution, loosest))
+        return fraction * self.row_sizes.tight
 
     def negligible_gaps(self) -> jax.Array:
-        """The gaps that are within `tol`, or that may be due to rounding."""
-        gaps = LENIENT * self.problem.space.resolution**0.5 * self.row_sizes
+        """The gaps that are within `tol`, or that may be due to rounding.
+
+        They count as feasible in a solve that fails, and may be too wide for success.
+        """
+        gaps = NEGLIGIBLE * self.problem.space.resolution**0.5 * self.row_sizes.usual
         tol = self.problem.limits.tol
         return gaps if tol is None else jnp.maximum(gaps, tol)
 

@@ -23,8 +23,8 @@ FIRST_WEIGHT = 10.0
 LEAST_VALUE_SCALE = 1e-3
 # The scale of a violated row is at least this fraction of its violation.
 SHARE_OF_VIOLATION = 1e-4
-# That of another is at least this fraction of its slack. A row that is flat at the start must get
-# that much steeper if it is ever to reach its limit.
+# That of another is at least this fraction of its slack. A row may be flat at the start, but to
+# reach its limit within a few units it must change by about its slack.
 SHARE_OF_SLACK = 0.3
 # A row's scale is out of date once it exceeds the row's present size by this factor, as that of an
 # exponential soon does. It then shrinks, by at most this factor in a round.
@@ -62,6 +62,10 @@ class Penalty(NamedTuple):
     def distance(self, gaps: jax.Array) -> Scalar:
         """The largest of these gaps, in units."""
         return jnp.max(gaps / self.row_scales)
+
+    def typical_multipliers(self) -> jax.Array:
+        """The multipliers that would balance the slope of f from which the weight was set."""
+        return self.weight / FIRST_WEIGHT / self.row_scales
 
     def times(self, factor: Number) -> "Penalty":
         """The penalty with its weight multiplied."""

@@ -7,6 +7,7 @@ find the scales of f and of the rows.
 None of this decides whether a point is a solution; `optimality.py` does.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 
 from cgjax.constrained import scales
 from cgjax.constrained.lagrangian import Lagrangian
-from cgjax.constrained.optimality import Optimality, Point
+from cgjax.constrained.optimality import Optimality, Point, RowSizes
 from cgjax.constrained.penalty import Penalty, value_scale
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Constraints, Dual
@@ -50,8 +51,11 @@ MOST_STALLS = 12
 MOST_ROUNDS = 200
 # A round has run away once the violation is this many times what it was, and this many units.
 RUNAWAY_VIOLATION = 100.0
-# A solve ends after this many rounds that ran away, or that failed although they were feasible.
-MOST_SETBACKS = 8
+# A solve ends after this many rounds that ran away. Many are allowed, as a start where f is nearly
+# flat gives a first penalty that is far too small.
+MOST_RUNAWAYS = 16
+# It also ends after this many rounds that failed although they were feasible.
+MOST_FAILURES = 8
 # A failed solve counts as unbounded if the rounding error of x exceeds this fraction of the start.
 # In float32, rounding ends the rounds long before x is as large as `RUNAWAY` asks.
 LOST_START = 1e-3
@@ -66,7 +70,7 @@ class Round(NamedTuple):
     Attributes:
         dual: The multipliers and penalties of the subproblem.
         penalty: What those penalties are made of. Its weight is 0 in a first round.
-        row_sizes: The latest measurement of `Optimality.row_sizes`.
+        row_sizes: The sizes of the rows when they were last measured.
         start: The point to go back to if the round runs away.
         start_violation: The largest violation there, in units.
         first_norm: The norm of the round's first gradient, or inf before that is known.
@@ -74,13 +78,14 @@ class Round(NamedTuple):
         lenient: Whether the gaps have stopped shrinking at a size that may be due to rounding.
         number: The number of rounds so far.
         stalls: The number of stalled rounds in a row.
-        setbacks: The number of rounds that ran away, or failed although they were feasible.
+        runaways: The number of rounds that ran away.
+        failures: The number of rounds that failed although they were feasible.
         retried: Whether the solve has started once more from a moved point.
     """
 
     dual: Dual
     penalty: Penalty
-    row_sizes: jax.Array
+    row_sizes: RowSizes
     start: Vector
     start_violation: Scalar
     first_norm: Scalar
@@ -88,7 +93,8 @@ class Round(NamedTuple):
     lenient: Scalar
     number: Scalar
     stalls: Scalar
-    setbacks: Scalar
+    runaways: Scalar
+    failures: Scalar
     retried: Scalar
 
     @property
@@ -162,7 +168,8 @@ class Rounds(NamedTuple):
         zero, inf, count, no = space.scalar(0), space.scalar(jnp.inf), jnp.int32(0), jnp.bool(False)
         penalty = Penalty(zero, rows + 1)
         dual = Dual(rows, penalty.of_rows())
-        return Round(dual, penalty, rows, x, inf, inf, inf, no, count, count, count, no)
+        sizes = RowSizes(rows, rows if self.problem.limits.tol is None else None)
+        return Round(dual, penalty, sizes, x, inf, inf, inf, no, count, count, count, count, no)
 
     def optimality(self, present: Round) -> Optimality:
         """The judge of points, with the latest sizes of the rows."""
@@ -197,22 +204,22 @@ class Rounds(NamedTuple):
         needs_sizes = first | ending.stationary | ~progress.solved | progress.is_slow
         present = present._replace(row_sizes=self._row_sizes(present, point, needs_sizes))
         optimality, gaps = self.optimality(present), self._gaps(present, point.terms.c)
-        close = jnp.all(gaps <= optimality.negligible_gaps()) & ~ending.ran_away
-        lenient = present.lenient | (close & (~progress.solved | progress.is_slow))
+        negligible = jnp.all(gaps <= optimality.negligible_gaps()) & ~ending.ran_away
+        lenient = present.lenient | (negligible & (~progress.solved | progress.is_slow))
         met = jnp.all(gaps <= optimality.allowed_gaps(lenient))
 
-        going_on = self._going_on(present._replace(lenient=lenient), point, progress, close)
+        going_on = self._going_on(present._replace(lenient=lenient), point, progress, negligible)
         following = choose(ending.ran_away, _going_back(present), going_on)
-        infeasible = ~close & ~ending.ran_away & self._seems_infeasible(following, point)
+        infeasible = ~negligible & ~ending.ran_away & self._seems_infeasible(following, point)
         status = first_of(
             (first, Status.RUNNING),
             (ending.stationary & met, Status.CONVERGED),
             (infeasible & present.retried, Status.INFEASIBLE),
             (infeasible | ~_is_exhausted(following), Status.RUNNING),
-            otherwise=self._diagnosis(ending, close),
+            otherwise=self._diagnosis(ending, negligible),
         )
         following = choose(infeasible, self._retry(present, point.x), following)
-        following = choose(first, self._second(present, point), following)
+        following = choose(first, self._after_first(present, point), following)
         unknown = jnp.full_like(present.first_norm, jnp.inf)
         following = following._replace(first_norm=unknown, number=present.number + 1)
         x = choose(first, self._off_bounds(point.x), following.start)
@@ -229,41 +236,48 @@ class Rounds(NamedTuple):
         update = abs(ending.point.multipliers - present.dual.multipliers) / present.dual.penalties
         return _Progress(solved, update, present.penalty.distance(update) / present.last_gap)
 
-    def _row_sizes(self, present: Round, point: Point, wanted: Scalar) -> jax.Array:
+    def _row_sizes(self, present: Round, point: Point, wanted: Scalar) -> RowSizes:
         """The sizes of the rows, measured at the point if `wanted`. That takes several calls of c.
 
         A first round measures over the units, as its result is to be the rows' scales too.
         """
         problem, x = self.problem, point.x
         for_scales = SCALING_MOVE * scales.overall_size(problem, x), scales.units(problem, x)
-        for_rounding = problem.space.scalar(problem.space.resolution**0.5), scales.sizes(problem, x)
-        moves = choose(present.is_first, for_scales, for_rounding)
-        return update_if(
-            wanted,
-            lambda _: scales.row_changes(problem, x, point.terms.c, *moves),
-            present.row_sizes,
-        )
+        small = problem.space.scalar(problem.space.resolution**0.5)
+        moves = choose(present.is_first, for_scales, (small, scales.sizes(problem, x)))
+        changes = functools.partial(scales.row_changes, problem, x, point.terms.c)
 
-    def _second(self, present: Round, point: Point) -> Round:
+        def measure(old: RowSizes) -> RowSizes:
+            if old.tight is None:
+                return RowSizes(changes(*moves), None)
+            return RowSizes(
+                changes(*moves), changes(small, scales.sizes(problem, x, scales.TIGHT_FLOOR))
+            )
+
+        return update_if(wanted, measure, present.row_sizes)
+
+    def _after_first(self, present: Round, point: Point) -> Round:
         """The round after a first one, with the scales found at its point."""
-        penalty = Penalty.first(self.problem, self.constraints, point, present.row_sizes)
+        penalty = Penalty.first(self.problem, self.constraints, point, present.row_sizes.usual)
         return self._from_point(present, point, present.dual.multipliers, penalty)
 
-    def _going_on(self, present: Round, point: Point, progress: _Progress, close: Scalar) -> Round:
-        """The round after one that did not run away. `close` says that its gaps are negligible."""
+    def _going_on(
+        self, present: Round, point: Point, progress: _Progress, negligible: Scalar
+    ) -> Round:
+        """The round after one that did not run away. `negligible` describes its gaps."""
         gaps, ratio = self._gaps(present, point.terms.c), progress.ratio
         too_wide = gaps > self.optimality(present).allowed_gaps(lenient=True)
         too_soft = progress.is_slow & too_wide.any()
         # A feasible round that fails is put down to the rounding error that the penalty magnifies.
-        too_stiff = close & ~progress.solved
+        too_stiff = negligible & ~progress.solved
         growth = jnp.where(abs(ratio - 1) < UNCHANGED, GROWTH**2, GROWTH)
         factor = jnp.where(too_stiff, 1 / GROWTH, jnp.where(too_soft, growth, 1))
         penalty = present.penalty.times(factor)
-        penalty = penalty.rescaled(present.row_sizes, too_soft & too_wide & ~close)
+        penalty = penalty.rescaled(present.row_sizes.usual, too_soft & too_wide & ~negligible)
         return self._from_point(present, point, point.multipliers, penalty)._replace(
             last_gap=penalty.distance(progress.update),
             stalls=jnp.where(ratio > STALLED_RATIO, present.stalls + 1, 0),
-            setbacks=present.setbacks + too_stiff.astype(jnp.int32),
+            failures=present.failures + too_stiff.astype(jnp.int32),
         )
 
     def _from_point(
@@ -281,7 +295,7 @@ class Rounds(NamedTuple):
         ignores_f = value_scale(self.problem, point) <= self.problem.space.eps**0.5 * pull
         return following.stalls >= jnp.where(ignores_f, STALLS_TO_GIVE_UP, MOST_STALLS)
 
-    def _diagnosis(self, ending: Ending, close: Scalar) -> Scalar:
+    def _diagnosis(self, ending: Ending, negligible: Scalar) -> Scalar:
         """The status that best explains why the rounds have led nowhere."""
         space = self.problem.space
         start_size = jnp.maximum(space.max_norm(self.problem.x0), 1)
@@ -289,7 +303,7 @@ class Rounds(NamedTuple):
         return first_of(
             (ending.ran_away | far, Status.UNBOUNDED),
             (ending.status == Status.LINE_SEARCH_FAILED.value, Status.LINE_SEARCH_FAILED),
-            (close, Status.PRECISION_LOSS),
+            (negligible, Status.PRECISION_LOSS),
             otherwise=Status.STALLED,
         )
 
@@ -319,9 +333,9 @@ def _going_back(present: Round) -> Round:
     """The same round again, with a larger penalty."""
     penalty = present.penalty.times(GROWTH)
     dual = present.dual._replace(penalties=penalty.of_rows())
-    return present._replace(dual=dual, penalty=penalty, setbacks=present.setbacks + 1)
+    return present._replace(dual=dual, penalty=penalty, runaways=present.runaways + 1)
 
 
 def _is_exhausted(present: Round) -> Scalar:
-    exhausted = (present.setbacks >= MOST_SETBACKS) | (present.stalls >= MOST_STALLS)
-    return exhausted | (present.number >= MOST_ROUNDS)
+    exhausted = (present.runaways >= MOST_RUNAWAYS) | (present.failures >= MOST_FAILURES)
+    return exhausted | (present.stalls >= MOST_STALLS) | (present.number >= MOST_ROUNDS)

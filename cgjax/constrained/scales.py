@@ -11,8 +11,10 @@ from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.geometry import geometry_of
 from cgjax.linalg.sampling import random_vector
 
-# For its rounding error, an unknown counts as larger than it is by this fraction of min(|x0ᵢ|, 1).
+# An unknown near zero has no size of its own, so this fraction of min(|x0ᵢ|, 1) is added to |xᵢ|.
 FLOOR = 0.1
+# The test of success adds only this fraction, as the unknown may be truly small.
+TIGHT_FLOOR = 1e-4
 # The size of a row is measured by this many pairs of opposite moves, and by one more for each
 # doubling of the number of rows. The terms of a row cancel in up to half of all moves, and a single
 # row that seems too small gets a penalty that slows the whole solve.
@@ -30,13 +32,13 @@ def overall_size(problem: Problem, x: Vector) -> Scalar:
     return jnp.where(largest > 0, jnp.minimum(largest, 1), 1)
 
 
-def sizes(problem: Problem, x: Vector) -> Vector:
+def sizes(problem: Problem, x: Vector, floor: float = FLOOR) -> Vector:
     """The size of each unknown that sets its rounding error. It is positive even at zero."""
     overall = overall_size(problem, problem.x0)
 
     def size(extent: jax.Array, start: jax.Array) -> jax.Array:
         least = jnp.where(start == 0, overall.astype(start.real.dtype), jnp.minimum(abs(start), 1))
-        return abs(extent) + FLOOR * least
+        return abs(extent) + floor * least
 
     return blockwise(size, geometry_of(problem).extent(x), problem.x0)
 

@@ -67,15 +67,22 @@ class Feasibility(NamedTuple):
 
     Attributes:
         dual: The multipliers there, with the last penalties.
-        reported: The multipliers with the signs that the user sees.
+        signs: −1 for an inequality whose upper limit binds or is the nearer one, and otherwise 1.
+        typical: For each row, a multiplier that would balance the usual slope of f.
         violation: The largest violation of any row.
         feasible: Whether all rows are met, to `tol` or to working precision.
     """
 
     dual: Dual
-    reported: jax.Array
+    signs: jax.Array
+    typical: jax.Array
     violation: Scalar
     feasible: Scalar
+
+    @property
+    def reported(self) -> jax.Array:
+        """The multipliers with the signs of SciPy's SLSQP, in which no inequality's is negative."""
+        return jnp.where(self.signs < 0, 0 - self.dual.multipliers, self.dual.multipliers)
 
 
 @jax.tree_util.register_dataclass
@@ -115,13 +122,14 @@ class Constraints:
         """
         shifted = c - dual.multipliers / dual.penalties
         below, above = shifted <= self.lower, shifted >= self.upper
-        # A row that is NaN is neither, and its NaN is passed on.
-        active = below | above | jnp.isnan(shifted)
+        # A row counts as active if it or its limit is NaN, so that the NaN is passed on.
+        active = below | above | jnp.isnan(shifted) | jnp.isnan(self.lower)
         return active, jnp.where(active, c - jnp.where(above, self.upper, self.lower), 0)
 
-    def reported(self, multipliers: jax.Array) -> jax.Array:
-        """The multipliers with the signs of SciPy's SLSQP, in which no inequality's is negative."""
-        return jnp.where((self.lower < self.upper) & (multipliers < 0), -multipliers, multipliers)
+    def signs(self, c: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """`Feasibility.signs`. A row without a multiplier needs its sign for the derivative."""
+        at_upper = jnp.where(multipliers == 0, self.upper - c < c - self.lower, multipliers < 0)
+        return jnp.where(at_upper & (self.lower < self.upper), -1, jnp.ones_like(c))
 
 
 def split(rows: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:

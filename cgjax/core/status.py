@@ -58,7 +58,7 @@ _MESSAGES = {
     Status.LINE_SEARCH_FAILED: (
         "The line search found no acceptable step. Check the gradient, for instance with "
         "jax.test_util.check_grads, that the function is smooth and deterministic, and that "
-        "its precision suffices: try float64 or a looser tol."
+        "its precision suffices: try float64 or a looser tol. For abs in a penalty, use l1."
     ),
     Status.UNBOUNDED: (
         "The function kept falling as x grew, so it may be unbounded below. "

@@ -29,6 +29,8 @@ from cgjax.linalg.sampling import random_vector
 
 # A slack or a multiplier counts as zero unless it is this many times its rounding error.
 SIGNIFICANCE = 1000
+# A multiplier is scaled as if it were at least this fraction of a typical one, as it may be zero.
+LEAST_MULTIPLIER = 0.01
 
 
 class Saddle(NamedTuple):
@@ -36,18 +38,19 @@ class Saddle(NamedTuple):
 
     Attributes:
         penalties: The weights ρ, which decide which rows are active away from the solution.
-        unit: The last block of unknowns is λ over this number, which brings it to the size of x.
+        factors: The last block of unknowns is λ over these numbers, which bring it to the size of
+            x. Otherwise the Hessian of f could be lost in rounding beside the Jacobian of c.
     """
 
     f: Objective
     constraints: Constraints
     manifolds: Product | None
     penalties: jax.Array
-    unit: Scalar
+    factors: jax.Array
 
     def dual(self, z: Vector) -> Dual:
         """The multipliers in z, with the penalties."""
-        return Dual(self.unit * z[-1], self.penalties)
+        return Dual(self.factors * z[-1], self.penalties)
 
     def value(self, z: Vector) -> tuple[Scalar, PyTree]:
         """The value, and as `aux` the pair of the gradient and the `aux` that the user sees."""
@@ -63,9 +66,10 @@ class Saddle(NamedTuple):
     def gradient(self, z: Vector) -> Evaluation:
         """The gradient alone."""
         x, dual = z[:-1], self.dual(z)
+        # c is called by itself, as the value that comes with a pullback bypasses custom rules.
         active, gaps = self.constraints.gaps(self.constraints(x), dual)
         pull = self.constraints.linearised(x)[1](jnp.where(active, dual.multipliers, 0))
-        along_dual = -self.unit * jnp.where(active, gaps, dual.multipliers / dual.penalties)
+        along_dual = -self.factors * jnp.where(active, gaps, dual.multipliers / dual.penalties)
         return Evaluation(None, (*vectors.subtract(self.f.evaluate(x).g, pull), along_dual), [])
 
 
@@ -81,14 +85,17 @@ def restate(problem: Problem, outcome: Outcome) -> tuple[KKTProblem, Outcome]:
     """The problem and its outcome, with the multipliers as unknowns."""
     assert problem.constraints is not None and outcome.feasibility is not None
     space, (multipliers, penalties) = problem.space, outcome.feasibility.dual
-    unit = jnp.fmax(jnp.max(abs(multipliers)) / jnp.maximum(space.max_norm(outcome.x), 1), 1)
-    saddle = Saddle(problem.objective, problem.constraints, problem.manifolds, penalties, unit)
+    sizes = jnp.fmax(abs(multipliers), LEAST_MULTIPLIER * outcome.feasibility.typical)
+    factors = jnp.where(sizes > 0, sizes / jnp.maximum(space.max_norm(outcome.x), 1), 1)
+    saddle = Saddle(problem.objective, problem.constraints, problem.manifolds, penalties, factors)
     value, gradient = (jax.tree_util.Partial(f, saddle) for f in (Saddle.value, Saddle.gradient))
-    z, free = (*outcome.x, multipliers / unit), jnp.full_like(multipliers, jnp.inf)
+    z, free = (*outcome.x, multipliers / factors), jnp.full_like(multipliers, jnp.inf)
     box, tol = problem.box, problem.limits.tol
     restated = KKTProblem(
         x0=z,
-        limits=problem.limits._replace(tol=None if tol is None else unit * tol),
+        limits=problem.limits._replace(
+            tol=None if tol is None else tol * jnp.maximum(factors.max(), 1)
+        ),
         box=box and Box((*box.lower, -free), (*box.upper, free)),
         callback=None,
         space=dataclasses.replace(
@@ -106,10 +113,10 @@ def read_back(restated: KKTProblem, attached: Outcome, outcome: Outcome) -> Outc
     """The outcome, with the derivatives that the outcome of the restated problem has been given."""
     assert outcome.feasibility is not None
     found, (g, aux) = outcome.feasibility, attached.aux
-    # Dividing by the unit has rounded the multipliers, so only their derivatives are taken over.
+    # Dividing by the factors has rounded the multipliers, so only their derivatives are taken over.
     rescaled = restated.saddle.dual(attached.x).multipliers
     multipliers = with_tangent_of(rescaled, found.dual.multipliers)
-    found = found._replace(reported=restated.saddle.constraints.reported(multipliers))
+    found = found._replace(dual=found.dual._replace(multipliers=multipliers))
     return outcome._replace(
         x=attached.x[:-1], value=attached.value, g=g, aux=aux, feasibility=found
     )

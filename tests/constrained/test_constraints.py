@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import cgjax
 from benchmarks import stress_constrained
 from cgjax import Status
+from cgjax.core.constraints import Constraints
 
 
 def hs71(x):
@@ -126,17 +127,32 @@ def test_no_false_success_on_problems_with_known_solutions(precision, default_pr
 
 @pytest.fixture(scope="module")
 def in_a_ring():
-    """Minimise −(d·x)⁴ − tilt·x₀ with inner ≤ ‖x‖² ≤ 1."""
+    """Minimise −(d·x)⁴ − tilt·x₀ with inner ≤ ‖x‖² ≤ outer."""
 
     @jax.jit
-    def solve(x0, d=(1.0, 0.0), tilt=0.0, inner=0.0, maxiter=1000):
-        constraints = {"type": "ineq", "fun": lambda x: {"in": x @ x - inner, "out": [1 - x @ x]}}
+    def solve(x0, d, tilt, inner, outer, maxiter):
+        rows = NonlinearConstraint(
+            lambda x: {"in": x @ x - inner, "out": [x @ x]}, 0.0, {"in": np.inf, "out": outer}
+        )
         fun = lambda x: -((jnp.asarray(d) @ x) ** 4) - tilt * x[0]  # noqa: E731
-        return cgjax.minimize(fun, x0, constraints=constraints, maxiter=maxiter)
+        return cgjax.minimize(fun, x0, constraints=rows, maxiter=maxiter)
 
-    return lambda x0, d=(1.0, 0.0), tilt=0.0, inner=0.0, maxiter=1000: solve(
-        jnp.array(x0), d, tilt, inner, maxiter
-    )
+    def with_defaults(x0, d=(1.0, 0.0), tilt=0.0, inner=-1.0, outer=1.0, maxiter=1000):
+        return solve(jnp.array(x0), d, tilt, inner, outer, maxiter)
+
+    return with_defaults
+
+
+def test_a_tiny_feasible_set_is_not_taken_for_rounding(in_a_ring):
+    result = in_a_ring([0.0, 0.0], tilt=1e9, outer=1e-18)
+    assert result.success and result.x[0] == pytest.approx(1e-9, rel=1e-3, abs=0)
+
+
+def test_a_multiplier_of_zero_has_the_sign_of_the_nearer_limit():
+    """A loose `tol` may leave it zero although that limit binds, and its derivative then counts."""
+    limits = Constraints((), jnp.array([0.0, 0, 0, 1]), jnp.array([1.0, 1, 1, 1]))
+    signs = limits.signs(jnp.array([0.9, 0.1, 0.1, 1.1]), jnp.array([0.0, 0, -1, -1]))
+    assert list(signs) == [-1, 1, -1, 1]
 
 
 def test_an_unbounded_subproblem_is_left_behind(in_a_ring):
@@ -161,6 +177,7 @@ def test_infeasible_constraints_give_the_least_violation(in_a_ring):
 
 def test_a_start_that_is_not_finite_or_may_not_move_is_returned(in_a_ring):
     assert in_a_ring([0.3, 0.1], inner=np.nan).status == Status.NON_FINITE
+    assert in_a_ring([0.3, 0.1], outer=-1.0).status == Status.NON_FINITE
     assert in_a_ring([np.nan, 0.1]).status == Status.NON_FINITE
     result = in_a_ring([3.0, 0.0], maxiter=0)
     assert (result.status, result.fun, result.constr_violation) == (Status.MAX_ITERATIONS, -81, 8)
@@ -255,6 +272,11 @@ def test_the_objective_is_in_the_program_once_and_no_jacobian_is_formed(tol):
         ({"type": "eq", "fun": lambda x, a: x}, {}, "args holds 0 item"),
         ({"type": "eq", "fun": np.linalg.norm}, {}, "constraints passed a traced array to NumPy"),
         (ON_CIRCLE | {"jac": lambda x: jnp.eye(2)}, {}, "a row for each of its 1 value"),
+        (
+            {"type": "eq", "fun": lambda x: jnp.tile(x, 2), "jac": lambda x: jnp.eye(2, 4)},
+            {},
+            "shape",
+        ),
         (NonlinearConstraint(abs, [0, 0, 0], 1), {}, "lb and ub of constraints must"),
         (NonlinearConstraint(abs, 2, 1), {}, "leaves no room"),
         (NonlinearConstraint(abs, 0, 1, keep_feasible=True), {}, "keep_feasible"),

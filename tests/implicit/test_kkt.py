@@ -8,19 +8,20 @@ from scipy.optimize import NonlinearConstraint
 
 import cgjax
 
-# The data are a target for x, the limit of x₀ + slope·x₁, that slope, a squared radius and a floor.
-REGULAR = np.array([2.0, 1.5, -1.0, 1.0, 0.5, 1.0, 0.1])
+# The data are a target for x, the limit of x₀ + slope·x₁, that slope, a squared radius, a floor
+# and the scale of f.
+REGULAR = np.array([2.0, 1.5, -1.0, 1.0, 0.5, 1.0, 0.1, 1.0])
 
 
 def solve(data):
-    target, (limit, slope, radius, floor) = data[:3], data[3:]
+    target, (limit, slope, radius, floor, scale) = data[:3], data[3:]
     constraints = [
         NonlinearConstraint(lambda x: x["pair"][0] + slope * x["pair"][1], -5.0, limit),
         {"type": "ineq", "fun": lambda x: radius - x["pair"] @ x["pair"] - x["last"] ** 2},
     ]
 
     def distance(x):
-        return jnp.sum((x["pair"] - target[:2]) ** 2) + (x["last"] - target[2]) ** 2
+        return scale * (jnp.sum((x["pair"] - target[:2]) ** 2) + (x["last"] - target[2]) ** 2)
 
     start, bounds = {"pair": jnp.zeros(2), "last": 0.5}, ({"pair": None, "last": floor}, None)
     result = cgjax.minimize(distance, start, bounds=bounds, constraints=constraints)
@@ -31,7 +32,7 @@ def solve(data):
 def changed(**entries):
     data = REGULAR.copy()
     for name, value in entries.items():
-        data[["a", "b", "c", "limit", "slope", "radius", "floor"].index(name)] = value
+        data[["a", "b", "c", "limit", "slope", "radius", "floor", "scale"].index(name)] = value
     return data
 
 
@@ -51,13 +52,12 @@ def jacobians():
 @pytest.mark.parametrize(
     ("data", "active"),
     [
-        (REGULAR, [True, True]),
+        (changed(b=2.0), [True, True]),
         (changed(radius=9.0), [True, False]),
         (changed(limit=4.0), [False, True]),
     ],
 )
 def test_both_modes_match_differences_of_solutions(jacobians, data, active):
-    data = data + np.array([0, 0.5, 0, 0, 0, 0, 0]) * all(active)
     solution, forward, backward = jacobians(data)
     assert list(solution[4:6] > 0) == active
     steps = 1e-4 * np.eye(len(data))
@@ -68,11 +68,25 @@ def test_both_modes_match_differences_of_solutions(jacobians, data, active):
     np.testing.assert_allclose(backward, forward, atol=1e-9)
 
 
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
+def test_the_scale_of_f_leaves_the_derivatives_of_x_as_they_are(jacobians, scale):
+    plain, scaled = (jacobians(changed(b=2.0, scale=s))[2][:, :-1] for s in (1.0, scale))
+    np.testing.assert_allclose(scaled[1:4], plain[1:4], atol=1e-7)
+    np.testing.assert_allclose(scaled[0] / scale, plain[0], atol=1e-7)
+
+
+def test_an_equation_that_f_meets_by_itself_has_derivatives(jacobians):
+    """With the limit at −5 the first constraint is an equation, and its multiplier is zero here."""
+    solution, forward, _ = jacobians(changed(a=-5.0, c=1.0, limit=-5.0, slope=0.0, radius=50.0))
+    assert abs(solution[4]) < 1e-9
+    np.testing.assert_allclose(forward[1:5, 0], [0, 0, 0, -2], atol=1e-8)
+
+
 def test_a_limit_touched_without_force_leaves_only_the_value_differentiable(jacobians):
     solution, forward, backward = jacobians(changed(limit=2.75, radius=50.0))
     np.testing.assert_allclose(solution[1:3], [2, 1.5], atol=1e-8)
     assert np.isnan(forward[1, 3]) and np.isnan(backward[1, 3])
-    np.testing.assert_allclose(forward[0], [0, 0, -2.2, 0, 0, 0, 2.2], atol=1e-7)
+    np.testing.assert_allclose(forward[0], [0, 0, -2.2, 0, 0, 0, 2.2, 1.21], atol=1e-7)
 
 
 def test_multipliers_that_are_not_unique_give_nan_even_for_the_value(jacobians):
