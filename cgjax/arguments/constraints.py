@@ -15,7 +15,7 @@ from cgjax.core.constraints import Constraint, Constraints
 from cgjax.core.layout import Layout
 from cgjax.core.objective import conjugate
 from cgjax.core.space import Space
-from cgjax.core.trees import is_number_list, is_numeric
+from cgjax.core.trees import is_number_list, is_numeric, with_scalars_joined
 from cgjax.core.vectors import FULL_PRECISION, PyTree, Vector
 from cgjax.staging import args
 from cgjax.staging.args import Arguments
@@ -201,9 +201,7 @@ def _read_rows(name: str, returned: PyTree) -> PyTree:
         raise TypeError(
             f"{name} must return real numbers. Return (c.real, c.imag) for a complex c."
         )
-    if type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned):
-        return jnp.asarray(returned)
-    return jax.tree.map(jnp.asarray, returned)
+    return jax.tree.map(jnp.asarray, with_scalars_joined(returned))
 
 
 def _whole(rows: jax.Array) -> jax.Array:

@@ -17,7 +17,7 @@ from cgjax.core.layout import Layout, as_floats
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
 from cgjax.core.space import Space
-from cgjax.core.trees import Skeleton, is_array_or_number, is_numeric, split
+from cgjax.core.trees import Skeleton, is_array_or_number, is_numeric, split, with_scalars_joined
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.fitting.cost import Cost
 from cgjax.staging import args
@@ -274,9 +274,7 @@ def _read_residuals(returned: PyTree) -> PyTree:
         raise TypeError(
             f"fun must return residuals, as an array or a pytree of them; got {returned!r}."
         )
-    if type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned):
-        returned = jnp.asarray(returned)
-    return jax.tree.map(as_floats, returned)
+    return jax.tree.map(as_floats, with_scalars_joined(returned))
 
 
 def _pair(returned: PyTree, setting: str, shape: str) -> tuple[Any, Any]:

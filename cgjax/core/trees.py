@@ -48,6 +48,12 @@ def is_number_list(node: Any) -> bool:
     return all(map(is_number_list, node)) and len({len(item) for item in node}) == 1
 
 
+def with_scalars_joined(returned: PyTree) -> PyTree:
+    """A function's result, with a plain list of scalars made into one array, as SciPy does."""
+    is_list = type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned)
+    return jnp.asarray(returned) if is_list else returned
+
+
 def is_array(leaf: Any) -> bool:
     """Whether JAX can trace `leaf` as an array."""
     if isinstance(leaf, jax.Array):
