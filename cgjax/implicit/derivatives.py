@@ -100,8 +100,11 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     at_x, direct = modes.jvp(along_theta, theta, theta_dot)
     objective, _, origin = chart.local(_with_rules(problem), x)
     jacobian = Jacobian.for_problem(problem, objective, origin).on(checks.active)
-    free_dot = _solve(space, jacobian, checks, vectors.scale(-1.0, direct.g))
-    only_if = functools.partial(depending_on, theta, theta_dot)
+    only_if, b = functools.partial(depending_on, theta, theta_dot), vectors.scale(-1.0, direct.g)
+    if len(b) > 1:
+        # JAX cannot transpose a linear solve if some block of its right side is independent of θ.
+        b = tuple(only_if(jnp.asarray(True), block) for block in b)
+    free_dot = _solve(space, jacobian, checks, b)
     free_dot = blockwise(only_if, _determined(checks), free_dot)
     indirect = modes.jvp(
         lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot

@@ -21,9 +21,6 @@ def linear_solve(
 
     `solve_transposed` is None if `solve` is its own transpose.
     """
-    # JAX cannot transpose the solve if only some blocks of b depend on the data. After the barrier,
-    # all of them count as depending on it.
-    b = jax.lax.optimization_barrier(b) if len(b) > 1 else b
     if not jax.sharding.get_abstract_mesh().manual_axes:
         if solve_transposed is None:
             return jax.lax.custom_linear_solve(multiply, b, lambda _, v: solve(v), symmetric=True)

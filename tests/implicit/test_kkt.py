@@ -114,6 +114,7 @@ def test_on_a_manifold_with_a_complex_unknown():
             [result.x[0][0], jnp.imag(result.x[1]), result.fun, *result.multipliers[0]]
         )
 
-    found, rates = jax.jit(lambda h: jax.jvp(solution, (h,), (1.0,)))(0.6)
+    # Only the multipliers' part of the KKT equations depends on h, which reverse mode must allow.
+    rates, found = jax.jit(jax.jacrev(lambda h: (solution(h),) * 2, has_aux=True))(0.6)
     np.testing.assert_allclose(found, [0.8, 0.6, -0.44, 0.75, 1.2], atol=1e-8)
     np.testing.assert_allclose(rates, [-0.75, 1, 1.95, 0.8**-3, 2], atol=1e-7)

@@ -175,14 +175,3 @@ def test_nan_reaches_data_on_which_the_tangent_does_not_depend(valid, expected):
 
     for derivative in jax.jit(jax.grad(tangent, (0, 1)))(np.array([1.0, 2, 3]), V):
         assert_array_equal(derivative, [expected] * 3)
-
-
-def test_a_solve_is_transposed_although_one_block_does_not_depend_on_the_data():
-    def halved(v):
-        return tuple(block / 2 for block in v)
-
-    def total(t):
-        b = t * jnp.ones(2), jnp.zeros(3)
-        return jnp.sum(linear_solve(lambda v: tuple(2 * block for block in v), b, halved, None)[0])
-
-    assert jax.linear_transpose(total, 1.0)(1.0)[0] == 1
