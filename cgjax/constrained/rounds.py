@@ -59,6 +59,9 @@ MOST_FAILURES = 8
 # A failed solve counts as unbounded if the rounding error of x exceeds this fraction of the start.
 # In float32, rounding ends the rounds long before x is as large as `RUNAWAY` asks.
 LOST_START = 1e-3
+# After a round that ran away, it does so if x has grown by this factor. The violation can also run
+# away at a modest x, where the penalties are badly matched.
+LEAST_GROWTH = 1e3
 # A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve starts once
 # more, from a point that is away by this fraction of the size of x.
 RETRY_MOVE = 0.1
@@ -299,9 +302,10 @@ class Rounds(NamedTuple):
         """The status that best explains why the rounds have led nowhere."""
         space = self.problem.space
         start_size = jnp.maximum(space.max_norm(self.problem.x0), 1)
-        far = space.eps * space.max_norm(ending.point.x) > LOST_START * start_size
+        growth = space.max_norm(ending.point.x) / start_size
+        far = growth > jnp.where(ending.ran_away, LEAST_GROWTH, LOST_START / space.eps)
         return first_of(
-            (ending.ran_away | far, Status.UNBOUNDED),
+            (far, Status.UNBOUNDED),
             (ending.status == Status.LINE_SEARCH_FAILED.value, Status.LINE_SEARCH_FAILED),
             (negligible, Status.PRECISION_LOSS),
             otherwise=Status.STALLED,
