@@ -53,14 +53,14 @@ MOST_ROUNDS = 200
 RUNAWAY_VIOLATION = 100.0
 # A solve ends after this many rounds that ran away. Many are allowed, as a start where f is nearly
 # flat gives a first penalty that is far too small.
-MOST_RUNAWAYS = 16
+MOST_RUNAWAYS = 12
 # It also ends after this many rounds that failed although they were feasible.
 MOST_FAILURES = 8
 # A failed solve counts as unbounded if the rounding error of x exceeds this fraction of the start.
 # In float32, rounding ends the rounds long before x is as large as `RUNAWAY` asks.
 LOST_START = 1e-3
-# After a round that ran away, it does so if x has grown by this factor. The violation can also run
-# away at a modest x, where the penalties are badly matched.
+# One whose rounds keep running away does so if x grew by this factor in one of them. The violation
+# can also run away at a modest x, where the penalties are badly matched.
 LEAST_GROWTH = 1e3
 # A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve starts once
 # more, from a point that is away by this fraction of the size of x.
@@ -82,6 +82,7 @@ class Round(NamedTuple):
         number: The number of rounds so far.
         stalls: The number of stalled rounds in a row.
         runaways: The number of rounds that ran away.
+        farthest: The greatest ‖x‖∞ at which one of them was ended.
         failures: The number of rounds that failed although they were feasible.
         retried: Whether the solve has started once more from a moved point.
     """
@@ -97,6 +98,7 @@ class Round(NamedTuple):
     number: Scalar
     stalls: Scalar
     runaways: Scalar
+    farthest: Scalar
     failures: Scalar
     retried: Scalar
 
@@ -172,7 +174,9 @@ class Rounds(NamedTuple):
         penalty = Penalty(zero, rows + 1)
         dual = Dual(rows, penalty.of_rows())
         sizes = RowSizes(rows, rows if self.problem.limits.tol is None else None)
-        return Round(dual, penalty, sizes, x, inf, inf, inf, no, count, count, count, count, no)
+        return Round(
+            dual, penalty, sizes, x, inf, inf, inf, no, count, count, count, zero, count, no
+        )
 
     def optimality(self, present: Round) -> Optimality:
         """The judge of points, with the latest sizes of the rows."""
@@ -212,14 +216,14 @@ class Rounds(NamedTuple):
         met = jnp.all(gaps <= optimality.allowed_gaps(lenient))
 
         going_on = self._going_on(present._replace(lenient=lenient), point, progress, negligible)
-        following = choose(ending.ran_away, _going_back(present), going_on)
+        following = choose(ending.ran_away, self._going_back(present, point), going_on)
         infeasible = ~negligible & ~ending.ran_away & self._seems_infeasible(following, point)
         status = first_of(
             (first, Status.RUNNING),
             (ending.stationary & met, Status.CONVERGED),
             (infeasible & present.retried, Status.INFEASIBLE),
             (infeasible | ~_is_exhausted(following), Status.RUNNING),
-            otherwise=self._diagnosis(ending, negligible),
+            otherwise=self._diagnosis(following, ending, negligible),
         )
         following = choose(infeasible, self._retry(present, point.x), following)
         following = choose(first, self._after_first(present, point), following)
@@ -283,6 +287,16 @@ class Rounds(NamedTuple):
             failures=present.failures + too_stiff.astype(jnp.int32),
         )
 
+    def _going_back(self, present: Round, point: Point) -> Round:
+        """The same round again with a larger penalty, after it has run away to the point."""
+        penalty = present.penalty.times(GROWTH)
+        return present._replace(
+            dual=present.dual._replace(penalties=penalty.of_rows()),
+            penalty=penalty,
+            runaways=present.runaways + 1,
+            farthest=jnp.fmax(present.farthest, self.problem.space.max_norm(point.x)),
+        )
+
     def _from_point(
         self, present: Round, point: Point, multipliers: jax.Array, penalty: Penalty
     ) -> Round:
@@ -298,12 +312,12 @@ class Rounds(NamedTuple):
         ignores_f = value_scale(self.problem, point) <= self.problem.space.eps**0.5 * pull
         return following.stalls >= jnp.where(ignores_f, STALLS_TO_GIVE_UP, MOST_STALLS)
 
-    def _diagnosis(self, ending: Ending, negligible: Scalar) -> Scalar:
+    def _diagnosis(self, following: Round, ending: Ending, negligible: Scalar) -> Scalar:
         """The status that best explains why the rounds have led nowhere."""
         space = self.problem.space
         start_size = jnp.maximum(space.max_norm(self.problem.x0), 1)
-        growth = space.max_norm(ending.point.x) / start_size
-        far = growth > jnp.where(ending.ran_away, LEAST_GROWTH, LOST_START / space.eps)
+        far = space.eps * space.max_norm(ending.point.x) > LOST_START * start_size
+        far |= ending.ran_away & (following.farthest > LEAST_GROWTH * start_size)
         return first_of(
             (far, Status.UNBOUNDED),
             (ending.status == Status.LINE_SEARCH_FAILED.value, Status.LINE_SEARCH_FAILED),
@@ -331,13 +345,6 @@ class Rounds(NamedTuple):
             return jnp.where(v <= low, v + move, jnp.where(v >= high, v - move, v))
 
         return blockwise(inside, x, *self.problem.box)
-
-
-def _going_back(present: Round) -> Round:
-    """The same round again, with a larger penalty."""
-    penalty = present.penalty.times(GROWTH)
-    dual = present.dual._replace(penalties=penalty.of_rows())
-    return present._replace(dual=dual, penalty=penalty, runaways=present.runaways + 1)
 
 
 def _is_exhausted(present: Round) -> Scalar:
