@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # Left out of the unconstrained collection: one evaluation takes too long.
 COSTLY = frozenset(
@@ -66,6 +67,12 @@ def as_problem(source: Any) -> Problem:
         jnp.asarray(source.y0, float),
         None if bounds is None else (jnp.asarray(bounds[0], float), jnp.asarray(bounds[1], float)),
     )
+
+
+def moved_start(x0: np.ndarray, size: float, seed: int) -> np.ndarray:
+    """x0 with each entry moved at random by about `size`·max(|x|, 0.01)."""
+    noise = np.random.default_rng(seed).standard_normal(x0.shape)
+    return x0 + size * np.maximum(np.abs(x0), 0.01) * noise
 
 
 def unconstrained() -> dict[str, Any]:

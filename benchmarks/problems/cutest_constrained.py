@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks.problems.cutest import family
+from benchmarks.problems.cutest import family, moved_start
 
 # In this transcription, these small problems are unbounded below.
 UNBOUNDED = """
@@ -46,9 +46,8 @@ class Constrained(NamedTuple):
         return self._replace(x0=x0 if self.bounds is None else np.clip(x0, *self.bounds))
 
     def moved(self, size: float, seed: int) -> "Constrained":
-        """The problem with each entry of its start moved by about `size`·max(|x|, 0.01)."""
-        noise = np.random.default_rng(seed).standard_normal(self.x0.shape)
-        return self.started_at(self.x0 + size * np.maximum(np.abs(self.x0), 0.01) * noise)
+        """The same problem from a `moved_start`."""
+        return self.started_at(moved_start(self.x0, size, seed))
 
 
 def small() -> list[Constrained]:

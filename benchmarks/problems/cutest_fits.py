@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from benchmarks.problems.cutest import family
+from benchmarks.problems.cutest import family, moved_start
 
 LARGEST = 200
 COSTLY = frozenset(["DMN15102", "DMN15103"])
@@ -25,9 +25,8 @@ class Fit(NamedTuple):
         return self._replace(x0=x0 if self.bounds is None else np.clip(x0, *self.bounds))
 
     def moved(self, size: float, seed: int) -> "Fit":
-        """The fit with each entry of its start moved by about `size`·max(|x|, 0.01)."""
-        noise = np.random.default_rng(seed).standard_normal(self.x0.shape)
-        return self.started_at(self.x0 + size * np.maximum(np.abs(self.x0), 0.01) * noise)
+        """The same fit from a `moved_start`."""
+        return self.started_at(moved_start(self.x0, size, seed))
 
 
 def fits() -> list[Fit]:

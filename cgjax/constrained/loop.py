@@ -175,9 +175,8 @@ class Constrained(NamedTuple):
         present = present._replace(first_norm=first_norm)
         goal = self.rounds.goal(present, terms.c) * jnp.where(free_norm > 0, norm / free_norm, 0)
         tol = jnp.fmax(goal, 0 if problem.limits.tol is None else problem.limits.tol)
-        multipliers = self.rounds.lagrangian(present).updated_multipliers(terms.c)
         tol = jnp.where(present.is_first, jnp.inf, tol)
-        return present, Point(x, terms, multipliers, norm), tol
+        return present, self._point(present, x, terms, norm), tol
 
     def _sequel(
         self,
@@ -213,17 +212,17 @@ class Constrained(NamedTuple):
         )
         return sequel._replace(status=status)
 
+    def _point(self, present: Round, x: Vector, terms: Terms, norm: Scalar) -> Point:
+        return Point(x, terms, self.rounds.lagrangian(present).updated_multipliers(terms.c), norm)
+
     def _last_point(self, inner: LoopState, present: Round) -> Point:
-        iterate = inner.iterate
-        multipliers = self.rounds.lagrangian(present).updated_multipliers(iterate.aux.c)
-        return Point(iterate.x, iterate.aux, multipliers, iterate.norm)
+        return self._point(present, inner.iterate.x, inner.iterate.aux, inner.iterate.norm)
 
     def _call_back(self, present: Round, shown: Outcome) -> Scalar:
         """Show the user's callback an outcome of the subproblem."""
         assert self.problem.callback is not None
-        multipliers = self.rounds.lagrangian(present).updated_multipliers(shown.aux.c)
         unused_norm = jnp.full_like(shown.value, jnp.nan)
-        point = Point(shown.x, shown.aux, multipliers, unused_norm)
+        point = self._point(present, shown.x, shown.aux, unused_norm)
         return self.problem.callback(self._for_user(present, point, shown))
 
     def _for_user(self, present: Round, point: Point, outcome: Outcome) -> Outcome:

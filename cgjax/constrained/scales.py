@@ -10,11 +10,12 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.geometry import geometry_of
 from cgjax.linalg.sampling import random_vector
+from cgjax.termination import probe
 
 # An unknown near zero has no size of its own, so this fraction of min(|x0ᵢ|, 1) is added to |xᵢ|.
 FLOOR = 0.1
-# The test of success adds only this fraction, as the unknown may be truly small.
-TIGHT_FLOOR = 1e-4
+# The test of success adds only what a strict probe does, as the unknown may be truly small.
+TIGHT_FLOOR = probe.FLOOR
 # The size of a row is measured by this many pairs of opposite moves, and by one more for each
 # doubling of the number of rows. The terms of a row cancel in up to half of all moves, and a single
 # row that seems too small gets a penalty that slows the whole solve.
