@@ -142,7 +142,7 @@ class Constrained(NamedTuple):
         finite = jnp.isfinite(seen.norm + seen.terms.value + jnp.sum(seen.terms.c))
         better = running & finite & self.rounds.optimality(present).is_better(seen, state.best)
         best = choose(better, seen, state.best)
-        ran_away = self.rounds.has_run_away(present, inner.iterate.x, inner.iterate.aux.c)
+        ran_away = self.rounds.has_run_away(present, inner.iterate)
         # The iterate of a round that has yet to arrive anywhere is left over from the last round.
         ran_away &= (inner.status == RUNNING) & (inner.nit > before.nit)
         ended = running & (Phase.DONE.of(inner) | ran_away)

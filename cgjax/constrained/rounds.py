@@ -19,6 +19,7 @@ from cgjax.constrained.optimality import Optimality, Point, RowSizes
 from cgjax.constrained.penalty import Penalty, value_scale
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Constraints, Dual
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
@@ -198,12 +199,14 @@ class Rounds(NamedTuple):
         allowed = self.optimality(present).allowed_gaps(present.lenient)
         return jnp.where(jnp.all(self._gaps(present, c) <= allowed), 0, goal)
 
-    def has_run_away(self, present: Round, x: Vector, c: jax.Array) -> Scalar:
+    def has_run_away(self, present: Round, iterate: Iterate) -> Scalar:
         """Whether an iterate shows that f falls faster than the penalty rises."""
-        space = self.problem.space
-        most = RUNAWAY_VIOLATION * jnp.maximum(present.start_violation, 1)
-        too_far = space.max_norm(x) > RUNAWAY * jnp.maximum(space.max_norm(present.start), 1)
-        return too_far | (present.penalty.distance(self.constraints.violations(c)) > most)
+        size = self.problem.space.max_norm
+        too_far = size(iterate.x) > RUNAWAY * jnp.maximum(size(present.start), 1)
+        violation = present.penalty.distance(self.constraints.violations(iterate.aux.c))
+        too_violated = violation > RUNAWAY_VIOLATION * jnp.maximum(present.start_violation, 1)
+        # An interpolated iterate holds the rows of its trial point, which may lie far beyond it.
+        return too_far | (too_violated & ~iterate.estimated)
 
     def after(self, present: Round, ending: Ending) -> Sequel:
         """The next round, or the status with which to end."""
