@@ -47,7 +47,7 @@ def bratu(u: jax.Array) -> jax.Array:
 
 
 def cases() -> dict[str, Case]:
-    """A workload for each workaround.
+    """A workload for each workaround that changes the compiled solve.
 
     The long solves end at a limit on calls, so that rounding cannot change how much work they do.
     """
@@ -120,7 +120,7 @@ def main() -> None:
         parser.error(f"unknown workarounds {sorted(unknown)}; known: {', '.join(known)}")
     repeats = (1, 1) if given.quick else (COMPILATIONS, RUNS)
     rows = []
-    for name in given.names or switches.WORKAROUNDS:
+    for name in given.names or known:
         ratios = measure(name, known[name], *repeats)
         rows.append([name, known[name].title, *(f"{ratio:.2f}" for ratio in ratios)])
     print(f"JAX {jax.__version__} on {jax.default_backend()}, off over on\n")

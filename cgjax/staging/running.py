@@ -19,6 +19,7 @@ from cgjax.staging.errors import differentiating
 from cgjax.staging.method_key import method_key
 from cgjax.staging.program import Derivatives, Usage, separate
 from cgjax.staging.traced import Lifted, Traced
+from cgjax.xla.folding import hidden_until_run_time
 
 P = TypeVar("P", Problem, RootProblem)
 
@@ -74,7 +75,7 @@ class Prepared(Generic[P]):
         )
         with cache.registry() as register, differentiating():
             problem = self._map(lambda traced: traced.lifted(self._usage(traced, usage), register))
-            leaves, tree = jax.tree.flatten(problem)
+            leaves, tree = jax.tree.flatten(_never_folded(problem) if staged else problem)
 
             def on_leaves(leaves: list[Any], *inputs: Any) -> Any:
                 return function(*static, jax.tree.unflatten(tree, leaves), self.algorithm, *inputs)
@@ -110,6 +111,12 @@ class Prepared(Generic[P]):
 
     def _map(self, change: Callable[[Traced], Any]) -> P:
         return jax.tree.map(lambda v: change(v) if isinstance(v, Traced) else v, self.problem)
+
+
+def _never_folded(problem: P) -> P:
+    """The same problem, with one number that XLA cannot treat as a constant."""
+    maxiter = hidden_until_run_time(problem.limits.maxiter)
+    return dataclasses.replace(problem, limits=problem.limits._replace(maxiter=maxiter))
 
 
 def _is_staging() -> bool:

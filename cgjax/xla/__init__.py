@@ -9,6 +9,7 @@ it off. Read only the one that you need:
     "joint sums"        joint_sums.py  takes several sums and maxima in one sweep
     "shared lanes"      lanes.py       gives all solves under `vmap` one predicate
     "in-place updates"  in_place.py    updates a large state conditionally without copying it
+    "no folding"        folding.py     keeps a solve of constants from compiling very slowly
 
 Nothing here imports the rest of cgjax.
 """

@@ -15,6 +15,7 @@ WORKAROUNDS = (
     "joint sums",
     "shared lanes",
     "in-place updates",
+    "no folding",
 )
 
 _off: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("off", default=frozenset())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cgjax
 from cgjax.core import vectors
 from cgjax.core.branching import update_if
 from cgjax.core.space import Space
@@ -164,3 +165,14 @@ def test_in_place_updates_copy_no_large_state():
     on, off = on_and_off("in-place updates", count_copies)
     assert on == 0
     assert off > 0
+
+
+def test_no_folding_gives_a_solve_of_constants_one_input_that_is_not_constant():
+    def solution():
+        return cgjax.minimize(lambda x: (x - 2) ** 2, 0.0, method="fr", tol=1e-9).x
+
+    on, off = on_and_off("no folding", lambda: jax.make_jaxpr(solution)())
+    (barrier,) = equations(on, "optimization_barrier")
+    (solve,) = (call for call in equations(on, "jit") if call.params["name"] == "solve")
+    assert barrier.outvars[0] in solve.invars
+    assert not equations(off, "optimization_barrier")
