@@ -38,6 +38,14 @@ def default_promotion():
 
 
 @pytest.fixture
+def float32_at_first():
+    """JAX's default precision, which a page or an example may then change."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     events = []

@@ -5,7 +5,6 @@ import pathlib
 import pkgutil
 import re
 
-import jax
 import pytest
 
 import cgjax
@@ -21,14 +20,6 @@ def public_names(module):
     for name in module.__all__:
         thing = getattr(module, name)
         yield from public_names(thing) if inspect.ismodule(thing) else [(name, thing)]
-
-
-@pytest.fixture
-def float32_at_first():
-    """JAX's default precision, which a page may change as its reader would."""
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

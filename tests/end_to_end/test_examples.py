@@ -1,13 +1,13 @@
-"""Each example runs as a user would run it, and prints the right figures."""
+"""Each example runs as a script with JAX's default settings, and prints the right figures."""
 
-import os
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 pytestmark = pytest.mark.optimised
 
@@ -15,26 +15,22 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
-def run(tmp_path):
-    """Runs an example in a process of its own, as this one's JAX settings are not the defaults."""
+def run(tmp_path, monkeypatch, capsys, default_promotion, float32_at_first):
+    """Runs an example in an empty folder. Gives what it printed, and the figures among that."""
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("agg")
 
     def run(name, *arguments, picture=False):
-        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-        env = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
-        done = subprocess.run(
-            [sys.executable, ROOT / "examples" / f"{name}.py", *arguments],
-            cwd=tmp_path,
-            env=env | {"PYTHONPATH": path},
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
-        assert done.returncode == 0, done.stderr
+        script = str(ROOT / "examples" / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, *arguments])
+        runpy.run_path(script, run_name="__main__")
         assert [file.name for file in tmp_path.iterdir()] == ([f"{name}.png"] if picture else [])
-        figures = re.findall(r"^(.+): (-?\d[\d.e+-]*)$", done.stdout, re.MULTILINE)
-        return done.stdout, {label: float(number) for label, number in figures}
+        printed = capsys.readouterr().out
+        figures = re.findall(r"^(.+): (-?\d[\d.e+-]*)$", printed, re.MULTILINE)
+        return printed, {label: float(number) for label, number in figures}
 
-    return run
+    yield run
+    pyplot.close("all")
 
 
 def test_every_example_has_a_test():

@@ -51,6 +51,12 @@ def solve(request, dtype):
     return solve
 
 
+# Where neither the precision nor the memory is the point of a test, it runs with each only once.
+TWO_OF_THE_FOUR = pytest.mark.parametrize(
+    ("solve", "dtype"), [(None, np.float32), (0, np.float64)], indirect=True
+)
+
+
 def assert_solved(result, expected, slack=1):
     assert result.success, result
     tolerance = slack * (2e-5 if result.x.dtype == np.float32 else 1e-9)
@@ -134,6 +140,7 @@ def huber(x):
     return jnp.sum(optax.losses.huber_loss(x))
 
 
+@TWO_OF_THE_FOUR
 def test_huber(solve):
     assert_solved(solve(huber, [100, -50]), 0)
 
@@ -142,6 +149,7 @@ def flipped_gradient(x):
     return -jax.grad(quadratic)(x)
 
 
+@TWO_OF_THE_FOUR
 def test_wrong_gradient_fails_soon(solve):
     result = solve(quadratic, np.zeros(3), jac=flipped_gradient)
     assert result.status == Status.LINE_SEARCH_FAILED
@@ -170,6 +178,7 @@ def test_unreachable_tolerance_ends_promptly(memory, tilt):
     np.testing.assert_allclose(result.x, 1, atol=1e-4 + 5 * tilt)
 
 
+@TWO_OF_THE_FOUR
 def test_max_step(solve):
     fun = Calls(lambda x: (x - 5) ** 2)
     result = solve(fun, 0, max_step=0.5)

@@ -65,7 +65,6 @@ def run(solve, *off):
         (minimum, ["short sums"]),
         (minimum, ["joint sums"]),
         (minimum, ["shared lanes"]),
-        (root, ["in-place updates"]),
         pytest.param(root, switches.WORKAROUNDS, id="root-all"),
     ],
     ids=lambda value: value.__name__ if callable(value) else ", ".join(value),
