@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.constrained.failure import has_run_away
 from cgjax.constrained.lagrangian import Terms
 from cgjax.constrained.optimality import Point
-from cgjax.constrained.rounds import Ending, Round, Rounds, Sequel
+from cgjax.constrained.rounds import Rounds
+from cgjax.constrained.state import Ending, Round, Sequel
 from cgjax.core import manual_axes, observers
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Dual, Feasibility
@@ -142,7 +144,7 @@ class Constrained(NamedTuple):
         finite = jnp.isfinite(seen.norm + seen.terms.value + jnp.sum(seen.terms.c))
         better = running & finite & self.rounds.optimality(present).is_better(seen, state.best)
         best = choose(better, seen, state.best)
-        ran_away = self.rounds.has_run_away(present, inner.iterate)
+        ran_away = has_run_away(self.problem, present, inner.iterate)
         # The iterate of a round that has yet to arrive anywhere is left over from the last round.
         ran_away &= (inner.status == RUNNING) & (inner.nit > before.nit)
         ended = running & (Phase.DONE.of(inner) | ran_away)

@@ -1,10 +1,11 @@
-"""From one round to the next: new multipliers and penalties, ways out of trouble, and the end.
+"""From one round to the next: new multipliers and penalties, and ways out of trouble.
 
 Each round ends with an update of the multipliers, and the penalty grows if the gaps shrink too
 slowly (Birgin and Martínez, 2014). The first round takes no step. It only evaluates the start, to
 find the scales of f and of the rows.
 
-None of this decides whether a point is a solution; `optimality.py` does.
+None of this decides whether a point is a solution; `optimality.py` does. `failure.py` says when to
+give up.
 """
 
 import functools
@@ -13,17 +14,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.constrained import scales
+from cgjax.constrained import failure, scales
 from cgjax.constrained.lagrangian import Lagrangian
 from cgjax.constrained.optimality import Optimality, Point, RowSizes
-from cgjax.constrained.penalty import Penalty, value_scale
+from cgjax.constrained.penalty import Penalty
+from cgjax.constrained.state import Ending, Round, Sequel
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Constraints, Dual
-from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
-from cgjax.termination.failure import RUNAWAY
 
 # The scales of the rows come from moves by this fraction of the size of x. Shorter moves would give
 # a row whose gradient happens to vanish at the start a tiny scale, and so a huge penalty.
@@ -44,87 +44,9 @@ GROWTH = 10.0
 UNCHANGED = 0.01
 # A round has stalled if the largest gap is still above this fraction of what it was.
 STALLED_RATIO = 0.9
-# The constraints count as infeasible after this many stalled rounds, if f no longer matters.
-STALLS_TO_GIVE_UP = 5
-# In any case, a solve ends after this many stalled rounds in a row.
-MOST_STALLS = 12
-# No solve has more rounds than this.
-MOST_ROUNDS = 200
-# A round has run away once the violation is this many times what it was, and this many units.
-RUNAWAY_VIOLATION = 100.0
-# A solve ends after this many rounds that ran away. Many are allowed, as a start where f is nearly
-# flat gives a first penalty that is far too small.
-MOST_RUNAWAYS = 12
-# It also ends after this many rounds that failed although they were feasible.
-MOST_FAILURES = 8
-# A failed solve counts as unbounded if the rounding error of x exceeds this fraction of the start.
-# In float32, rounding ends the rounds long before x is as large as `RUNAWAY` asks.
-LOST_START = 1e-3
-# One whose rounds keep running away does so if x grew by this factor in one of them. The violation
-# can also run away at a modest x, where the penalties are badly matched.
-LEAST_GROWTH = 1e3
 # A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve starts once
 # more, from a point that is away by this fraction of the size of x.
 RETRY_MOVE = 0.1
-
-
-class Round(NamedTuple):
-    """The subproblem of the present round, and what the solve remembers of the earlier ones.
-
-    Attributes:
-        dual: The multipliers and penalties of the subproblem.
-        penalty: What those penalties are made of. Its weight is 0 in a first round.
-        row_sizes: The sizes of the rows when they were last measured.
-        start: The point to go back to if the round runs away.
-        start_violation: The largest violation there, in units.
-        first_norm: The norm of the round's first gradient, or inf before that is known.
-        last_gap: The largest gap, in units, at the end of the previous round.
-        lenient: Whether the gaps have stopped shrinking at a size that may be due to rounding.
-        number: The number of rounds so far.
-        stalls: The number of stalled rounds in a row.
-        runaways: The number of rounds that ran away.
-        farthest: The greatest ‖x‖∞ at which one of them was ended.
-        failures: The number of rounds that failed although they were feasible.
-        retried: Whether the solve has started once more from a moved point.
-    """
-
-    dual: Dual
-    penalty: Penalty
-    row_sizes: RowSizes
-    start: Vector
-    start_violation: Scalar
-    first_norm: Scalar
-    last_gap: Scalar
-    lenient: Scalar
-    number: Scalar
-    stalls: Scalar
-    runaways: Scalar
-    farthest: Scalar
-    failures: Scalar
-    retried: Scalar
-
-    @property
-    def is_first(self) -> Scalar:
-        """Whether the round only evaluates its start."""
-        return self.penalty.weight == 0
-
-
-class Ending(NamedTuple):
-    """How a round has ended.
-
-    Attributes:
-        point: Its last iterate.
-        status: The status of its subproblem.
-        ran_away: Whether the subproblem seems to be unbounded below, or overflowed.
-        probe_passed: Whether the subproblem was solved to working precision.
-        stationary: Whether the point passes `Optimality.is_stationary`.
-    """
-
-    point: Point
-    status: Scalar
-    ran_away: Scalar
-    probe_passed: Scalar
-    stationary: Scalar
 
 
 class _Progress(NamedTuple):
@@ -146,22 +68,6 @@ class _Progress(NamedTuple):
         return self.ratio > WANTED_RATIO
 
 
-class Sequel(NamedTuple):
-    """What follows a round.
-
-    Attributes:
-        round: The next round.
-        x: Its first point.
-        continues: Whether that is the last iterate of a round that went well.
-        status: The status with which the solve ends, or `RUNNING`.
-    """
-
-    round: Round
-    x: Vector
-    continues: Scalar
-    status: Scalar
-
-
 class Rounds(NamedTuple):
     """Plans the rounds of a problem."""
 
@@ -171,12 +77,23 @@ class Rounds(NamedTuple):
     def first(self, x: Vector) -> Round:
         """The round that evaluates x, with penalties too small to have any effect."""
         space, rows = self.problem.space, jnp.zeros_like(self.constraints.lower)
-        zero, inf, count, no = space.scalar(0), space.scalar(jnp.inf), jnp.int32(0), jnp.bool(False)
+        zero, inf, count = space.scalar(0), space.scalar(jnp.inf), jnp.int32(0)
         penalty = Penalty(zero, rows + 1)
-        dual = Dual(rows, penalty.of_rows())
-        sizes = RowSizes(rows, rows if self.problem.limits.tol is None else None)
         return Round(
-            dual, penalty, sizes, x, inf, inf, inf, no, count, count, count, zero, count, no
+            dual=Dual(rows, penalty.of_rows()),
+            penalty=penalty,
+            row_sizes=RowSizes(rows, rows if self.problem.limits.tol is None else None),
+            start=x,
+            start_violation=inf,
+            first_norm=inf,
+            last_gap=inf,
+            lenient=jnp.bool(False),
+            number=count,
+            stalls=count,
+            runaways=count,
+            farthest=zero,
+            failures=count,
+            retried=jnp.bool(False),
         )
 
     def optimality(self, present: Round) -> Optimality:
@@ -199,15 +116,6 @@ class Rounds(NamedTuple):
         allowed = self.optimality(present).allowed_gaps(present.lenient)
         return jnp.where(jnp.all(self._gaps(present, c) <= allowed), 0, goal)
 
-    def has_run_away(self, present: Round, iterate: Iterate) -> Scalar:
-        """Whether an iterate shows that f falls faster than the penalty rises."""
-        size = self.problem.space.max_norm
-        too_far = size(iterate.x) > RUNAWAY * jnp.maximum(size(present.start), 1)
-        violation = present.penalty.distance(self.constraints.violations(iterate.aux.c))
-        too_violated = violation > RUNAWAY_VIOLATION * jnp.maximum(present.start_violation, 1)
-        # An interpolated iterate holds the rows of its trial point, which may lie far beyond it.
-        return too_far | (too_violated & ~iterate.estimated)
-
     def after(self, present: Round, ending: Ending) -> Sequel:
         """The next round, or the status with which to end."""
         point, first, progress = ending.point, present.is_first, self._progress(present, ending)
@@ -220,13 +128,14 @@ class Rounds(NamedTuple):
 
         going_on = self._going_on(present._replace(lenient=lenient), point, progress, negligible)
         following = choose(ending.ran_away, self._going_back(present, point), going_on)
-        infeasible = ~negligible & ~ending.ran_away & self._seems_infeasible(following, point)
+        infeasible = failure.seems_infeasible(self.problem, following, point)
+        infeasible &= ~negligible & ~ending.ran_away
         status = first_of(
             (first, Status.RUNNING),
             (ending.stationary & met, Status.CONVERGED),
             (infeasible & present.retried, Status.INFEASIBLE),
-            (infeasible | ~_is_exhausted(following), Status.RUNNING),
-            otherwise=self._diagnosis(following, ending, negligible),
+            (infeasible | ~failure.is_exhausted(following), Status.RUNNING),
+            otherwise=failure.diagnosis(self.problem, following, ending, negligible),
         )
         following = choose(infeasible, self._retry(present, point.x), following)
         following = choose(first, self._after_first(present, point), following)
@@ -309,25 +218,6 @@ class Rounds(NamedTuple):
             dual=dual, penalty=penalty, start=point.x, start_violation=violation
         )
 
-    def _seems_infeasible(self, following: Round, point: Point) -> Scalar:
-        """Whether the gaps stay as they are, although the constraints now far outweigh f."""
-        pull = jnp.max(abs(point.multipliers) * following.penalty.row_scales)
-        ignores_f = value_scale(self.problem, point) <= self.problem.space.eps**0.5 * pull
-        return following.stalls >= jnp.where(ignores_f, STALLS_TO_GIVE_UP, MOST_STALLS)
-
-    def _diagnosis(self, following: Round, ending: Ending, negligible: Scalar) -> Scalar:
-        """The status that best explains why the rounds have led nowhere."""
-        space = self.problem.space
-        start_size = jnp.maximum(space.max_norm(self.problem.x0), 1)
-        far = space.eps * space.max_norm(ending.point.x) > LOST_START * start_size
-        far |= ending.ran_away & (following.farthest > LEAST_GROWTH * start_size)
-        return first_of(
-            (far, Status.UNBOUNDED),
-            (ending.status == Status.LINE_SEARCH_FAILED.value, Status.LINE_SEARCH_FAILED),
-            (negligible, Status.PRECISION_LOSS),
-            otherwise=Status.STALLED,
-        )
-
     def _retry(self, present: Round, x: Vector) -> Round:
         problem = self.problem
         fraction = RETRY_MOVE * scales.overall_size(problem, x)
@@ -348,8 +238,3 @@ class Rounds(NamedTuple):
             return jnp.where(v <= low, v + move, jnp.where(v >= high, v - move, v))
 
         return blockwise(inside, x, *self.problem.box)
-
-
-def _is_exhausted(present: Round) -> Scalar:
-    exhausted = (present.runaways >= MOST_RUNAWAYS) | (present.failures >= MOST_FAILURES)
-    return exhausted | (present.stalls >= MOST_STALLS) | (present.number >= MOST_ROUNDS)

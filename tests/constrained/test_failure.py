@@ -1,10 +1,11 @@
-"""The decisions that are made between the rounds of a solve with constraints."""
+"""When a solve with constraints gives up a round."""
 
 from types import SimpleNamespace
 
 import jax.numpy as jnp
 import pytest
 
+from cgjax.constrained.failure import has_run_away
 from cgjax.constrained.lagrangian import Terms
 from cgjax.constrained.rounds import Rounds
 from cgjax.core.constraints import Constraints
@@ -25,9 +26,9 @@ from cgjax.core.space import Space
 )
 def test_a_round_runs_away_only_by_what_is_known_of_its_iterate(size, row, interpolated, expected):
     start, zero = (jnp.ones(2),), jnp.zeros(1)
-    problem = SimpleNamespace(space=Space.of(start), limits=Limits(None, 1, 1))
-    rounds = Rounds(problem, Constraints((), zero, zero))
-    present = rounds.first(start)._replace(start_violation=0.0)
+    equation, limits = Constraints((), zero, zero), Limits(tol=None, maxiter=1)
+    problem = SimpleNamespace(space=Space.of(start), limits=limits, constraints=equation)
+    present = Rounds(problem, equation).first(start)._replace(start_violation=0.0)
     terms = Terms(value=0.0, g=start, c=zero + row, aux=None)
     iterate = Iterate((size * start[0],), start, 0.0, 1.0, terms, jnp.bool(interpolated))
-    assert rounds.has_run_away(present, iterate) == expected
+    assert has_run_away(problem, present, iterate) == expected
