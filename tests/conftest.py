@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 
@@ -16,17 +17,46 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+KEEPS_ALL_PASSES = pytest.StashKey[bool]()
+
+
+def needs_default_generator(test):
+    return test.get_closest_marker("optimised") is not None or test.path.parent.name == "xla"
+
+
+@functools.cache
+def turn_off_loop_passes():
+    """They only make loops faster, and take a fifth of XLA's time on a solve.
+
+    The next compilation reads the flag, and no flag turns them on again in this process.
+    """
+    passes = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+    os.environ["XLA_FLAGS"] = f"{USERS_FLAGS} --xla_disable_hlo_passes={passes}"
+    jax.jit(lambda: 0).lower().compile()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Puts the files that need all of XLA's passes first. Each worker takes files in this order."""
+    files = {test.path for test in items if needs_default_generator(test)}
+    for test in items:
+        test.stash[KEEPS_ALL_PASSES] = test.path in files
+    items.sort(key=lambda test: not test.stash[KEEPS_ALL_PASSES])
+
+
 @pytest.fixture(autouse=True)
 def compiler_flags(request):
     """Compiling is most of the suite's time, so each test gets the quickest flags that suit it."""
-    optimised = request.node.get_closest_marker("optimised") is not None
+    test = request.node
+    optimised = test.get_closest_marker("optimised") is not None
     # A flag that is left out keeps its last value, so XLA's defaults are spelled out too.
     flags = f" --xla_backend_optimization_level={3 if optimised else 0}"
     # JAX 0.10 also has an older code generator, which compiles twice as fast.
     if jax.__version_info__[:2] == (0, 10):
-        default = optimised or request.path.parent.name == "xla"
-        flags += f" --xla_cpu_use_fusion_emitters={str(default).lower()}"
+        flags += f" --xla_cpu_use_fusion_emitters={str(needs_default_generator(test)).lower()}"
         flags += f" --xla_cpu_parallel_codegen_split_count={32 if optimised else 1}"
+    if not test.stash[KEEPS_ALL_PASSES]:
+        turn_off_loop_passes()
     os.environ["XLA_FLAGS"] = USERS_FLAGS + flags
 
 

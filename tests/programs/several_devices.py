@@ -1,5 +1,7 @@
 """Solves on four CPU devices, each compared with the same solve on one."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 import cgjax
 
+gc.set_threshold(100_000)  # Tracing makes many small objects.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 MESH = jax.make_mesh((4,), ("d",), (AxisType.Auto,))
