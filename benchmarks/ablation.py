@@ -51,7 +51,9 @@ def scalar_scaling(before: scaling.Scaling, space: Any, pair: secant.Pair, step:
 
 
 SWITCHES = {
-    "interpolation": constants(search, MAX_EXTRAPOLATION=0),
+    "interpolation": replacement(
+        search.SafeguardedSearch, "_may_interpolate", lambda *_: jnp.bool(False)
+    ),
     "diagonal": replacement(scaling.Scaling, "learn", scalar_scaling),
     "pull": constants(scaling, PULL=0),
     "separable pull": constants(scaling, SEPARABLE_PULL=0),
