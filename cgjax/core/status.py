@@ -34,6 +34,11 @@ class Status(enum.IntEnum):
     INFEASIBLE = 9
     STOPPED = 99
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """Lets `Status(result.status)` take an array, which Python 3.13 does not look up itself."""
+        return next((status for status in cls if status.value == value), None)
+
     @property
     def message(self) -> str:
         """What happened, and what to try."""
