@@ -44,9 +44,8 @@ def assess(problem: cutest.Problem, run: Run) -> dict[str, Any]:
 
 
 def perturbed(problem: cutest.Problem, size: float) -> cutest.Problem:
-    """The problem with each entry of its start moved by about `size`·max(|x|, 0.01)."""
-    noise = np.random.default_rng(0).standard_normal(problem.x0.shape)
-    return problem._replace(x0=problem.x0 + size * np.maximum(np.abs(problem.x0), 0.01) * noise)
+    """The same problem from a `moved_start`."""
+    return problem._replace(x0=cutest.moved_start(problem.x0, size, seed=0))
 
 
 def work_ratio(costs: list[float], reference: list[float]) -> str:
