@@ -15,7 +15,7 @@ from cgjax.core import vectors
 from cgjax.core.branching import update_if
 from cgjax.core.space import Space
 from cgjax.xla import kernels, lanes, switches
-from cgjax.xla.in_place import apply_if
+from cgjax.xla.in_place import CONDITIONALS_COPY, apply_if
 from cgjax.xla.kernels import with_few_kernels
 
 pytestmark = pytest.mark.skipif(
@@ -164,7 +164,7 @@ def test_in_place_updates_copy_no_large_state():
 
     on, off = on_and_off("in-place updates", count_copies)
     assert on == 0
-    assert off > 0
+    assert off > 0 or not CONDITIONALS_COPY
 
 
 def test_no_folding_gives_a_solve_of_constants_one_input_that_is_not_constant():
