@@ -4,6 +4,7 @@
 are never written again.
 """
 
+import functools
 import pathlib
 import pickle
 import shutil
@@ -14,10 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint
 
 import cgjax
+from cgjax.checkpoints.storage import FORMAT_VERSION
 
+FOLDER = pathlib.Path(__file__).parent / "states"
+VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
 STEPS = 14
 START = {"head": np.linspace(-1.2, 1, 4), "tail": np.linspace(0.5, -0.5, 3)}
 
@@ -102,7 +105,24 @@ def named(tree):
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
+@functools.cache
+def fresh(name):
+    return CASES[name].init()
+
+
+def latest(name):
+    """The stored state of the present format. Unlike a fresh one, it takes no compiling."""
+    return pickle.loads((FOLDER / str(FORMAT_VERSION) / f"{name}.pickle").read_bytes())
+
+
+def restored(name, version="1", like=fresh):
+    with np.load(FOLDER / version / f"{name}.npz") as saved:
+        return cgjax.restore_state(saved, like(name))
+
+
 def store(folder):
+    import orbax.checkpoint  # The tests that import this module must not depend on Orbax.
+
     folder.mkdir()
     store_large(folder)
     for name, case in CASES.items():

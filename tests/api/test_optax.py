@@ -1,13 +1,10 @@
 """The optax transformations, in the loops that people have."""
 
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
 import pytest
-from flax import nnx
 
 import cgjax
 from cgjax import Status
@@ -150,60 +147,6 @@ def test_direction_alone_with_optax_line_search(default_promotion):
     )
     iterates, _ = run(opt, rosenbrock, ROSENBROCK_START, 80)
     assert np.abs(iterates - 1).max(axis=1).min() < 1e-6
-
-
-def test_optimistix(default_promotion):
-    solver = optimistix.OptaxMinimiser(cgjax.nonlinear_cg(), rtol=1e-9, atol=1e-9)
-    solution = optimistix.minimise(
-        lambda x, _: rosenbrock(x), solver, jnp.asarray(ROSENBROCK_START)
-    )
-    np.testing.assert_allclose(solution.value, 1, atol=1e-6)
-
-
-INPUTS = np.linspace(-1, 1, 32)[:, None]
-
-
-def test_equinox_network(default_promotion):
-    model = equinox.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
-    params, static = equinox.partition(model, equinox.is_array)
-    opt = cgjax.nonlinear_cg()
-
-    def loss(params):
-        return jnp.mean(
-            (jax.vmap(equinox.combine(params, static))(INPUTS) - np.sin(3 * INPUTS)) ** 2
-        )
-
-    @jax.jit
-    def step(params, state):
-        value, grad = jax.value_and_grad(loss)(params)
-        updates, state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        return equinox.apply_updates(params, updates), state
-
-    state = opt.init(params)
-    for _ in range(100):
-        params, state = step(params, state)
-    assert loss(params) < 1e-4
-
-
-def test_flax_network(default_promotion):
-    rngs = nnx.Rngs(0)
-    model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
-    optimizer = nnx.Optimizer(model, cgjax.nonlinear_cg(), wrt=nnx.Param)
-
-    def loss(model):
-        return jnp.mean((model(INPUTS.astype("f")) - np.sin(3 * INPUTS).astype("f")) ** 2)
-
-    @nnx.jit
-    def step(model, optimizer):
-        value, grad = nnx.value_and_grad(loss)(model)
-        graph = nnx.graphdef(model)
-        optimizer.update(
-            model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p))
-        )
-
-    for _ in range(100):
-        step(model, optimizer)
-    assert loss(model) < 1e-4
 
 
 @pytest.mark.parametrize("loss_dtype", [jnp.bfloat16, jnp.float32])

@@ -1,13 +1,11 @@
-"""`solver`, checkpoints, and the ways to watch a solve."""
+"""`solver`, and the ways to watch a solve."""
 
 import dataclasses
 
-import chex
 import jax
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
-import orbax.checkpoint
 import pytest
 import scipy.optimize
 
@@ -16,22 +14,6 @@ from cgjax import Status
 from tests.problems import ROSENBROCK_START, quadratic, rosenbrock
 
 SOLVER = cgjax.solver(rosenbrock)
-
-
-def stepped(state, steps):
-    for _ in range(steps):
-        state = SOLVER.step(state)
-    return state
-
-
-def test_checkpoint_resumes_exactly(tmp_path):
-    start = SOLVER.init(ROSENBROCK_START)
-    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "five", stepped(start, 5))
-        checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "five", cgjax.solver(rosenbrock).init([0, 0]))
-    chex.assert_trees_all_equal(stepped(restored, 5), stepped(start, 10))
-    assert SOLVER.result(stepped(start, 10)).nit == 10
 
 
 def test_steps_are_those_of_minimize_and_report_true_values():

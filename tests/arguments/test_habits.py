@@ -1,9 +1,7 @@
-"""JAX's checking modes, and the habits of Flax and SciPy users."""
+"""JAX's checking modes, and the habits of SciPy users."""
 
 import contextlib
 
-import chex
-import flax.serialization
 import jax
 import jax.numpy as jnp
 import jax.scipy.optimize
@@ -46,14 +44,6 @@ def test_checking_modes_trip_on_the_users_code():
     kept = []
     with jax.checking_leaks(), pytest.raises(Exception, match="Leaked trace"):
         cgjax.minimize(lambda x: kept.append(x) or x**2, 1.0, method="fr")
-
-
-def test_flax_serialization():
-    start = SOLVER.init(ROSENBROCK_START)
-    state = SOLVER.step(start)
-    restored = flax.serialization.from_bytes(start, flax.serialization.to_bytes(state))
-    assert SOLVER.result(restored).nit == 1
-    chex.assert_trees_all_equal(SOLVER.step(restored), SOLVER.step(state))
 
 
 def test_scipy_habits():

@@ -1,6 +1,5 @@
 """What may serve as x0."""
 
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,22 +35,6 @@ def test_other_leaves_come_back_as_given():
     result = cgjax.minimize(lambda p: jnp.sum((p["act"](p["w"]) - 0.5) ** 2), x0)
     assert (result.x["act"], result.x["b"], result.x["name"]) == (jnp.tanh, None, "layer")
     np.testing.assert_allclose(result.x["w"], np.arctanh(0.5))
-
-
-def test_equinox_module(default_promotion):
-    inputs = np.random.default_rng(0).normal(size=(20, 3))
-    model = equinox.nn.Sequential(
-        [
-            equinox.nn.Linear(3, 1, key=jax.random.key(0)),
-            equinox.nn.Dropout(0.25, inference=True),
-            equinox.nn.Lambda(jnp.tanh),
-        ]
-    )
-    target = np.tanh(inputs @ [0.3, -0.2, 0.1] + 0.4)
-    result = cgjax.minimize(lambda m: jnp.sum((jax.vmap(m)(inputs)[:, 0] - target) ** 2), model)
-    assert result.success
-    np.testing.assert_allclose(result.x[0].weight[0], [0.3, -0.2, 0.1])
-    assert result.x[1].p == 0.25 and result.jac[1].p is None
 
 
 @pytest.mark.parametrize("keywords", [{}, {"memory": 0, "jac": "forward"}])

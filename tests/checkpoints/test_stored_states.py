@@ -1,36 +1,29 @@
 """States stored by earlier releases still resume. Never regenerate the files in `states/`."""
 
-import functools
-import pathlib
 import pickle
-import shutil
 
-import chex
-import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint
 import pytest
 
 import cgjax
 from cgjax.checkpoints.storage import FORMAT_VERSION
 from tests.problems import ROSENBROCK_START, rosenbrock
-from tests.stored import CASES, LARGE, STEPS, Stepped, loss, named
-
-FOLDER = pathlib.Path(__file__).parents[1] / "states"
-VERSIONS = [str(version) for version in range(1, FORMAT_VERSION + 1)]
-
-
-@functools.cache
-def fresh(name):
-    return CASES[name].init()
-
-
-def restored(name, version="1"):
-    with np.load(FOLDER / version / f"{name}.npz") as saved:
-        return cgjax.restore_state(saved, fresh(name))
+from tests.stored import (
+    CASES,
+    FOLDER,
+    LARGE,
+    STEPS,
+    VERSIONS,
+    Stepped,
+    fresh,
+    loss,
+    named,
+    restored,
+)
+from tests.trees import assert_equal, assert_same_types
 
 
 def assert_descends(name, state):
@@ -43,7 +36,7 @@ def assert_descends(name, state):
 def test_the_present_format_is_as_stored(name):
     """If this fails, the state has changed: raise the format, and migrate the old one."""
     with np.load(FOLDER / str(FORMAT_VERSION) / f"{name}.npz") as saved:
-        chex.assert_trees_all_equal_shapes_and_dtypes(dict(saved), named(fresh(name)))
+        assert_same_types(dict(saved), named(fresh(name)))
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -87,17 +80,14 @@ def test_the_stored_pairs_give_the_stored_direction():
 @pytest.mark.parametrize("name", CASES)
 def test_every_container_gives_the_same_state(name, version, tmp_path):
     expected, like = restored(name, version), fresh(name)
-    shutil.unpack_archive(FOLDER / version / f"{name}-orbax.zip", tmp_path)
-    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-        from_orbax = checkpointer.restore(tmp_path / "state")
     unpickled = pickle.loads((FOLDER / version / f"{name}.pickle").read_bytes())
     leaves = jax.tree.leaves(unpickled)
     np.savez(tmp_path / "numbered.npz", *leaves)
     with np.load(tmp_path / "numbered.npz") as numbered:
-        for saved in (from_orbax, unpickled, leaves, numbered):
-            chex.assert_trees_all_equal(cgjax.restore_state(saved, like), expected)
-    for today in (expected, jax.tree.leaves(expected), flax.serialization.to_state_dict(expected)):
-        chex.assert_trees_all_equal(cgjax.restore_state(today, like), expected)
+        for saved in (unpickled, leaves, numbered):
+            assert_equal(cgjax.restore_state(saved, like), expected)
+    for today in (expected, jax.tree.leaves(expected)):
+        assert_equal(cgjax.restore_state(today, like), expected)
 
 
 @pytest.mark.parametrize("name", ["default", "optax-prp", "optax-direction"])
@@ -153,9 +143,9 @@ def test_a_large_solve_goes_on(version):
     solver, like = LARGE, LARGE.init(np.zeros(1200))
     unpickled = pickle.loads((FOLDER / version / "large.pickle").read_bytes())
     restored = cgjax.restore_state(jax.tree.leaves(unpickled), like)
-    chex.assert_trees_all_equal(cgjax.restore_state(unpickled, like), restored)
+    assert_equal(cgjax.restore_state(unpickled, like), restored)
     state = solver.step(unpickled)
-    chex.assert_trees_all_equal(state.arrays, solver.step(restored).arrays)
+    assert_equal(state.arrays, solver.step(restored).arrays)
     assert solver.result(state).nit == 6 and state.version == FORMAT_VERSION
     while (result := solver.result(state)).status == cgjax.Status.RUNNING:
         state = solver.step(state)

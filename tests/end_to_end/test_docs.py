@@ -1,16 +1,14 @@
 """The manual against the code. Every Python block runs; the blocks of a page share their names."""
 
 import inspect
-import pathlib
 import pkgutil
 import re
 
 import pytest
 
 import cgjax
+from tests.manual import DOCS, RECIPES, ROOT, python_blocks
 
-ROOT = pathlib.Path(__file__).parents[2]
-DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
 # On these pages, the comment after a `print` is its output.
 SHOWS_OUTPUT = [ROOT / "README.md", DOCS / "tutorial.md"]
@@ -25,7 +23,8 @@ def public_names(module):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, default_promotion, float32_at_first, capsys):
     text, names = page.read_text(), {"__name__": "manual"}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    # The recipes need other libraries, so `tests/clients` runs them one by one.
+    for block in [] if page == RECIPES else python_blocks(text):
         exec(compile(block, page.name, "exec"), names)
         printed = capsys.readouterr().out.splitlines()
         if page in SHOWS_OUTPUT and (

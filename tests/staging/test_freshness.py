@@ -9,12 +9,10 @@ import sys
 import types
 from typing import NamedTuple
 
-import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
 
 import cgjax
 from cgjax.linesearch import Decision
@@ -29,7 +27,9 @@ class Slotted:
     c: float
 
 
-class ReadsGlobal(equinox.Module):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ReadsGlobal:
     def __call__(self):
         return GLOBAL
 
@@ -117,20 +117,6 @@ def test_objects_in_args():
     args[0].c = 2.0
     args[1].append(3.0)
     assert minimize(fun, 0.0, args).x == pytest.approx(4)
-
-
-def test_flax_models(default_promotion):
-    model, layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), linen.Dense(1)
-    variables = layer.init(jax.random.key(0), jnp.zeros(1))
-
-    def fun(x):
-        return jnp.sum((x - model(jnp.zeros(1)) - layer.apply(variables, jnp.zeros(1))) ** 2)
-
-    assert minimize(fun, 5.0).x == pytest.approx(0, abs=1e-8)
-    nnx.update(model, jax.tree.map(lambda v: v + 2, nnx.state(model)))
-    assert minimize(fun, 5.0).x == pytest.approx(2)
-    variables["params"]["bias"] += 1
-    assert minimize(fun, 5.0).x == pytest.approx(3)
 
 
 def test_changes_of_structure_and_precision():

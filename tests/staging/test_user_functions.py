@@ -8,10 +8,8 @@ import weakref
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import pytest
-from flax import nnx
 from jax.interpreters import ad, mlir
 
 import cgjax
@@ -149,21 +147,6 @@ def test_float64_within_a_float32_solve(around, default_promotion):
             assert result.x.dtype == np.float32 and float(result.x) == pytest.approx(c, abs=1e-4)
 
 
-def test_only_the_params_of_an_nnx_model_move(default_promotion):
-    model = nnx.BatchNorm(2, use_running_average=True, rngs=nnx.Rngs(0))
-    graph, state = nnx.split(model)
-
-    def loss(model):
-        return jnp.sum((model(jnp.eye(2)) - 3) ** 2)
-
-    for fitted in (
-        minimize(loss, model, tol=1e-3).x,
-        minimize(lambda tree: loss(nnx.merge(graph, tree["a"])), {"a": state}, tol=1e-3).x["a"],
-    ):
-        np.testing.assert_allclose(fitted.bias[...], 3, atol=1e-2)
-        assert (fitted.mean[...] == 0).all() and (fitted.var[...] == 1).all()
-
-
 SHARED_SOLVER = cgjax.solver(lambda x, model: model.loss(x), method="fr", tol=1e-9)
 
 
@@ -186,18 +169,6 @@ def test_an_object_that_holds_its_own_solver_state_is_freed(shared):
     del model, solver, given
     gc.collect()
     assert [reference() for reference in watched] == [None, None]
-
-
-def test_an_objective_that_calls_lineax_compiles_once(compilations, default_promotion):
-    def fun(x, b):
-        matrix = lineax.MatrixLinearOperator(jnp.diag(1 + x**2))
-        return jnp.sum((lineax.linear_solve(matrix, b).value - 1) ** 2)
-
-    for index, b in enumerate((2.0, 5.0)):
-        compilations.clear()
-        result = minimize(fun, np.full(2, 0.8), np.full(2, b))
-        assert bool(compilations) == (index == 0)
-        np.testing.assert_allclose(np.abs(result.x), np.sqrt(b - 1), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Rearranging a function for XLA changes none of its results."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 
 from cgjax.xla.kernels import with_few_kernels
 from cgjax.xla.kernels.reductions import LONGEST_SUM
+from tests.trees import assert_same_types
 
 
 def mixed(v, a, count, flag):
@@ -29,7 +29,7 @@ def test_results_are_those_of_the_function(size):
         for flag in (np.True_, np.False_):
             args = v, np.float64(a), np.int32(3), flag
             results, expected = rearranged(mixed, *args), jax.jit(mixed)(*args)
-            chex.assert_trees_all_equal_dtypes(results, expected)
+            assert_same_types(results, expected)
             for result, right in zip(results, expected, strict=True):
                 np.testing.assert_allclose(result, right, rtol=1e-10)
 
