@@ -1,13 +1,15 @@
 """Calls and accuracy on small losses from practice, without `tol`, in both precisions.
 
-python -m benchmarks.practice [--against CHECKOUT] [--resume] [LOSS ...]
+python -m benchmarks.practice [--against CHECKOUT] [--tf32] [--resume] [LOSS ...]
 """
 
 import argparse
+import contextlib
 import functools
 import importlib
 import statistics
 import sys
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +17,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from benchmarks import tf32
 from benchmarks.ledger import Ledger, print_table
 from benchmarks.problems.practice import LOSSES, Loss
 
@@ -56,11 +59,11 @@ def measure(cgjax: ModuleType, name: str, precision: str) -> dict[str, Any]:
     return {"calls": mean(calls), "successes": sum(successes), "error": mean(errors)}
 
 
-def report(ledger: Ledger, names: list[str], labels: list[str]) -> None:
+def report(ledger: Ledger, names: list[str], labels: list[str], precisions: Sequence[str]) -> None:
     """Print a table for each precision. Means are geometric."""
     columns = {"calls": "Calls", "successes": f"Successes of {STARTS}", "error": "Error in x"}
     formats = {"calls": ".0f", "successes": "d", "error": ".0e"}
-    for precision in PRECISIONS:
+    for precision in precisions:
         table = {n: [ledger[f"{n} {precision}", label] for label in labels] for n in names}
         table["All"] = [
             {
@@ -83,18 +86,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=list(LOSSES), metavar="LOSS")
     parser.add_argument("--against", metavar="CHECKOUT", help="also run the cgjax in this folder")
+    parser.add_argument("--tf32", action="store_true", help="float32 with a GPU's default products")
     parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    ledger = Ledger("practice", given.resume)
+    ledger = Ledger("practice-tf32" if given.tf32 else "practice", given.resume)
+    precisions = ("float32",) if given.tf32 else PRECISIONS
     checkouts = {"ours": None} | ({"theirs": given.against} if given.against else {})
-    for label, checkout in checkouts.items():
-        cgjax = imported_from(checkout)
-        for name in tqdm(given.names, desc=label, leave=False):
-            for precision in PRECISIONS:
-                if (key := (f"{name} {precision}", label)) not in ledger:
-                    ledger[key] = measure(cgjax, name, precision)
-    report(ledger, given.names, list(checkouts))
+    with tf32.imitated() if given.tf32 else contextlib.nullcontext():
+        for label, checkout in checkouts.items():
+            cgjax = imported_from(checkout)
+            for name in tqdm(given.names, desc=label, leave=False):
+                for precision in precisions:
+                    if (key := (f"{name} {precision}", label)) not in ledger:
+                        ledger[key] = measure(cgjax, name, precision)
+    report(ledger, given.names, list(checkouts), precisions)
 
 
 if __name__ == "__main__":

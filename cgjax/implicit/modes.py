@@ -15,6 +15,7 @@ from jax.extend.core import subjaxprs
 
 from cgjax.core.objective import Evaluation
 from cgjax.core.vectors import PyTree
+from cgjax.xla import matmuls
 
 Linear = Callable[[PyTree], PyTree]
 
@@ -99,9 +100,13 @@ def _from_backward(backward: Linear, x: PyTree, image: list[jax.Array]) -> Linea
 
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
-    """Add the remedy to the errors of a function that JAX cannot differentiate often enough."""
+    """Add the remedy to the errors of a function that JAX cannot differentiate often enough.
+
+    The block has full precision too, as JAX may trace it long after the solve has returned.
+    """
     try:
-        yield
+        with matmuls.full_precision():
+            yield
     except (ValueError, TypeError, NotImplementedError, RuntimeError) as error:
         words = ("differentiat", "autodiff", "jvp", "vjp", "transpose")
         if not any(word in str(error).lower() for word in words):

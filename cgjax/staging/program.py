@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
 
 from cgjax.core.checks import is_traced
 from cgjax.staging import cache, control_flow
+from cgjax.xla import matmuls
 
 RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 # The functions among the parameters of these primitives have no effect on any value.
@@ -225,6 +226,7 @@ class Program:
             self.opaque |= traced is None
 
 
+@matmuls.full_precision()
 def _trace_rules(equations: list[Any]) -> Program | None:
     """What the equations' rules compute, if they are plain `custom_jvp` rules with no data."""
     # A rule that is told which tangents are zero may do something else for each case.

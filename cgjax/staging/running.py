@@ -19,6 +19,7 @@ from cgjax.staging.errors import differentiating
 from cgjax.staging.method_key import method_key
 from cgjax.staging.program import Derivatives, Usage, separate
 from cgjax.staging.traced import Lifted, Traced
+from cgjax.xla import matmuls
 from cgjax.xla.folding import hidden_until_run_time
 
 P = TypeVar("P", Problem, RootProblem)
@@ -73,7 +74,7 @@ class Prepared(Generic[P]):
             numbers=not staged,  # An enclosing `jit` compiles anyway, and gains from constants.
             callbacks=plain,  # Only a plain call can wait until they have run.
         )
-        with cache.registry() as register, differentiating():
+        with cache.registry() as register, differentiating(), matmuls.full_precision():
             problem = self._map(lambda traced: traced.lifted(self._usage(traced, usage), register))
             leaves, tree = jax.tree.flatten(_never_folded(problem) if staged else problem)
 

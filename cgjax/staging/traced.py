@@ -14,6 +14,7 @@ import numpy as np
 
 from cgjax.core.checks import refuse_derivatives
 from cgjax.staging.program import Derivatives, Program, Usage, separate
+from cgjax.xla import matmuls
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +29,8 @@ class Traced:
         """Trace `function(*arguments)` now."""
         # JAX keeps the trace of a function that it has seen, so it must be shown a new one.
         trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
-        return cls(*trace(*arguments))
+        with matmuls.full_precision():
+            return cls(*trace(*arguments))
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)

@@ -11,5 +11,7 @@ it off. Read only the one that you need:
     "in-place updates"  in_place.py    updates a large state conditionally without copying it
     "no folding"        folding.py     keeps a solve of constants from compiling very slowly
 
+`matmuls.py` is the exception: it keeps XLA from rounding the inputs of products on a GPU or TPU.
+
 Nothing here imports the rest of cgjax.
 """

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from cgjax.xla import switches
+from cgjax.xla import matmuls, switches
 from cgjax.xla.one_kernel import branches, limits, primitive, rewriting
 
 
@@ -60,6 +60,8 @@ def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: An
             return None
     closed, suits_batch = rewriting.rewritten(closed), work <= limits.LARGEST_IN_BATCH
 
+    # JAX traces this only when it lowers the program, by which time the caller's setting has ended.
+    @jax.default_matmul_precision(matmuls.precision())
     def on_leaves(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(jax.tree.unflatten(treedef, leaves)))
 
