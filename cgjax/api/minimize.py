@@ -1,5 +1,6 @@
 """`minimize`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
 from cgjax.minimization import driver
 from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.fit_loop import FitLoop
 from cgjax.staging import checking
 from cgjax.staging.running import Prepared
 
@@ -149,4 +151,5 @@ def check_keywords(
 
 
 def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:
-    return presenter.arrays(driver.solve(problem, loop_for(algorithm)))
+    passes = functools.partial(FitLoop, algorithm) if presenter.is_fit else loop_for(algorithm)
+    return presenter.arrays(driver.solve(problem, passes))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,10 @@ import numpy as np
 from cgjax.api.minimize import minimize
 from cgjax.api.on_host import on_host
 from cgjax.arguments.options import MINIMIZE_KEYS, check_keys
+from cgjax.core.checks import refuse_derivatives
 from cgjax.core.result import Result
 from cgjax.staging import args as staged_args
+from cgjax.staging import float64
 from cgjax.staging.callbacks import Errors, wants_result
 
 # SciPy has no arguments by these names, except `tol`, which it too passes on among the options.
@@ -29,6 +30,7 @@ KEYWORDS = (
     "history",
     "progress",
 )
+_NO_DERIVATIVE = "JAX cannot differentiate {}, which runs in Python. For Newton-CG, pass hessp too."
 
 
 def scipy_method(
@@ -50,7 +52,8 @@ def scipy_method(
     It also serves `basinhopping`, `shgo`, `dual_annealing` and other code that passes `method` on.
     SciPy calls it with the arguments below. The first solve compiles, and later ones reuse that.
 
-    The solve has JAX's precision. If that is float32 and `x0` is float64, it warns.
+    The solve has the precision of `x0`, which is float64 unless it is a float32 array, whatever
+    JAX's setting is.
 
     Args:
         fun: `fun(x, *args)` returns a real scalar. If JAX can trace it, it is compiled, so a side
@@ -93,15 +96,13 @@ def scipy_method(
     keywords |= {"options": options, "callback": _watcher(callback, path, host)}
     if hessp is not None:
         keywords.setdefault("method", "Newton-CG")
-    if bounds is not None:
-        keywords["bounds"] = host.bounds_for_jax()
     if constraints:
         keywords["constraints"] = constraints
 
     fun, jac = _without_memo(fun, jac)
     functions = {"fun": fun, "jac": jac, "hessp": hessp}
-    result = _solve(functions, args if isinstance(args, tuple) else (args,), keywords, host)
-    converted = host.result(result)
+    args = args if isinstance(args, tuple) else (args,)
+    converted = host.result(_solve_in_precision_of_start(functions, args, keywords, host))
     if path is not None:
         converted.allvecs = path
     return converted
@@ -124,12 +125,6 @@ class _Host:
     def of(cls, x0: Any, bounds: Any) -> "_Host":
         x0 = np.atleast_1d(np.asarray(x0))
         x0 = x0 if jnp.issubdtype(x0.dtype, jnp.inexact) else x0.astype(float)
-        if jax.dtypes.canonicalize_dtype(x0.dtype) != x0.dtype:
-            warnings.warn(
-                "x0 is float64, but JAX is set to float32, so cgjax solves in float32. Call "
-                'jax.config.update("jax_enable_x64", True) first, or pass a float32 start.',
-                stacklevel=4,  # This is the caller of SciPy's `minimize`.
-            )
         return cls(x0, None if bounds is None else _lower_and_upper(bounds, x0.size))
 
     def bounds_for_jax(self) -> tuple[np.ndarray, ...]:
@@ -181,17 +176,37 @@ class _Host:
             return [np.full(kind.shape, np.nan, kind.dtype) for kind in types]
 
         def call(*inputs: Any) -> Any:
-            outputs = jax.pure_callback(run, types, *inputs[: _vector_count(name)])
+            given = refuse_derivatives(inputs[: _vector_count(name)], _NO_DERIVATIVE.format(name))
+            outputs = float64.call_on_host(run, types, *given)
             return outputs if len(outputs) > 1 else outputs[0]
 
         return call
+
+
+class _NeedsFloat32(Exception):
+    """JAX can trace a function in float32 only, as one whose loop carries a float32 array."""
+
+
+def _solve_in_precision_of_start(
+    functions: dict[str, Any], args: tuple[Any, ...], keywords: dict[str, Any], host: _Host
+) -> Result:
+    if jnp.finfo(host.x0.dtype).bits == 64:
+        try:
+            with float64.scope():
+                return _solve(functions, args, keywords, host)
+        except _NeedsFloat32 as error:
+            # The warning points at the caller of SciPy's `minimize`.
+            float64.warn_of_float32(*error.args, stacklevel=4)
+    return _solve(functions, args, keywords, host)
 
 
 def _solve(
     functions: dict[str, Any], args: tuple[Any, ...], keywords: dict[str, Any], host: _Host
 ) -> Result:
     """Minimise, and call in Python those of the functions that JAX cannot trace."""
-    solve = functools.partial(minimize, x0=host.x0, args=args, **keywords)
+    # JAX may reuse its conversion of an array that it has seen, under either precision.
+    x0, bounds = host.x0.copy(), host.bounds_for_jax() or None
+    solve = functools.partial(minimize, x0=x0, args=args, bounds=bounds, **keywords)
     try:
         return solve(**functions)
     except Exception:
@@ -203,6 +218,11 @@ def _solve(
         }
         if not failures:
             raise
+    if float64.is_widened():
+        for name, failure in failures.items():
+            with jax.enable_x64(False):
+                if not _tracing_error(name, functions[name], host.x0, args):
+                    raise _NeedsFloat32(name, failure)
     if not functions["jac"] and "fun" in failures:
         functions["fun"](
             host.point(host.x0), *args
@@ -228,7 +248,7 @@ def _tracing_error(name: str, function: Any, x0: Any, args: tuple[Any, ...]) -> 
         function(*vectors, *given.args)
 
     try:
-        staged_args.trace(call, staged_args.Arguments(args, []), *[x0] * _vector_count(name))
+        staged_args.trace(call, staged_args.Arguments(args, []), *[x0.copy()] * _vector_count(name))
     except Exception as error:
         return error
     return None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from cgjax.core.box import Box
 from cgjax.core.checks import is_traced
 from cgjax.core.layout import Layout
 from cgjax.core.manifold import Product
-from cgjax.core.trees import ARRAY_TYPES, is_numeric
+from cgjax.core.trees import ARRAY_TYPES, is_array, is_numeric
 from cgjax.core.vectors import PyTree
 
 FORMS = "(lower, upper), a scipy.optimize.Bounds, or one (min, max) pair per unknown"
@@ -33,6 +34,36 @@ def read_bounds(bounds: Any, x0: PyTree, layout: Layout, manifolds: Product | No
             return box
     # Traced bounds cannot raise an error. With NaN, an empty box ends in a failure status instead.
     return Box(tuple(jnp.where(a <= b, a, jnp.nan) for a, b in zip(*box, strict=True)), box.upper)
+
+
+def as_in_fits(bounds: Any, x0: PyTree) -> Any:
+    """The bounds of a fit, where two pairs for two unknowns are (lower, upper), as in SciPy's."""
+    is_sequence = isinstance(bounds, (list, tuple)) or (is_array(bounds) and np.ndim(bounds) == 2)
+    has_two_unknowns = isinstance(x0, jax.Array) and x0.size == 2
+    if not (has_two_unknowns and is_sequence and len(bounds) == 2 and all(map(_is_pair, bounds))):
+        return bounds
+    are_tuples = all(isinstance(item, tuple) for item in bounds)
+    # SciPy's fits take no None, so two tuples that hold one are a pair for each unknown.
+    if are_tuples and any(end is None for end in (*bounds[0], *bounds[1])):
+        return bounds
+    sides = [
+        [end if v is None else v for v in side]
+        for side, end in zip(bounds, (-math.inf, math.inf), strict=True)
+    ]
+    (lower, upper), is_known = sides, not is_traced(bounds)
+    if isinstance(bounds, list) and are_tuples:
+        # In `minimize` this is a pair for each unknown. It is so here if SciPy would refuse it.
+        if is_known and (lower[1] == upper[0] or not np.less(lower, upper).all()):
+            return bounds
+    elif isinstance(bounds, tuple) and all(map(is_array, bounds)):
+        return bounds
+    elif not (is_known and np.array_equal(lower, upper)):
+        return SimpleNamespace(lb=lower, ub=upper)
+    raise ValueError(
+        "bounds is ambiguous: with two unknowns, SciPy's least_squares reads [(a, b), (c, d)] as "
+        "(lower, upper), and its minimize as a (min, max) pair for each. Write ([a, b], [c, d]) for "
+        "the first meaning, and ([a, c], [b, d]) for the second."
+    )
 
 
 def _has_room(low: Any, high: Any) -> Any:

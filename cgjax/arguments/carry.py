@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from cgjax.core.integers import as_exact_array
 from cgjax.core.trees import is_array_or_number
 from cgjax.core.vectors import PyTree, Scalar, Vector
 
@@ -50,8 +51,7 @@ def read_carry(carry: PyTree) -> Carry:
 def _with_fixed_dtype(leaf: Any) -> jax.Array:
     if not (is_array_or_number(leaf) or isinstance(leaf, bool)):
         raise TypeError(f"carry must be a pytree of arrays and numbers, but holds {leaf!r}.")
-    # This makes a copy, as the user could change a NumPy array in place.
-    return jnp.array(leaf, jnp.result_type(leaf))
+    return as_exact_array("carry", leaf)
 
 
 def _conform(path: Any, leaf: Any, like: jax.Array) -> jax.Array:

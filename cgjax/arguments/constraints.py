@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
 from cgjax.core.constraints import Constraint, Constraints
+from cgjax.core.integers import as_array
 from cgjax.core.layout import Layout
 from cgjax.core.objective import conjugate
 from cgjax.core.space import Space
@@ -165,7 +166,7 @@ def _trace(
 
     def pullback(given: Arguments, x: Vector, w: jax.Array) -> Vector:
         matrix = call(statement.jac, given, x)
-        matrix = jnp.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+        matrix = as_array(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
         has_rows = w.size == 1 or x[0].size == 1 or matrix.shape[:1] == w.shape
         if len(layout.types) != 1 or matrix.size != w.size * x[0].size or not has_rows:
             raise ValueError(
@@ -201,7 +202,7 @@ def _read_rows(name: str, returned: PyTree) -> PyTree:
         raise TypeError(
             f"{name} must return real numbers. Return (c.real, c.imag) for a complex c."
         )
-    return jax.tree.map(jnp.asarray, with_scalars_joined(returned))
+    return jax.tree.map(as_array, with_scalars_joined(returned))
 
 
 def _whole(rows: jax.Array) -> jax.Array:
@@ -230,7 +231,7 @@ def _spread(name: str, limit: PyTree, shapes: PyTree, space: Space) -> jax.Array
     """A limit, which may be a scalar or a pytree prefix of the result, as an entry for each row."""
 
     def over(limit: Any, part: PyTree) -> list[jax.Array]:
-        array = jnp.asarray(limit).astype(space.dtype)
+        array = as_array(limit).astype(space.dtype)
         # SciPy counts a scalar result as an array of one entry.
         array = array.reshape(()) if array.size == 1 else array
         return [jnp.broadcast_to(array, leaf.shape).ravel() for leaf in jax.tree.leaves(part)]

@@ -1,5 +1,7 @@
 """Reads the data of `curve_fit`, and turns its model into a function for the residuals."""
 
+import inspect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +10,69 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import linalg
 
+from cgjax.arguments.columns import Columns, named_columns
 from cgjax.core.checks import is_traced
+from cgjax.core.integers import as_array
 from cgjax.core.layout import as_floats
 from cgjax.core.trees import is_array, is_numeric
 from cgjax.core.vectors import PyTree
+
+# Data are blurred if rounding them to the fit's precision moves them by this share of their range.
+BLUR = 1e-3
+# The correlations of a computed matrix may differ by this much across its diagonal.
+ASYMMETRY = 1e-4
+
+
+class Data(NamedTuple):
+    """`xdata` and `ydata` as arrays, before any has been rounded.
+
+    Attributes:
+        x: One array, a table by the names of its columns, or a pytree that the model takes as it is.
+        is_table: Whether x is such a table.
+    """
+
+    x: PyTree
+    y: Any
+    is_table: bool
+
+    @classmethod
+    def of(cls, xdata: Any, ydata: Any) -> "Data":
+        columns = named_columns(xdata)
+        x = _read_xdata(xdata) if columns is None else columns
+        return cls(x, _numbers("ydata", ydata), columns is not None)
+
+    @property
+    def arrays(self) -> list[Any]:
+        """The arrays of numbers. A Python number beside them is taken for a setting."""
+        return [v for v in jax.tree.leaves((self.x, self.y)) if is_array(v) and is_numeric(v)]
+
+    @property
+    def are_double(self) -> bool:
+        """Whether SciPy would compute in float64, and no array has chosen a type for JAX."""
+        on_host = [v for v in self.arrays if not isinstance(v, jax.Array)]
+        if any(v.dtype in (np.float64, np.complex128) or _exceeds_float32(v) for v in on_host):
+            return True
+        return len(on_host) == len(self.arrays) and all(v.dtype.kind in "iu" for v in on_host)
+
+    def real_type(self) -> Any:
+        """The widest floating type among the data under JAX's present setting, of 32 bits or more."""
+        floats = [jnp.finfo(v.dtype) for v in self.arrays if jnp.issubdtype(v.dtype, jnp.inexact)]
+        is_double = self.are_double or not floats or any(kind.bits == 64 for kind in floats)
+        return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+
+    def are_blurred(self) -> bool:
+        """Whether the fit's precision would make other data of them, as float32 does of Unix times."""
+        dtype = self.real_type()
+
+        def is_blurred(values: np.ndarray) -> bool:
+            exact = np.stack([values.real, values.imag]).astype(float).reshape(2, -1)
+            with np.errstate(over="ignore"):
+                moves = abs(exact.astype(dtype) - exact).max(1)
+            spread = np.ptp(exact, axis=1)
+            return bool((moves > BLUR * np.where(spread > 0, spread, abs(exact[:, 0]))).any())
+
+        on_host = [v for v in self.arrays if isinstance(v, np.ndarray) and v.size]
+        return dtype != np.float64 and any(map(is_blurred, on_host))
 
 
 class Curve(NamedTuple):
@@ -29,27 +90,37 @@ class Curve(NamedTuple):
     errors: jax.Array | None
     factor: jax.Array | None
 
+    def weighted(self, values: jax.Array) -> jax.Array:
+        """The values in units of the data's errors."""
+        if self.factor is not None:
+            return linalg.solve_triangular(self.factor.astype(values.dtype), values, lower=True)
+        return values if self.errors is None else values / self.errors.astype(values.dtype)
 
-def read_curve(xdata: Any, ydata: Any, sigma: Any) -> Curve:
+
+def read_curve(data: Data, sigma: Any) -> Curve:
     """Check the data. What cannot be checked while it is traced makes the fit NaN instead."""
+    dtype = data.real_type()
     with jax.ensure_compile_time_eval():
-        x, y = _read_xdata(xdata), as_floats(_numbers("ydata", ydata))
+        x, y = data.x, _as_type(data.y, dtype)
+        x = Columns.of(x) if data.is_table else _as_type(x, dtype) if is_array(x) else x
         if not y.size:
             raise ValueError("ydata is empty.")
         errors = factor = None
+        finite = "must be finite. Leave out any points that are NaN or inf"
+        # The model may not read every column of a table.
         checks = [
-            ("xdata", _is_finite(x), "must be finite"),
-            ("ydata", _is_finite(y), "must be finite"),
+            ("xdata", data.is_table or _is_finite(x), finite),
+            ("ydata", _is_finite(y), finite),
         ]
         if sigma is not None:
-            sigma = _numbers("sigma", sigma).astype(jnp.finfo(y.dtype).dtype)
+            sigma = _as_type(_numbers("sigma", sigma), dtype).astype(dtype)
             if sigma.shape == y.shape or sigma.size == 1:
                 errors = sigma if sigma.shape == y.shape else sigma.reshape(())
-                checks.append(
-                    ("sigma", ((sigma > 0) & (sigma < np.inf)).all(), "must be positive and finite")
-                )
+                is_positive = ((sigma > 0) & (sigma < np.inf)).all()
+                checks.append(("sigma", is_positive, "must be positive and finite"))
             elif y.ndim == 1 and sigma.shape == 2 * y.shape:
                 factor = jnp.linalg.cholesky(sigma)
+                checks.append(("sigma", _is_symmetric(sigma), "must be symmetric, as a matrix"))
                 checks.append(
                     ("sigma", _is_finite(factor), "must be positive definite, as a matrix")
                 )
@@ -60,50 +131,121 @@ def read_curve(xdata: Any, ydata: Any, sigma: Any) -> Curve:
                 )
         for name, holds, demand in checks:
             if is_traced(holds):
-                y = jnp.where(holds, y, jnp.nan)
+                y = y + jnp.where(holds, 0, jnp.nan).astype(y.dtype)
             elif not holds:
-                raise ValueError(f"{name} {demand}. Leave out any points that are NaN or inf.")
+                raise ValueError(f"{name} {demand}.")
     return Curve(x, y, errors, factor)
+
+
+def read_guess(p0: Any, dtype: Any) -> jax.Array:
+    """`p0` as a vector of the data's type. A JAX array of a wider type keeps that."""
+    guess = None if p0 is None else _numbers("p0", p0)
+    if guess is None or jnp.iscomplexobj(guess) or guess.ndim > 1:
+        raise ValueError("p0 must give one real number for each parameter of f.")
+    is_wider = isinstance(p0, jax.Array) and p0.dtype == np.float64 and not p0.weak_type
+    return jnp.atleast_1d(jnp.asarray(guess, np.float64 if is_wider else dtype))
+
+
+def read_limits(bounds: Any) -> Any:
+    """SciPy's `curve_fit` has no form with a pair for each parameter, so two items are never one."""
+    if not (isinstance(bounds, (tuple, list, np.ndarray)) and len(bounds) == 2):
+        return bounds
+
+    def side(given: Any, missing: float) -> Any:
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        filled = jax.tree.map(
+            lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None
+        )
+        return _numbers("bounds", filled)
+
+    ends = zip(bounds, (-math.inf, math.inf), strict=True)
+    return tuple(None if given is None else side(given, missing) for given, missing in ends)
 
 
 def residuals_of(model: Callable[..., Any]) -> Callable[[jax.Array, Curve], jax.Array]:
     """The function (p, curve) ↦ the model's misfit, in units of the data's errors."""
 
     def residuals(p: jax.Array, curve: Curve) -> jax.Array:
-        values = jnp.asarray(model(curve.x, *jnp.unstack(p)))
+        try:
+            values = as_array(model(curve.x, *jnp.unstack(p)))
+        except TypeError as error:
+            if "argument" in str(error) and not _takes(model, 1 + len(p)):
+                raise TypeError(
+                    f"p0 has {len(p)} value(s), but f has the signature {inspect.signature(model)}. "
+                    "Give one for each parameter after the first."
+                ) from error
+            raise
         if values.shape not in ((), curve.y.shape):
             raise ValueError(
                 f"f(xdata, *p) has shape {values.shape}, but ydata has {curve.y.shape}."
             )
-        misfit = values - curve.y
-        if curve.factor is not None:
-            return linalg.solve_triangular(curve.factor.astype(misfit.dtype), misfit, lower=True)
-        return misfit if curve.errors is None else misfit / curve.errors.astype(misfit.dtype)
+        return curve.weighted(values - curve.y)
 
     return residuals
 
 
-def _numbers(name: str, value: Any) -> jax.Array:
-    """An array from an array, from nested lists, or from something like a pandas Series."""
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether the function takes this many arguments, for all that its signature shows."""
     try:
-        return jnp.asarray(value if is_traced(value) or is_array(value) else np.asarray(value))
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)
+    return True
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """A JAX array as it is, and lists or something like a pandas Series as a NumPy array."""
+    try:
+        if isinstance(value, jax.Array) or is_traced(value):
+            return as_array(value)
+        array = np.asarray(value)
+        is_python = isinstance(value, (list, tuple, range, int)) and array.dtype.kind in "iu"
+        return (
+            array.astype(float)
+            if is_python or array.dtype.kind in "bOMm" or not is_numeric(array)
+            else array
+        )
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers, got {value!r}.") from error
 
 
 def _read_xdata(xdata: Any) -> PyTree:
-    """As in SciPy, arrays and lists become one float array. Anything else reaches f as it is."""
+    """As in SciPy, arrays and lists become one array. Anything else keeps its structure."""
     if isinstance(xdata, (list, tuple)):
-        members = [_read_xdata(member) for member in xdata if not is_numeric(member)]
-        if not all(map(is_array, members)) or len({np.shape(v) for v in xdata}) > 1:
-            return xdata
-    elif not (is_numeric(xdata) or hasattr(xdata, "__array__")):
+        members = [member if is_numeric(member) else _read_xdata(member) for member in xdata]
+        if all(map(is_numeric, members)) and len(set(map(np.shape, members))) <= 1:
+            is_jax = any(isinstance(member, jax.Array) for member in members)
+            is_jax &= is_traced(members) or not any(isinstance(v, np.ndarray) for v in members)
+            return as_array(members) if is_jax else _numbers("xdata", members)
+    elif is_numeric(xdata) or isinstance(xdata, range) or hasattr(xdata, "__array__"):
+        return _numbers("xdata", xdata)
+    is_series = lambda leaf: hasattr(leaf, "__array__") and not is_array(leaf)  # noqa: E731
+    if not any(map(is_series, jax.tree.leaves(xdata))):
         return xdata
-    return as_floats(_numbers("xdata", xdata))
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_series(leaf) else leaf, xdata)
+
+
+def _as_type(array: Any, dtype: Any) -> jax.Array:
+    """A JAX array whose real numbers have this type."""
+    if jnp.iscomplexobj(array):
+        dtype = np.result_type(dtype, np.complex64)
+    with np.errstate(over="ignore"):
+        return as_floats(array.astype(dtype))
+
+
+def _exceeds_float32(array: np.ndarray) -> bool:
+    """Whether these are integers that float32 would round."""
+    return array.dtype.kind in "iu" and bool(np.any(abs(array.astype(float)) > 2**24))
+
+
+def _is_symmetric(matrix: jax.Array) -> Any:
+    deviations = jnp.sqrt(abs(jnp.diagonal(matrix)))
+    allowed = ASYMMETRY * jnp.outer(deviations, deviations)
+    return ~(abs(matrix - matrix.T) > allowed).any()
 
 
 def _is_finite(tree: PyTree) -> Any:
     finite: Any = True
     for leaf in filter(is_numeric, jax.tree.leaves(tree)):
-        finite &= jnp.isfinite(leaf).all()
+        finite &= (jnp if isinstance(leaf, jax.Array) else np).isfinite(leaf).all()
     return finite

@@ -13,6 +13,7 @@ from cgjax.arguments.constraints import Statement, trace_constraints
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
 from cgjax.core.constraints import Constraints
+from cgjax.core.integers import as_exact_array
 from cgjax.core.layout import Layout, as_floats
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
@@ -169,7 +170,7 @@ class Functions:
         elif self.has_aux:
             returned, aux = _pair(returned, "has_aux=True", "(value, aux)")
         arrays, self.aux = split((aux, kept), is_array_or_number)
-        return returned, [jnp.asarray(array, jnp.result_type(array)) for array in arrays]
+        return returned, [as_exact_array("aux", array) for array in arrays]
 
     def _value(self, given: Arguments, carry: Vector, x: Vector) -> tuple[Scalar, list[Any]]:
         loss, aux = self._split_aux(self._call("fun", given, carry, x), carry)
@@ -184,7 +185,7 @@ class Functions:
         if self.has_aux:
             residuals, aux = _pair(residuals, "has_aux=True", "(residuals, aux)")
         arrays, self.aux = split(((_read_residuals(residuals), aux), None), is_array_or_number)
-        return [jnp.asarray(array, jnp.result_type(array)) for array in arrays]
+        return [as_exact_array("aux", array) for array in arrays]
 
     def _hessp(self, given: Arguments, carry: Vector, x: Vector, v: Vector) -> Vector:
         product = self._call("hessp", given, carry, x, self.layout.unpack(v))

@@ -24,6 +24,8 @@ L_BFGS_UP_TO = 100_000  # With more unknowns the default is CG, which stores onl
 BFGS_UP_TO = 10_000  # With this many unknowns, the matrix of BFGS takes 800 MB.
 DENSE_UNKNOWNS = 250  # A fit with more unknowns is matrix-free.
 DENSE_ENTRIES = 20_000_000  # So is one whose Jacobian would have more entries.
+# No matrix that must be formed may have more entries. Its few copies then take about 10 GB.
+LARGEST_MATRIX = 300_000_000
 
 
 def read_method(method: Any) -> Method:
@@ -106,9 +108,20 @@ def choose_for_fit(unknowns: int, residuals: int, keywords: Mapping[str, Any]) -
     forward, preconditioned = (keywords.get(name) is not None for name in ("jac", "preconditioner"))
     if forward and preconditioned:
         raise ValueError('jac="forward" makes the fit dense, so it cannot honour a preconditioner.')
+    if forward:
+        check_dense_size('jac="forward"', unknowns, residuals)
     if forward or (is_small and not preconditioned):
         return InRegion("Levenberg-Marquardt", DenseGaussNewton())
     return InRegion("Gauss-Newton-CG", MatrixFreeGaussNewton())
+
+
+def check_dense_size(name: str, unknowns: int, rows: int = 0) -> None:
+    """Refuse what needs a matrix with a column for each unknown, if that cannot fit in memory."""
+    if (entries := unknowns * max(unknowns, rows)) > LARGEST_MATRIX:
+        raise ValueError(
+            f"{name} needs a matrix of {entries:.1e} entries for these {unknowns:,} unknowns, and "
+            f"the limit is {LARGEST_MATRIX:,}. Without jac, minimize and least_squares form none."
+        )
 
 
 def check_combination(algorithm: Algorithm, keywords: Mapping[str, Any]) -> None:

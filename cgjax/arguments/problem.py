@@ -12,7 +12,7 @@ import numpy as np
 
 from cgjax.arguments import constraints as constraints_argument
 from cgjax.arguments import method as method_argument
-from cgjax.arguments.bounds import read_bounds
+from cgjax.arguments.bounds import as_in_fits, read_bounds
 from cgjax.arguments.carry import read_carry
 from cgjax.arguments.functions import Functions, check_function, real_size
 from cgjax.arguments.manifold import read_manifolds
@@ -43,6 +43,8 @@ def prepare_minimum(
     """Check the arguments of `minimize`, and assemble its problem."""
     functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
     size, options = sum(block.size for block in x), read_options(keywords, MINIMIZE_KEYS)
+    if functions.forward:
+        method_argument.check_dense_size('jac="forward"', real_size(x))
     algorithm = method_argument.choose_algorithm(
         keywords.get("method"),
         options.memory,
@@ -97,7 +99,7 @@ def prepare_fit(
     check_range("f_scale", f_scale, 0)
     functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
     size, options = sum(block.size for block in x), read_options(keywords, ())
-    box = None if bounds is None else read_bounds(bounds, x0, layout)
+    box = None if bounds is None else read_bounds(as_in_fits(bounds, x0), x0, layout)
     with checking.resumed():
         objective, space, residuals = functions.cost(x, loss, f_scale)
     algorithm = method_argument.choose_for_fit(real_size(x), residuals, keywords)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cgjax.core.integers import as_array
 from cgjax.core.layout import Layout, as_floats
 from cgjax.core.trees import ARRAY_TYPES, is_number_list, is_numeric
 from cgjax.core.vectors import PyTree
@@ -18,7 +19,7 @@ def read_start(x0: PyTree, portable: bool = False) -> tuple[PyTree, Layout]:
     A `portable` layout, as a stored state needs, does not depend on the devices present.
     """
     if type(x0) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in x0):
-        x0 = jnp.asarray(x0)  # Under `jit`, a list of numbers arrives as scalar tracers.
+        x0 = as_array(x0)  # Under `jit`, a list of numbers arrives as scalar tracers.
     tree, solved = _unknowns(x0)
     if not any(
         free and leaf.size for leaf, free in zip(jax.tree.leaves(tree), solved, strict=True)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import manual_axes
+from cgjax.core.integers import as_array
 from cgjax.core.trees import is_numeric
 from cgjax.core.vectors import PyTree, Vector
 
@@ -25,14 +26,9 @@ STACK_FROM_COUNT = 8
 SHARE_UP_TO_SIZE = 2**16
 
 
-def _as_array(leaf: Any) -> jax.Array:
-    # Even on a JAX array, `jnp.asarray` takes far longer than this check.
-    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
-
-
 def as_floats(leaf: Any) -> jax.Array:
     """The leaf as a real or complex floating-point array that is not weakly typed."""
-    array = _as_array(leaf)
+    array = as_array(leaf)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(float)
     return jnp.asarray(array, array.dtype) if jax.typeof(array).weak_type else array
@@ -115,7 +111,7 @@ class Layout:
     def pack_checked(self, tree: PyTree, source: str) -> Vector:
         """Pack what a user's function returned, which must be shaped like the unknowns."""
         if self.treedef == jax.tree.structure(0) and type(tree) in (list, tuple):
-            tree = jnp.asarray(tree)
+            tree = as_array(tree)
         try:
             leaves = self.treedef.flatten_up_to(tree)
         except (ValueError, TypeError) as error:
@@ -146,7 +142,7 @@ def _conform(leaf: Any, shape: tuple[int, ...], dtype: Any, source: str) -> jax.
     """The leaf as an array of this shape and dtype. `source` names its origin in an error."""
     if not (is_numeric(leaf) or type(leaf) in (list, tuple)):
         raise TypeError(f"{source} must have the structure of x0, but holds {leaf!r} for an array.")
-    array = _as_array(leaf)
+    array = as_array(leaf)
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise ValueError(f"{source} must have the shape of x0, {shape}, but has {array.shape}.")
     if jnp.iscomplexobj(array) and not jnp.issubdtype(dtype, jnp.complexfloating):

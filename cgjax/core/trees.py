@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cgjax.core.integers import as_array
 from cgjax.core.vectors import PyTree
 
 ARRAY_TYPES = (jax.Array, np.ndarray, np.generic)
@@ -51,7 +52,7 @@ def is_number_list(node: Any) -> bool:
 def with_scalars_joined(returned: PyTree) -> PyTree:
     """A function's result, with a plain list of scalars made into one array, as SciPy does."""
     is_list = type(returned) is list and all(is_numeric(v) and jnp.ndim(v) == 0 for v in returned)
-    return jnp.asarray(returned) if is_list else returned
+    return as_array(returned) if is_list else returned
 
 
 def is_array(leaf: Any) -> bool:

@@ -6,7 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from cgjax.core import vectors
 from cgjax.core.problem import Problem
+from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, real_product
 
 LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
@@ -22,33 +24,55 @@ LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Cost:
-    """The objective of a fit: x ↦ (cost, aux). Its `aux` begins with the residuals.
+    """The objective of a fit: x ↦ (cost, aux). Its `aux` begins with the user's own residuals.
 
     Attributes:
         outputs: x ↦ a list of the residuals' arrays, followed by those of the user's `aux`.
         scale: C, or None for the linear loss.
         count: The number of arrays of residuals.
         loss: The name of ρ.
+        unit: A power of two by which r and C are divided, so that their squares stay in range. The
+            cost is then in units of its square. None stands for 1.
     """
 
     outputs: Callable[[Vector], list[jax.Array]]
     scale: Scalar | None
     count: int = dataclasses.field(metadata={"static": True})
     loss: str = dataclasses.field(metadata={"static": True})
+    unit: Scalar | None = None
 
     def __call__(self, x: Vector) -> tuple[Scalar, list[jax.Array]]:
         outputs = self.outputs(x)
-        blocks = outputs[: self.count]
-        # A sum of squares soon overflows the narrowest floats.
-        dtype = max(
-            [jnp.finfo(jnp.float32), *(jnp.finfo(b.dtype) for b in blocks)], key=_bits
-        ).dtype
-        total = sum(jnp.sum(self._terms(_squares(block, dtype))) for block in blocks)
-        return jnp.asarray(total / 2), outputs
+        return self.of_residuals(self.residuals_in(outputs)), outputs
 
     def residuals(self, x: Vector) -> Vector:
-        """r(x), with a block for each of its arrays."""
-        return tuple(self.outputs(x)[: self.count])
+        """r(x) in the cost's unit, with a block for each of its arrays."""
+        return self.residuals_in(self.outputs(x))
+
+    def residuals_in(self, outputs: list[jax.Array]) -> Vector:
+        """`residuals`, from the `aux` of a call. They have 32 bits or more, to hold their squares."""
+        blocks = tuple(
+            block if jnp.finfo(block.dtype).bits >= 32 else block.astype(jnp.float32)
+            for block in outputs[: self.count]
+        )
+        return blocks if self.unit is None else vectors.scale(1 / self.unit, blocks)
+
+    def of_residuals(self, residuals: Vector) -> Scalar:
+        """The cost of these residuals."""
+        dtype = Space.of(residuals).dtype
+        return jnp.asarray(sum(jnp.sum(self._terms(_squares(r, dtype))) for r in residuals) / 2)
+
+    def unit_for(self, space: Space, outputs: list[jax.Array]) -> Scalar:
+        """The unit in which the cost at these outputs is near 1. It is 1 if they allow none."""
+        blocks = tuple(outputs[: self.count])
+        size = space.scalar(Space.of(blocks).max_norm(blocks))
+        if self.scale is not None:  # Beyond C, a robust cost grows at most linearly.
+            size = jnp.sqrt(size) * jnp.sqrt(jnp.minimum(size, self.scale))
+        limits = jnp.finfo(space.dtype)
+        size = jnp.where((size > 0) & (size < limits.max), size, 1)
+        # The reciprocal of the unit must be a normal number too.
+        size = jnp.clip(size, 4 * float(limits.tiny), float(limits.max) / 16)
+        return jax.lax.reduce_precision(size, limits.nexp, mantissa_bits=0)
 
     def weights(self, residuals: Vector, least: float) -> tuple[Vector, Vector] | None:
         """The factors for the rows of J and of r that make ½‖r + Js‖² a model of a robust cost.
@@ -61,7 +85,7 @@ class Cost:
             return None
         rho, rows, values = LOSSES[self.loss], [], []
         for block in residuals:
-            z = _squares(block, self.scale.dtype) / self.scale**2
+            z = _squares(block, self.scale.dtype) / self._squared_scale()
             slope, bend = jax.jvp(jax.grad(lambda z: jnp.sum(rho(z))), (z,), (z,))
             rows.append(jnp.sqrt(jnp.maximum(slope + 2 * bend, least * slope)))
             values.append(jnp.where(slope > 0, slope / rows[-1], 0))
@@ -70,8 +94,15 @@ class Cost:
     def _terms(self, squares: jax.Array) -> jax.Array:
         if self.scale is None:
             return squares
-        unit = self.scale.astype(squares.dtype) ** 2
-        return unit * LOSSES[self.loss](squares / unit)
+        squared_scale = self._squared_scale().astype(squares.dtype)
+        return squared_scale * LOSSES[self.loss](squares / squared_scale)
+
+    def _squared_scale(self) -> Scalar:
+        assert self.scale is not None
+        if self.unit is None:
+            return self.scale**2
+        # Every loss is linear so far below C, so the cap changes nothing but avoids an overflow.
+        return jnp.minimum(self.scale / self.unit, jnp.finfo(self.scale.dtype).max ** 0.3) ** 2
 
 
 def cost_of(problem: Problem) -> Cost:
@@ -80,8 +111,11 @@ def cost_of(problem: Problem) -> Cost:
     return problem.objective.value
 
 
-def _bits(info: jnp.finfo) -> int:
-    return info.bits
+def in_unit(problem: Problem, unit: Scalar | None) -> Problem:
+    """The fit with its residuals in this unit, and its gradient from one mode alone."""
+    cost = dataclasses.replace(cost_of(problem), unit=unit)
+    objective = dataclasses.replace(problem.objective, value=cost, retries_forward=False)
+    return dataclasses.replace(problem, objective=objective)
 
 
 def _squares(block: jax.Array, dtype: jnp.dtype) -> jax.Array:

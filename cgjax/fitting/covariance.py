@@ -7,36 +7,87 @@ import jax.numpy as jnp
 
 from cgjax.core import flat
 from cgjax.core.problem import Problem
-from cgjax.core.vectors import Scalar, Vector
+from cgjax.core.space import Space
+from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.fitting.cost import cost_of, in_unit
 from cgjax.fitting.jacobian import Linearised, lengths
 from cgjax.linalg import orthogonal
+from cgjax.linalg.sampling import random_vector
 from cgjax.xla import one_kernel
 
 # The data count as not determining the unknowns if the condition number of J, with columns of
 # length 1, exceeds 1/eps over this. Rounding would then leave no correct digit to rely on.
-MARGIN = 100.0
+MARGIN = 30.0
+# The scatter of the data cannot be measured if rounding makes up this share of its square.
+MOST_ROUNDING = 0.1
+# The rounding of the residuals is measured over a relative move of x by this many roundings.
+MOVE = 8.0
 
 
-def covariance(problem: Problem, x: Vector, cost: Scalar, absolute: bool) -> jax.Array:
-    """(JᵀJ)⁻¹, or inf if there is none. Unless `absolute`, it is scaled by the variance of r."""
-    data = dataclasses.replace(problem, callback=None), x, cost
-    return one_kernel.differentiable_call(lambda data: _covariance(absolute, *data), data)
+def covariance(problem: Problem, x: Vector, outputs: PyTree, spread: Scalar | None) -> jax.Array:
+    """(JᵀJ)⁻¹ on the unknowns that are not fixed, or inf where the precision cannot give it.
+
+    `outputs` is the `aux` of the cost at x. If `spread` is given, the matrix is scaled by the
+    variance of r. It is the length of the data's variation about their mean, weighted as r is.
+    """
+    unit = cost_of(problem).unit_for(problem.space, jax.lax.stop_gradient(outputs))
+    problem = in_unit(dataclasses.replace(problem, callback=None), jax.lax.stop_gradient(unit))
+    return one_kernel.differentiable_call(lambda data: _covariance(*data), (problem, x, spread))
 
 
-def _covariance(absolute: bool, problem: Problem, x: Vector, cost: Scalar) -> jax.Array:
-    space = problem.space
-    columns = Linearised.at(problem, x, space.eps).columns()
-    size, count = columns.shape
-    units = lengths(jax.lax.stop_gradient(columns))
-    units = 1 / jnp.where(units > 0, units, 1)
-    r = orthogonal.factor(columns * units[:, None], jnp.zeros_like(columns[0]), space.eps).r
-    # A zero pivot is replaced, so that one singular fit does not put NaN into a batch's derivative.
-    identity, singular = jnp.eye(size, dtype=space.dtype), (jnp.diagonal(r) == 0).any()
-    r = jnp.where(singular, identity, r)
-    inverse = jax.vmap(orthogonal.solve_upper, (None, 0))(r, identity)
-    singular |= ~(jnp.abs(inverse).max() < 1 / (MARGIN * space.eps))
-    inverse *= units[None]
-    matrix = flat.multiply(inverse.T, inverse)
-    if not absolute:
-        matrix *= 2 * cost / max(count - size, 1)
-    return jnp.where(singular | (not absolute and count <= size), jnp.inf, matrix)
+def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array:
+    space, cost = problem.space, cost_of(problem)
+    linear = Linearised.at(problem, x, space.eps)
+    columns = linear.columns()
+    is_free = jnp.ones(len(columns), bool)
+    if problem.box is not None:
+        is_free = flat.flatten(space, problem.box.lower) < flat.flatten(space, problem.box.upper)
+    units = 1 / lengths(jax.lax.stop_gradient(columns))
+    units = jnp.where(is_free & jnp.isfinite(units), units, 0)
+    basis = orthogonal.basis(columns * units[:, None], MARGIN * space.eps)
+    free = jnp.sum(is_free, dtype=jnp.int32)
+    is_known = (basis.rank == free) & (abs(basis.recipes).max() < 1 / (MARGIN * space.eps))
+
+    assert cost.unit is not None
+    deviation = 1 / cost.unit
+    if spread is not None:
+        freedom = (columns.shape[1] - free).astype(space.dtype)
+        # What a further step could remove is due to the rounding of x, and is not scatter.
+        residual = flat.flatten(space, linear.weighted_residuals())
+        removable = jnp.sum(flat.multiply(basis.q, residual) ** 2) if cost.scale is None else 0
+        is_at_bound = is_free & (flat.flatten(space, _on_bound(problem, x)) > 0)
+        removable = jnp.where(is_at_bound.any(), 0, jax.lax.stop_gradient(removable))
+        squares = jnp.maximum(2 * space.scalar(cost.of_residuals(linear.residuals)) - removable, 0)
+        deviation = jnp.sqrt(squares / jnp.maximum(freedom, 1))
+        # Data without noise leave nothing but rounding, and errors that are as good as zero.
+        is_exact = jnp.sqrt(squares) <= space.eps ** (2 / 3) * spread / cost.unit
+        is_scatter = _rounding(linear, columns) ** 2 <= MOST_ROUNDING * squares
+        is_known &= (freedom > 0) & (is_scatter | is_exact)
+
+    factor = basis.recipes * (deviation * units)[None]
+    matrix = flat.multiply(factor.T, factor)
+    # A variance can underflow where its error would not, and must not then pass for zero.
+    is_lost = (orthogonal.diagonal(matrix) < jnp.finfo(space.dtype).tiny) & (deviation > 0)
+    is_unknown = is_free & (is_lost | ~is_known)
+    return jnp.where(
+        is_unknown[:, None] & is_free[None] | is_free[:, None] & is_unknown[None], jnp.inf, matrix
+    )
+
+
+def _on_bound(problem: Problem, x: Vector) -> Vector:
+    """1 for each unknown that is at a bound, and 0 for the others."""
+    if problem.box is None:
+        return tuple(map(jnp.zeros_like, x))
+    return problem.box.blocked(x, tuple(map(jnp.zeros_like, x)))
+
+
+def _rounding(linear: Linearised, columns: jax.Array) -> Scalar:
+    """The length of the rounding error of r, from what J does not explain of a very short move."""
+    problem, space = linear.problem, linear.problem.space
+    x = flat.flatten(space, linear.x)
+    (signs,) = random_vector(Space.of((x,)), (x,), 0)
+    moved = problem.inside(flat.unflatten(x + MOVE * space.eps * signs * x, linear.x))
+    change = linear.change_to(cost_of(problem).residuals(moved))
+    error = change - flat.multiply(flat.flatten(space, moved) - x, columns)
+    # The difference holds the errors of two evaluations.
+    return jax.lax.stop_gradient(flat.length(error)) / 2**0.5

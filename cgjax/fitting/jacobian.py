@@ -1,16 +1,22 @@
-"""The residuals near a point, r + J·s, with their rows weighted for a robust loss."""
+"""The residuals near a point, r + J·s, with their rows weighted for a robust loss.
+
+A residual can be finite and smooth in the unknowns, and yet JAX gives NaN for its derivative. The
+chain rule then multiplies zero by infinity, as for (t/τ)^β at t = 0, or for 1/(1 + eᶻ) once eᶻ
+overflows. `columns` and `with_finite_factors` mend that, for a matrix and for products.
+"""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import flat
+from cgjax.core import flat, vectors
+from cgjax.core.branching import update_if
 from cgjax.core.objective import conjugate
 from cgjax.core.problem import Problem
-from cgjax.core.space import Space
-from cgjax.core.vectors import Vector
+from cgjax.core.vectors import Vector, blockwise
 from cgjax.fitting.cost import cost_of
 from cgjax.implicit import modes
 from cgjax.linalg.equilibration import weigh
@@ -30,7 +36,7 @@ class Linearised:
         weights: The factors for the rows of J and of r, or None if there are none.
     """
 
-    space: Space
+    problem: Problem
     x: Vector
     residuals: Vector
     product: Callable[[Vector], Vector]
@@ -41,7 +47,24 @@ class Linearised:
         """The residuals of a fit near x. `Cost.weights` explains `least_curvature`."""
         cost = cost_of(problem)
         residuals, product = jax.linearize(cost.residuals, x)
-        return cls(problem.space, x, residuals, product, cost.weights(residuals, least_curvature))
+        return cls(problem, x, residuals, product, cost.weights(residuals, least_curvature))
+
+    def with_finite_factors(self) -> "Linearised":
+        """The same, with products in which zero times an infinite slope is zero.
+
+        The factors of the chain rule are the leaves of `product`. An infinite one becomes huge, so
+        that a slope which is truly infinite stays steep. A NaN, which comes from a discarded branch
+        or from an overflow, becomes zero.
+        """
+        data = set(map(id, jax.tree.leaves(self.problem)))
+
+        def finite(factor: Any) -> Any:
+            if id(factor) in data or not jnp.issubdtype(factor.dtype, jnp.floating):
+                return factor
+            huge = float(jnp.finfo(factor.dtype).max) ** 0.5
+            return jnp.nan_to_num(factor, posinf=huge, neginf=-huge)
+
+        return dataclasses.replace(self, product=jax.tree.map(finite, self.product))
 
     def weighted_residuals(self) -> Vector:
         """The r of the model ½‖r + Js‖²."""
@@ -64,15 +87,29 @@ class Linearised:
                     "or pass the cost to cgjax.minimize."
                 )
             product = forward
-        return self.weighted(product(step))
+        # A huge factor can overflow before it meets the zero that follows it.
+        return self.weighted(blockwise(_finite_or_zero, product(step)))
 
     def multiply_adjoint(self, change: Vector) -> Vector:
         """Jᵀ·change, with complex numbers as pairs of real ones."""
         return conjugate(modes.transpose(self.product, self.x)(conjugate(self.weighted(change))))
 
     def columns(self) -> jax.Array:
-        """The columns of J as a real matrix, stacked along the first axis."""
-        space, x, residuals = self.space, self.x, self.residuals
+        """The columns of J as a real matrix, stacked along the first axis.
+
+        Entries that JAX does not find to be finite come from differences instead.
+        """
+        columns, space = self._columns_by_jax(), self.problem.space
+        defined = jnp.isfinite(flat.flatten(space, self.residuals)).all()
+        return update_if(defined & ~jnp.isfinite(columns).all(), self._with_differences, columns)
+
+    def change_to(self, residuals: Vector) -> jax.Array:
+        """The weighted change from r(x) to these residuals, as a real array."""
+        change = self.weighted(vectors.subtract(residuals, self.residuals))
+        return flat.flatten(self.problem.space, change)
+
+    def _columns_by_jax(self) -> jax.Array:
+        space, x, residuals = self.problem.space, self.x, self.residuals
         if not modes.is_reverse_only(self.product, x):
             entries = flat.flatten(space, x)
             units = jnp.zeros_like(entries)[None] + jnp.eye(len(entries), dtype=space.dtype)
@@ -85,6 +122,31 @@ class Linearised:
             return flat.flatten(space, self.multiply_adjoint(unit))
 
         return jax.lax.map(row, numbers, batch_size=ROWS_AT_ONCE).T
+
+    def _with_differences(self, columns: jax.Array) -> jax.Array:
+        """The columns, with one-sided differences for the entries that are not finite.
+
+        Of the two sides, that with the smaller slope counts, as the other may leave a flat tail.
+        """
+        problem, space = self.problem, self.problem.space
+        x, known = flat.flatten(space, self.x), lengths(_finite_or_zero(columns))
+        # An unknown near zero must still change the residuals by far more than their rounding.
+        sizes = jnp.maximum(abs(x), _finite_or_zero(flat.length(known * x) / known))
+        spacings, numbers = space.eps**0.5 * jnp.where(sizes > 0, sizes, 1), jnp.arange(len(x))
+
+        def slopes(number: jax.Array) -> jax.Array:
+            own, side = numbers == number % len(x), jnp.where(number < len(x), spacings, -spacings)
+            moved = problem.inside(flat.unflatten(jnp.where(own, x + side, x), self.x))
+            spacing = jnp.sum(flat.flatten(space, moved) - x)
+            return self.change_to(cost_of(problem).residuals(moved)) / spacing
+
+        ahead, behind = jnp.split(jax.lax.map(slopes, jnp.arange(2 * len(x))), 2)
+        smaller = jnp.where(jnp.isnan(ahead) | (abs(behind) < abs(ahead)), behind, ahead)
+        return jnp.where(jnp.isfinite(columns), columns, _finite_or_zero(smaller))
+
+
+def _finite_or_zero(array: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
 
 
 def lengths(columns: jax.Array) -> jax.Array:

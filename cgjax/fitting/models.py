@@ -6,7 +6,7 @@ running off to where the residuals no longer depend on it.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,14 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
+from cgjax.fitting.local import DEPENDENT, DenseLocal, Local, MatrixFreeLocal
 from cgjax.geometry.protocol import Geometry
 from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
 from cgjax.linalg.sampling import SAMPLES, random_vector
 from cgjax.trust_region import bounded, steihaug
 from cgjax.trust_region.marquardt import Marquardt
-from cgjax.trust_region.protocol import Path, Plan, Request, Solution
+from cgjax.trust_region.protocol import Model, Path, Plan, Request, Solution
 from cgjax.trust_region.steihaug import Steihaug
 
 # Under a robust loss, the model gives each residual at least this fraction of the curvature that
@@ -33,8 +34,6 @@ from cgjax.trust_region.steihaug import Steihaug
 LEAST_CURVATURE = 0.1
 # Each residual is taken to be wrong by this many roundings of its terms.
 ROUNDINGS = 4.0
-# A column of J counts as dependent on the others if they leave this many roundings of it.
-DEPENDENT = 16.0
 # The second derivative of r along a step is a difference over this fraction of the step.
 SPACING = 0.1
 # A path's first trial is short enough that its bend is at most this fraction of its step. That is
@@ -50,49 +49,75 @@ NEAR_NOISE = 1e4
 SAMPLING_ERROR = 2.0
 
 
+class FitModel(Model, Protocol):
+    """What the loop of a fit asks of a model, beyond its paths."""
+
+    def gradient(self, problem: Problem, x: Vector) -> Vector:
+        """Jᵀr, by a way that is finite where JAX's gradient of the cost is not."""
+
+    def local(self, problem: Problem, x: Vector, memory: Any) -> Local:
+        """J at x, for the certificate."""
+
+
+class DenseMemory(NamedTuple):
+    """The diagonal of D, and the most columns of J that have been clearly independent at once."""
+
+    lengths: jax.Array
+    rank: Scalar
+
+
 @dataclasses.dataclass(frozen=True)
 class DenseGaussNewton:
     """Levenberg–Marquardt, with the geodesic acceleration of Transtrum and Sethna (2012).
 
-    Its memory is D. `trust_region.protocol.Model` describes the methods.
+    `FitModel` describes the methods.
     """
 
     bends, finds_saddles, leaves_edges = True, False, False
 
-    def init(self, problem: Problem, x: Vector) -> jax.Array:
-        return jnp.zeros_like(flat.flatten(problem.space, x))
+    def init(self, problem: Problem, x: Vector) -> DenseMemory:
+        return DenseMemory(jnp.zeros_like(flat.flatten(problem.space, x)), jnp.int32(0))
+
+    def gradient(self, problem: Problem, x: Vector) -> Vector:
+        linear = Linearised.at(problem, x, LEAST_CURVATURE)
+        residual = flat.flatten(problem.space, linear.weighted_residuals())
+        return flat.unflatten(flat.multiply(linear.columns(), residual), x)
+
+    def local(self, problem: Problem, x: Vector, memory: DenseMemory) -> Local:
+        linear = Linearised.at(problem, x, LEAST_CURVATURE)
+        columns = linear.columns()
+        return DenseLocal(linear, lengths(columns), columns, memory.rank)
 
     def sample(self, problem: Problem, x: Vector) -> Any:
         return Linearised.at(problem, x, LEAST_CURVATURE).columns()
 
     def plan(
-        self, problem: Problem, geometry: Geometry, memory: jax.Array, at: Iterate, request: Request
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        memory: DenseMemory,
+        at: Iterate,
+        request: Request,
     ) -> Plan:
         space, face = problem.space, geometry.face(at.x, at.g)
         linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
-        # An infinite slope, as of √x against a bound, spoils other entries of its row too.
         columns = linear.columns()
-        columns = jnp.where(jnp.isfinite(columns), columns, 0)
         x, residual = flat.flatten(space, at.x), flat.flatten(space, linear.weighted_residuals())
         present = lengths(columns)
-        memory = jnp.where(request.radius > 0, jnp.maximum(memory, present), present)
-        scales, misfit = jnp.where(memory > 0, memory, 1), jnp.sqrt(2 * at.value)
+        greatest = jnp.where(request.radius > 0, jnp.maximum(memory.lengths, present), present)
+        scales, misfit = jnp.where(greatest > 0, greatest, 1), jnp.sqrt(2 * at.value)
         radius = _radius(request, flat.length(scales * x), misfit)
 
         # The columns are factored at length 1, where no square can underflow.
         units = jnp.where(present > 0, present, 1)
         factors = orthogonal.factor(columns * (1 / units)[:, None], residual, DEPENDENT * space.eps)
+        clear_rank = jnp.sum(orthogonal.diagonal(factors.r) > space.eps**0.5, dtype=jnp.int32)
+        memory = DenseMemory(lengths=greatest, rank=jnp.maximum(memory.rank, clear_rank))
         factors = factors._replace(r=factors.r * (units / scales)[None])
         subproblem = Marquardt(space, at.x, factors, scales, radius)
         solution, met_bound = bounded.solve(problem, subproblem, at.x, g, face.restrict)
         length = flat.length(scales * flat.flatten(space, solution.step))
         path = _path(space, g, solution, length, radius, misfit * flat.length(present * x))
-
-        # The model can remove no more of the residual than lies in the range of J.
-        fall = jnp.where(
-            solution.damping > 0, jnp.sum(factors.b**2) / 2, path.forecast(path.first_alpha)
-        )
-        path = path._replace(greatest_fall=fall)
 
         doubtful = (solution.damping > 0) | (jnp.abs(request.agreed - 1) > CLOSE_AGREEMENT)
         noise = request.noise + space.eps * path.sensitivity
@@ -103,7 +128,7 @@ class DenseGaussNewton:
             near = cost_of(problem).residuals(
                 geometry.retract(at.x, vectors.scale(SPACING, path.step))
             )
-            change = flat.flatten(space, linear.weighted(vectors.subtract(near, linear.residuals)))
+            change = linear.change_to(near)
             change -= SPACING * flat.multiply(flat.flatten(space, path.step), columns)
             bend = subproblem.response(face.restrict, change / SPACING**2, solution.damping)
             alpha = MOST_BEND * length / flat.length(scales * flat.flatten(space, bend))
@@ -125,13 +150,26 @@ class MatrixFreeGaussNewton:
         return vectors.zeros_like(magnitudes(x))
 
     def sample(self, problem: Problem, x: Vector) -> Any:
-        return Linearised.at(problem, x, LEAST_CURVATURE).multiply(x)
+        return _for_products(problem, x).multiply(x)
+
+    def gradient(self, problem: Problem, x: Vector) -> Vector:
+        linear = _for_products(problem, x)
+        return linear.multiply_adjoint(linear.weighted_residuals())
+
+    def local(self, problem: Problem, x: Vector, memory: Vector) -> Local:
+        linear = _for_products(problem, x)
+        sampled = _sampled_lengths(problem.space, linear)
+        # The two parts of a complex unknown share a length.
+        both = blockwise(
+            lambda v, like: jax.lax.complex(v, v) if jnp.iscomplexobj(like) else v, sampled, x
+        )
+        return MatrixFreeLocal(linear, flat.flatten(problem.space, both))
 
     def plan(
         self, problem: Problem, geometry: Geometry, memory: Vector, at: Iterate, request: Request
     ) -> Plan:
         space, face = problem.space, geometry.face(at.x, at.g)
-        linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
+        linear, g = _for_products(problem, at.x), face.gradient(at.g)
         present = _sampled_lengths(space, linear)
         memory = choose(request.radius > 0, blockwise(jnp.maximum, memory, present), present)
         scales, misfit = _evened(space, memory), jnp.sqrt(2 * at.value)
@@ -145,6 +183,10 @@ class MatrixFreeGaussNewton:
         length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
         path = _path(space, g, solution, length, radius, misfit * space.length(terms))
         return Plan(path, memory, solution.products)
+
+
+def _for_products(problem: Problem, x: Vector) -> Linearised:
+    return Linearised.at(problem, x, LEAST_CURVATURE).with_finite_factors()
 
 
 def _radius(request: Request, scaled_size: Scalar, misfit: Scalar) -> Scalar:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import vectors
 from cgjax.core.objective import Evaluation, conjugate
@@ -22,7 +21,7 @@ from cgjax.implicit import envelope, kkt, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.transposable import depending_on, linear_solve, with_tangent_of
+from cgjax.implicit.transposable import depending_on, is_varied, linear_solve, with_tangent_of
 from cgjax.linalg import refinement
 
 
@@ -79,16 +78,16 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     x = with_tangent_of(solution.x, polished.x)
 
     # Data that is not varied is not differentiated, as a kink or a callback could spoil the result.
-    varied = [i for i, t in enumerate(tangents[0]) if _is_varied(t)]
-    is_varied = treedef.unflatten([i in varied for i in range(len(leaves))])
+    varied = [i for i, t in enumerate(tangents[0]) if is_varied(t)]
+    marks = treedef.unflatten([i in varied for i in range(len(leaves))])
 
     def along_theta(theta: list[Any]) -> Evaluation:
         """The evaluation as a function of θ. x moves only with its manifolds and active bounds."""
         swaps = dict(zip(varied, theta, strict=True))
         moved = treedef.unflatten([swaps.get(*item) for item in enumerate(leaves)])
         on_manifolds = x
-        if any(jax.tree.leaves(is_varied.manifolds)):
-            on_manifolds = with_tangent_of(moved.manifolds.only(is_varied.manifolds).project(x), x)
+        if any(jax.tree.leaves(marks.manifolds)):
+            on_manifolds = with_tangent_of(moved.manifolds.only(marks.manifolds).project(x), x)
         objective, box, u = chart.local(_with_rules(moved), on_manifolds)
         if checks.active is not None and box is not None:
             u = with_tangent_of(checks.active.place(box, u), u)
@@ -113,20 +112,21 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     value_dot = jnp.zeros_like(solution.value)
     if direct.value is not None:
         value_dot = only_if(*envelope.tangent(space, jacobian, checks, polished.size, at_x, direct))
+
+    def unknown(tangent: Any) -> Any:
+        return only_if(jnp.asarray(False), tangent) if is_varied(tangent) else tangent
+
     if not problem.objective.closed_rules:
         # The tangents of the value and `aux` would bypass the user's custom rules, so they are NaN.
-        value_dot, aux_dot = jax.tree.map(
-            lambda v: only_if(jnp.asarray(False), v) if _is_varied(v) else v, (value_dot, aux_dot)
-        )
+        value_dot, aux_dot = jax.tree.map(unknown, (value_dot, aux_dot))
+    if carried := len(problem.objective.carry):
+        # The carry, with which `aux` ends, was computed as a constant although it is not one.
+        aux_dot = [*aux_dot[:-carried], *map(unknown, aux_dot[-carried:])]
     return solution, _Solution(x_dot, value_dot, g_dot, aux_dot)
 
 
 def _with_rules(problem: Problem) -> Problem:
     return dataclasses.replace(problem, objective=problem.objective.with_rules())
-
-
-def _is_varied(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def _determined(checks: Regularity) -> Vector:

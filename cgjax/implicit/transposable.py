@@ -5,10 +5,12 @@ that the solve closes over as varying between devices, after it has traced the s
 do not vary. So `linear_solve` marks its operands beforehand, and unmarks them inside the solve.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import manual_axes
 from cgjax.core.vectors import Operator, Vector
@@ -97,6 +99,26 @@ def depending_on(
         total([jnp.where(jnp.isfinite(v), v - jax.lax.stop_gradient(v), 0) for v in data])
     )
     return nan_unless(valid, tangent + jnp.where(valid, 0, one * total(data_dot)))
+
+
+@jax.custom_jvp
+def without_derivative_unless(valid: jax.Array, value: jax.Array, data: list[Any]) -> jax.Array:
+    """`value`, whose derivative in `data` is NaN wherever it is not `valid`."""
+    return value
+
+
+@functools.partial(without_derivative_unless.defjvp, symbolic_zeros=True)
+def _nan_tangent_unless(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (valid, value, data), (_, dot, data_dot) = primals, tangents
+    varied = [pair for pair in zip(data, data_dot, strict=True) if is_varied(pair[1])]
+    dot = dot if is_varied(dot) else jnp.zeros_like(value)
+    dot = depending_on([v for v, _ in varied], [t for _, t in varied], valid, dot)
+    return without_derivative_unless(*primals), dot
+
+
+def is_varied(tangent: Any) -> bool:
+    """Whether this tangent belongs to something that is being differentiated."""
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 @jax.custom_jvp

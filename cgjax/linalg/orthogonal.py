@@ -52,9 +52,59 @@ def factor(columns: jax.Array, b: jax.Array, tolerance: float = 0.0) -> Factors:
     stack = jnp.concatenate([columns, b[None]])
     blank = jnp.broadcast_to(jnp.zeros_like(stack[:, 0]), (size, size + 1))
     stack, r = lax.fori_loop(0, size, orthogonalise, (stack, blank))
-    pivots = jnp.sum(jnp.where(jnp.eye(size, size + 1, dtype=bool), r, 0), 1)
+    pivots = diagonal(r)
     units = jnp.where(pivots > 0, 1 / jnp.where(pivots > 0, pivots, 1), 0)
     return Factors(units[:, None] * stack[:-1], r[:, :-1], r[:, -1])
+
+
+class Basis(NamedTuple):
+    """Orthonormal vectors that span the columns of A, with a zero vector for each dependent one.
+
+    Attributes:
+        q: The vectors, stacked.
+        recipes: The combination of A's columns that gives each. With this matrix T, TᵀT is the
+            inverse of AᵀA on the independent columns.
+    """
+
+    q: jax.Array
+    recipes: jax.Array
+
+    @property
+    def rank(self) -> jax.Array:
+        """The number of independent columns."""
+        return jnp.sum((self.recipes != 0).any(1), dtype=jnp.int32)
+
+
+def basis(columns: jax.Array, tolerance: float) -> Basis:
+    """Gram–Schmidt with pivoting, which reveals the rank (Businger and Golub, 1965).
+
+    The columns must have length 1 or 0. One counts as dependent if at most `tolerance` is left.
+    """
+    size, length = columns.shape
+    numbers = jnp.arange(size)
+
+    def orthogonalise(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+        stack, waiting = carry
+        left = jnp.sum(stack[:, :length] ** 2, 1)
+        k = jnp.argmax(jnp.where(waiting, left, -1))
+        independent = _at(left, k) > tolerance**2
+        inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, _at(left, k), 1)), 0)
+        pivot, waiting = inverse * _at(stack, k), waiting & (numbers != k)
+        # The second pass removes the error of the first one's sums, which grows with their length.
+        for _ in range(2):
+            overlaps = jnp.where(waiting, multiply(stack[:, :length], pivot[:length]), 0)
+            stack -= overlaps[:, None] * pivot[None]
+        return _with(stack, k, pivot), waiting
+
+    identity = jnp.zeros_like(columns[:, :1]) + jnp.eye(size, dtype=columns.dtype)
+    first = jnp.concatenate([columns, identity], 1), jnp.ones_like(columns[:, 0], bool)
+    stack, _ = lax.fori_loop(0, size, orthogonalise, first)
+    return Basis(stack[:, :length], stack[:, length:])
+
+
+def diagonal(r: jax.Array) -> jax.Array:
+    """`jnp.diagonal`, which a kernel cannot hold."""
+    return jnp.sum(jnp.where(jnp.eye(*r.shape, dtype=bool), r, 0), 1)
 
 
 def solve_upper(r: jax.Array, b: jax.Array) -> jax.Array:

@@ -2,7 +2,8 @@
 
 The values are first passed as they are. If the function fails for want of an array, it is tried
 again with values that can do more. No such retry rounds a value, and none converts a number or a
-list that the function can do without.
+list that the function can do without. The exception is NumPy integers that JAX would wrap, which
+always arrive as floats.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core.checks import is_traced
+from cgjax.core.integers import as_float_if_oversize, is_oversize
 from cgjax.core.trees import is_array, is_number_list
 from cgjax.staging.traced import Traced
 
@@ -54,6 +56,29 @@ for _name in ("__getitem__", "clip", "dot", "searchsorted", "take"):
 
 def trace(function: Callable[..., Any], given: Arguments, *inputs: Any) -> Traced:
     """Trace `function(arguments, *inputs)`, with `given` changed as little as it allows."""
+    leaves, treedef = jax.tree.flatten(given)
+    # JAX wraps a NumPy integer that is too large for it, and refuses a Python one.
+    oversize = [leaf for leaf in leaves if is_oversize(leaf)]
+    if all(type(leaf) is int for leaf in oversize):
+        with contextlib.suppress(*(OverflowError,) if oversize else ()):
+            return _trace(function, given, inputs)
+    refusal = ValueError(
+        "args, or x0 beside its unknowns, holds integers that are too large for JAX's int32, and "
+        "that cannot be passed as floats. Subtract an offset, or turn on float64."
+    )
+    if any(
+        np.any(abs(as_float_if_oversize(leaf)) >= 2**53)
+        for leaf in oversize
+        if type(leaf) is not int
+    ):
+        raise refusal
+    try:
+        return _trace(function, treedef.unflatten(map(as_float_if_oversize, leaves)), inputs)
+    except (TypeError, IndexError) as error:
+        raise refusal from error
+
+
+def _trace(function: Callable[..., Any], given: Arguments, inputs: tuple[Any, ...]) -> Traced:
     try:
         return Traced.of(lambda *inputs: function(given, *inputs), *inputs)
     except RETRIED as error:

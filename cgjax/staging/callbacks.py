@@ -19,7 +19,7 @@ from cgjax.core.problem import Outcome, RootOutcome
 from cgjax.core.result import Result
 from cgjax.core.trees import is_array, split
 from cgjax.core.vectors import Scalar
-from cgjax.staging import args
+from cgjax.staging import args, float64
 from cgjax.staging.args import Arguments
 from cgjax.staging.errors import explained
 from cgjax.staging.program import Derivatives, Usage, separate
@@ -107,7 +107,7 @@ def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
     arrays = [jax.random.key_data(array) if _is_key(array) else array for array in arrays]
 
     def ask(*arrays: Any) -> np.bool_:
-        result = skeleton.fill([np.array(array)[()] for array in arrays])
+        result = skeleton.fill([array[()] for array in arrays])
         # Under `vmap`, a count of 0 marks a solve that has no new step to show.
         if errors.caught or result.nit == 0:
             return np.bool_(bool(errors.caught))
@@ -124,7 +124,7 @@ def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
     # The loop needs the answer, so the call is neither dropped nor moved. JAX would refuse an
     # `io_callback` in a loop whose lanes end at different times.
     answer = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(ask, answer, *jax.lax.stop_gradient(arrays), vmap_method="sequential")
+    return float64.call_on_host(lambda *v: [ask(*v)], [answer], *jax.lax.stop_gradient(arrays))[0]
 
 
 def _is_key(array: Any) -> bool:

@@ -49,7 +49,7 @@ class Prepared(Generic[P]):
 
     def is_plain(self, *inputs: Any) -> bool:
         """Whether no transformation surrounds a call with these inputs."""
-        return not (_is_staging() or self._tracers(inputs))
+        return not (is_staging() or self._tracers(inputs))
 
     def frozen(self) -> "Prepared[P]":
         """The same, safe from later changes to the user's NumPy arrays."""
@@ -66,7 +66,7 @@ class Prepared(Generic[P]):
 
         `call` takes the jitted function and its arguments, and may pass it further inputs.
         """
-        data, staged, tracers = self.data, _is_staging(), self._tracers(inputs)
+        data, staged, tracers = self.data, is_staging(), self._tracers(inputs)
         plain = self.errors.awaited = not (staged or tracers)
         usage = Usage(
             Derivatives.ANY if staged or _is_differentiated(tracers) else Derivatives.FIRST,
@@ -120,7 +120,7 @@ def _never_folded(problem: P) -> P:
     return dataclasses.replace(problem, limits=problem.limits._replace(maxiter=maxiter))
 
 
-def _is_staging() -> bool:
+def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
     return is_traced(_constant())
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from cgjax.core.checks import refuse_derivatives
+from cgjax.staging import float64
 from cgjax.staging.program import Derivatives, Program, Usage, separate
 from cgjax.xla import matmuls
 
@@ -27,10 +28,13 @@ class Traced:
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
         """Trace `function(*arguments)` now."""
-        # JAX keeps the trace of a function that it has seen, so it must be shown a new one.
-        trace = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)
+
+        def trace() -> tuple[Any, Any]:
+            # JAX keeps the trace of a function that it has seen, so it must be shown a new one.
+            return jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*arguments)
+
         with matmuls.full_precision():
-            return cls(*trace(*arguments))
+            return cls(*float64.traced_apart(trace))
 
     def __call__(self, *arguments: Any) -> Any:
         inputs = jax.tree.leaves(arguments)

@@ -1,0 +1,171 @@
+"""Linear least squares with the Jacobian at one point, solved as exactly as rounding allows.
+
+The steps of a fit are damped or truncated, so they can miss a direction in which the cost still has
+far to fall. The certificate must not, and uses these solvers. All vectors here are flat and real.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.numpy.linalg import norm
+
+from cgjax.core import flat, manual_axes
+from cgjax.core.vectors import Scalar
+from cgjax.fitting.jacobian import Linearised
+from cgjax.linalg import orthogonal
+
+# A column of J counts as dependent on the others if they leave this many roundings of it.
+DEPENDENT = 16.0
+# One matrix-free solve makes at most this many products with JᵀJ.
+MOST_PRODUCTS = 1000
+# A random vector has no part in the null space if no entry of it is left above this size.
+RESOLVED = 1e-3
+
+
+class Solved(NamedTuple):
+    """The z that minimises ‖b + A·z‖, with that remainder and the products that it took."""
+
+    z: jax.Array
+    remainder: jax.Array
+    products: Scalar
+
+
+class System(NamedTuple):
+    """The matrix A: J with further rows below it, and columns of length 1 or, if held, 0.
+
+    Attributes:
+        units: The change of each unknown for which z is 1, or 0 for a column of zeros.
+        multiply: z ↦ A·z.
+        solve: (b, guess) ↦ `Solved`. It may stop once z is within `RESOLVED` of the guess.
+        rank: The rank of A, or None if it is not known.
+    """
+
+    units: jax.Array
+    multiply: Callable[[jax.Array], jax.Array]
+    solve: Callable[[jax.Array, jax.Array | None], Solved]
+    rank: Scalar | None
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseLocal:
+    """J as a matrix.
+
+    Attributes:
+        lengths: The lengths of its columns.
+        earlier_rank: The greatest rank that J has clearly had in this solve.
+    """
+
+    linear: Linearised
+    lengths: jax.Array
+    columns: jax.Array
+    earlier_rank: Scalar
+    most_rows = 8
+
+    def multiply(self, step: jax.Array) -> jax.Array:
+        """J·step."""
+        return flat.multiply(step, self.columns)
+
+    def multiply_adjoint(self, change: jax.Array) -> jax.Array:
+        """Jᵀ·change."""
+        return flat.multiply(self.columns, change)
+
+    def system(self, rows: jax.Array, held: jax.Array) -> System:
+        """The system with these further rows, in which the `held` unknowns do not move."""
+        units = _units(self.lengths, rows, held)
+        columns = jnp.concatenate([self.columns, rows.T], 1) * units[:, None]
+        basis = orthogonal.basis(columns, DEPENDENT * self.linear.problem.space.eps)
+
+        def solve(b: jax.Array, guess: jax.Array | None) -> Solved:
+            coordinates = flat.multiply(basis.q, b)
+            z = -flat.multiply(coordinates, basis.recipes)
+            return Solved(z, b - flat.multiply(coordinates, basis.q), jnp.int32(0))
+
+        return System(units, lambda z: flat.multiply(z, columns), solve, basis.rank)
+
+
+class _Iteration(NamedTuple):
+    """What one iteration of CGLS hands to the next."""
+
+    solved: Solved
+    direction: jax.Array
+    last_slope: Scalar
+    going: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFreeLocal:
+    """J by its products, with estimated `lengths`. It has the methods of `DenseLocal`."""
+
+    linear: Linearised
+    lengths: jax.Array
+    earlier_rank = None
+    # Each further row takes as much memory as x.
+    most_rows = 2
+
+    def multiply(self, step: jax.Array) -> jax.Array:
+        linear = self.linear
+        return flat.flatten(linear.problem.space, linear.multiply(flat.unflatten(step, linear.x)))
+
+    def multiply_adjoint(self, change: jax.Array) -> jax.Array:
+        linear = self.linear
+        product = linear.multiply_adjoint(flat.unflatten(change, linear.residuals))
+        return flat.flatten(linear.problem.space, product)
+
+    def system(self, rows: jax.Array, held: jax.Array) -> System:
+        problem, x, units = self.linear.problem, self.linear.x, _units(self.lengths, rows, held)
+        space, given = problem.space, problem.objective.preconditioner_at(x)
+
+        def multiply(z: jax.Array) -> jax.Array:
+            return jnp.concatenate([self.multiply(units * z), flat.multiply(rows, units * z)])
+
+        def multiply_adjoint(b: jax.Array) -> jax.Array:
+            of_residuals, of_rows = jnp.split(b, [len(b) - len(rows)])
+            return units * (self.multiply_adjoint(of_residuals) + flat.multiply(of_rows, rows))
+
+        def precondition(g: jax.Array) -> jax.Array:
+            if given is None:
+                return g
+            scales = jnp.where(units > 0, 1 / units, 0)
+            scales /= scales.max()
+            return scales * flat.flatten(space, given(flat.unflatten(scales * g, x)))
+
+        def solve(b: jax.Array, guess: jax.Array | None) -> Solved:
+            """CGLS (Hestenes and Stiefel, 1952), which does not square the condition number."""
+            limit, least = min(2 * len(units) + 10, MOST_PRODUCTS), space.eps * norm(b)
+
+            def iterate(state: _Iteration) -> _Iteration:
+                z, remainder, products = state.solved
+                g = multiply_adjoint(remainder)
+                downhill = -precondition(g)
+                slope = flat.multiply(g, downhill)
+                direction = downhill + slope / state.last_slope * state.direction
+                unit_direction = direction / norm(direction)
+                image = multiply(unit_direction)
+                alpha = -flat.multiply(remainder, image) / flat.multiply(image, image)
+                left = norm(remainder)
+                moves = (left > least) & (norm(g) > space.eps * left) & jnp.isfinite(alpha)
+                moves &= norm(image) > DEPENDENT * space.eps
+                z = jnp.where(moves, z + alpha * unit_direction, z)
+                remainder = jnp.where(moves, remainder + alpha * image, remainder)
+                going = moves & (products + 1 < limit)
+                going &= guess is None or abs(z - guess).max() > RESOLVED
+                return _Iteration(Solved(z, remainder, products + 1), direction, slope, going)
+
+            zeros = jnp.zeros_like(units)
+            first = _Iteration(Solved(zeros, b, jnp.int32(0)), zeros, space.scalar(1), least > 0)
+            first = manual_axes.vary(first, space.separate_axes)
+            return jax.lax.while_loop(lambda state: state.going, iterate, first).solved
+
+        return System(units, multiply, solve, None)
+
+
+Local = DenseLocal | MatrixFreeLocal
+
+
+def _units(of_jacobian: jax.Array, rows: jax.Array, held: jax.Array) -> jax.Array:
+    """The reciprocal length of each column with the further rows, or 0 if there is none to use."""
+    units = 1 / jnp.maximum(of_jacobian, abs(rows).max(0))
+    return jnp.where(held | ~jnp.isfinite(units), 0, units)
