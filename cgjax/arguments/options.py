@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core.checks import check_count, check_range, is_traced
-from cgjax.core.problem import Limits, Settings
+from cgjax.core.problem import LARGEST_COUNT, Limits, Settings
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
 
@@ -19,7 +19,6 @@ JAX_SCIPY_KEYS = ("maxls", "line_search_maxiter", "maxgrad")
 MINIMIZE_KEYS = (*SCIPY_KEYS, *JAX_SCIPY_KEYS, "maxfev", "relative", "ftol")
 ROOT_KEYS = ("fatol", "maxiter", "maxfev", "norm", "disp")
 ARGUMENT_OF_KEY = {"gtol": "tol", "fatol": "tol", "maxfun": "maxfev", "maxcor": "memory"}
-LARGEST_COUNT = 2**30  # The counters have 32 bits.
 LONGEST_HISTORY = 10**7
 # In `jax.scipy`, `line_search_maxiter` limits only the trials that bracket a step. This many more
 # may then narrow the bracket.

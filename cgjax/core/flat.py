@@ -42,6 +42,13 @@ def length(entries: jax.Array) -> jax.Array:
     return Space.of((entries,)).length((entries,))
 
 
+def power_of_two(sizes: jax.Array) -> jax.Array:
+    """The nearest powers of two that have a reciprocal. Scaling by them causes no rounding."""
+    limits = jnp.finfo(sizes.dtype)
+    sizes = jnp.clip(sizes, 4 * float(limits.tiny), float(limits.max) / 16)
+    return jax.lax.reduce_precision(sizes, limits.nexp, mantissa_bits=0)
+
+
 def multiply(a: jax.Array, b: jax.Array) -> jax.Array:
     """a @ b, at full precision on any device."""
     return jnp.matmul(a, b, precision=FULL_PRECISION)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from cgjax.core.box import Box
 from cgjax.core.constraints import Constraints, Feasibility
@@ -13,6 +14,8 @@ from cgjax.core.objective import Objective, Residual
 from cgjax.core.result import History
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector
+
+LARGEST_COUNT = 2**30  # The counters have 32 bits.
 
 
 class Limits(NamedTuple):
@@ -30,6 +33,10 @@ class Limits(NamedTuple):
     def has_room_for(self, made: Scalar, calls: int) -> Scalar | bool:
         """Whether `maxfev` leaves room for `calls` further calls, after the `made` so far."""
         return True if self.maxfev is None else made <= self.maxfev - calls
+
+    def calls_left(self, made: Scalar) -> Scalar:
+        """The number of calls that `maxfev` leaves after the `made` so far."""
+        return jnp.maximum((LARGEST_COUNT if self.maxfev is None else self.maxfev) - made, 0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ Any probe that is clearly lower gives a point to go on from.
 """
 
 import enum
+import os #DBG
 from typing import NamedTuple
 
 import jax
@@ -25,15 +26,11 @@ from cgjax.core.box import Box
 from cgjax.core.space import Space
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose, first_of
-from cgjax.fitting import probes
-from cgjax.fitting.local import DEPENDENT, RESOLVED, Local, System
+from cgjax.fitting import null_space, probes
+from cgjax.fitting.local import Local
 from cgjax.fitting.probes import Lowest, Site
 from cgjax.linalg.sampling import random_vector
 
-# Columns that are truly dependent leave at most this many roundings of their combination.
-ROUNDINGS_LEFT = 2.0
-# What they leave is noise, so it explains at most this many standard deviations of the residuals.
-SIGNIFICANT = 5.0
 # An unknown takes part in a direction if its relative move is at least this share of the greatest.
 TAKES_PART = 0.01
 # Rounding matters to a fit once it changes the residuals by this share of their length.
@@ -48,12 +45,14 @@ class Verdict(NamedTuple):
     Attributes:
         status: `CONVERGED`, `RUNNING` to go on from `x`, or the reason why neither is shown.
         calls: The number of calls of the residuals that it made.
+        jacobians: The number of Jacobians at other points.
         products: The number of products with JᵀJ.
     """
 
     status: Scalar
     x: Vector
     calls: Scalar
+    jacobians: Scalar
     products: Scalar
 
 
@@ -81,7 +80,9 @@ class _Inquiry(NamedTuple):
         rows: The further rows of J, of which the first `count` are in use.
         suspects: Marks the unknowns that take part in the last direction.
         is_dead: Whether those have columns of zeros.
+        trusts_faint: Whether a walk has shown that the faint columns are right.
         hides_fall: Whether columns are dependent only by rounding.
+        rank: The rank of J with those rows, if J is a matrix.
     """
 
     finding: Scalar
@@ -91,7 +92,9 @@ class _Inquiry(NamedTuple):
     lowest: Lowest
     suspects: jax.Array
     is_dead: Scalar
+    trusts_faint: Scalar
     hides_fall: Scalar
+    rank: Scalar
     calls: Scalar
     products: Scalar
 
@@ -105,7 +108,8 @@ def examine(local: Local, measured_noise: Scalar, room: Scalar, wanted: Scalar) 
 
     # A plateau may end where some unknowns are far larger or smaller, so a sweep looks there.
     sweeps = is_one_of(Finding.NULL_SPACE, Finding.OPEN)
-    needs_signal = is_one_of(Finding.MINIMUM) & (site.rounding > ROUNDING_MATTERS * site.misfit)
+    rounding_matters = site.rounding > ROUNDING_MATTERS * site.misfit
+    needs_signal = is_one_of(Finding.MINIMUM) & rounding_matters
     nearby = site.x * (1 + space.eps**0.25 * random)
     count = jnp.where(sweeps, probes.sweep_length(found.suspects), needs_signal.astype(jnp.int32))
     count = jnp.where(wanted, count, 0)
@@ -118,7 +122,10 @@ def examine(local: Local, measured_noise: Scalar, room: Scalar, wanted: Scalar) 
     lowest = choose(is_one_of(Finding.LOWER), found.lowest, survey.lowest)
     is_swamped = needs_signal & (survey.change < LEAST_SIGNAL * site.rounding)
     has_underflowed = found.is_dead & ((survey.change > 0) | (local.lengths == 0).all())
-    is_redundant = is_one_of(Finding.NULL_SPACE) & ~(found.hides_fall | has_underflowed)
+    is_redundant = is_one_of(Finding.NULL_SPACE) & ~(found.hides_fall | has_underflowed | rounding_matters)
+    is_redundant &= survey.lowest.value == site.value
+    rises, jacobians = null_space.rank_rises(site, found.held, found.rank, is_redundant)
+    is_redundant &= ~rises
     status = first_of(
         (lowest.value < site.value, Status.RUNNING),
         (found.calls + count > room, Status.MAX_EVALUATIONS),
@@ -127,7 +134,7 @@ def examine(local: Local, measured_noise: Scalar, room: Scalar, wanted: Scalar) 
         otherwise=Status.PRECISION_LOSS,
     )
     x = flat.unflatten(lowest.x, local.linear.x)
-    return Verdict(status, x, found.calls + survey.calls, found.products)
+    return Verdict(status, x, found.calls + survey.calls, jacobians, found.products)
 
 
 def _inquire(site: Site, random: jax.Array, room: Scalar, wanted: Scalar) -> _Inquiry:
@@ -152,25 +159,33 @@ def _inquire(site: Site, random: jax.Array, room: Scalar, wanted: Scalar) -> _In
         held = state.held & (box.binding((site.x,), (slopes,))[0] | is_fixed)
         released = (held != state.held).any()
 
+        # A faint column may be that of an unknown near zero, or the last trace of a plateau.
         dead = (system.units == 0) & ~state.held
-        null = _null_direction(site, system, solved.remainder, random, ~promises_fall)
-        null_direction = system.units * null.z + jnp.where(dead, site.sizes * random, 0)
-        direction = jnp.where(promises_fall, system.units * solved.z, null_direction)
-        is_minimum = ~promises_fall & ~null.exists & ~dead.any()
-        walks = ~(released | is_minimum)
-        walk = probes.walk(site, direction, ~promises_fall, jnp.where(walks, room - state.calls, 0))
+        faint = (space.eps * site.misfit * system.units > site.far_sizes) & ~state.trusts_faint
+        tests_faint = ~promises_fall & faint.any()
+        # If the model accounts for all of r, a null space has nothing to hide.
+        is_spanned = norm(solved.remainder) <= space.eps**0.5 * site.misfit
+        is_flat = ~promises_fall & ~tests_faint
+        null = null_space.null_direction(site, system, solved.remainder, random, is_flat)
+        is_minimum = is_flat & (is_spanned | ~(null.exists | dead.any()))
 
-        moves, is_dead = abs(direction) / site.sizes, ~promises_fall & dead.any()
+        z = jnp.where(promises_fall, solved.z, jnp.where(tests_faint, jnp.where(faint, random, 0), null.z))
+        direction = jnp.where(is_flat & dead, site.sizes * random, system.units * z)
+        walks = ~(released | is_minimum)
+        walk = probes.walk(site, direction, is_flat, jnp.where(walks, room - state.calls, 0))
+
+        moves, is_dead = abs(direction) / site.sizes, is_flat & dead.any()
         goes_on = walk.enclosed & (state.count < len(state.rows))
         finding = first_of(
             (released, Finding.UNDECIDED),
             (is_minimum, Finding.MINIMUM),
             (walk.lowest.value < site.value, Finding.LOWER),
             (goes_on, Finding.UNDECIDED),
-            (~promises_fall, Finding.NULL_SPACE),
+            (is_flat, Finding.NULL_SPACE),
             (walk.meets_edge, Finding.EDGE),
             otherwise=Finding.OPEN,
         )
+        if os.environ.get("DBG"): jax.debug.print("x {} val {} fall {} noise {} rank {} flat {} faint {} dir {} encl {} calls {} finding {} real {}", site.x, site.value, jnp.sum(system.multiply(solved.z) ** 2) / 2, site.noise(), system.rank, is_flat, tests_faint, direction, walk.enclosed, walk.calls, finding, null.is_real) #DBG
         is_next_row = goes_on & (jnp.arange(len(state.rows), dtype=jnp.int32) == state.count)
         return _Inquiry(
             finding=finding,
@@ -180,7 +195,9 @@ def _inquire(site: Site, random: jax.Array, room: Scalar, wanted: Scalar) -> _In
             lowest=walk.lowest,
             suspects=jnp.where(is_dead, dead, moves >= TAKES_PART * moves.max()),
             is_dead=is_dead,
-            hides_fall=null.exists & (null.is_real | _has_lost_rank(local, system)),
+            trusts_faint=state.trusts_faint | (tests_faint & goes_on),
+            hides_fall=null.exists & (null.is_real | state.trusts_faint),
+            rank=zero if system.rank is None else system.rank,
             calls=state.calls + walk.calls,
             products=state.products + solved.products + null.products,
         )
@@ -193,7 +210,9 @@ def _inquire(site: Site, random: jax.Array, room: Scalar, wanted: Scalar) -> _In
         lowest=Lowest(site.x, site.value),
         suspects=jnp.zeros_like(at_bound),
         is_dead=no,
+        trusts_faint=no,
         hides_fall=no,
+        rank=zero,
         calls=zero,
         products=zero,
     )
@@ -202,50 +221,6 @@ def _inquire(site: Site, random: jax.Array, room: Scalar, wanted: Scalar) -> _In
         ask,
         manual_axes.vary(first, space.separate_axes),
     )
-
-
-class _NullDirection(NamedTuple):
-    """A combination z of columns that cancels, or zeros if none `exists`.
-
-    It `is_real` if what it leaves is more than the error of the columns, or explains the residuals.
-    """
-
-    z: jax.Array
-    exists: Scalar
-    is_real: Scalar
-    products: Scalar
-
-
-def _null_direction(
-    site: Site, system: System, unexplained: jax.Array, random: jax.Array, wanted: Scalar
-) -> _NullDirection:
-    """The part of a random vector that the matrix maps to nothing."""
-    space = site.problem.space
-
-    def project(_: Scalar, carry: tuple[jax.Array, jax.Array, Scalar]) -> tuple[jax.Array, ...]:
-        z, _, products = carry
-        solved = system.solve(system.multiply(z), -z)
-        z = jnp.where(abs(z + solved.z).max() > RESOLVED, z + solved.z, 0)
-        return z, solved.remainder, products + solved.products
-
-    random = jnp.where((system.units > 0) & wanted, random, 0)
-    first = manual_axes.vary((random, unexplained, jnp.int32(0)), space.separate_axes)
-    # The second projection removes the rounding error of the first.
-    z, left, products = jax.lax.fori_loop(0, 2, project, first)
-    roundings = norm(left) / (space.eps * norm(z))
-    exists = roundings <= DEPENDENT if system.rank is None else abs(z).max() > 0
-    explained = flat.multiply(left / norm(left), unexplained) ** 2
-    freedom = len(site.residual) - len(site.x)
-    explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)
-    is_real = (roundings > ROUNDINGS_LEFT) | (explains & (freedom > 0))
-    return _NullDirection(jnp.where(exists, z, 0), exists, is_real, products)
-
-
-def _has_lost_rank(local: Local, system: System) -> Scalar | bool:
-    """Whether columns that are dependent now were clearly independent earlier in the solve."""
-    if local.earlier_rank is None or system.rank is None:
-        return False
-    return system.rank + jnp.sum(system.units == 0, dtype=jnp.int32) < local.earlier_rank
 
 
 def _flat_box(site: Site) -> Box:

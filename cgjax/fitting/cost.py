@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import vectors
+from cgjax.core import flat, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, real_product
@@ -68,11 +68,7 @@ class Cost:
         size = space.scalar(Space.of(blocks).max_norm(blocks))
         if self.scale is not None:  # Beyond C, a robust cost grows at most linearly.
             size = jnp.sqrt(size) * jnp.sqrt(jnp.minimum(size, self.scale))
-        limits = jnp.finfo(space.dtype)
-        size = jnp.where((size > 0) & (size < limits.max), size, 1)
-        # The reciprocal of the unit must be a normal number too.
-        size = jnp.clip(size, 4 * float(limits.tiny), float(limits.max) / 16)
-        return jax.lax.reduce_precision(size, limits.nexp, mantissa_bits=0)
+        return flat.power_of_two(jnp.where((size > 0) & (size < jnp.inf), size, 1))
 
     def weights(self, residuals: Vector, least: float) -> tuple[Vector, Vector] | None:
         """The factors for the rows of J and of r that make ½‖r + Js‖² a model of a robust cost.

@@ -64,8 +64,8 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
         is_scatter = _rounding(linear, columns) ** 2 <= MOST_ROUNDING * squares
         is_known &= (freedom > 0) & (is_scatter | is_exact)
 
-    factor = basis.recipes * (deviation * units)[None]
-    matrix = flat.multiply(factor.T, factor)
+    scales = deviation * units
+    matrix = flat.multiply(basis.recipes.T, basis.recipes) * scales[:, None] * scales[None]
     # A variance can underflow where its error would not, and must not then pass for zero.
     is_lost = (orthogonal.diagonal(matrix) < jnp.finfo(space.dtype).tiny) & (deviation > 0)
     is_unknown = is_free & (is_lost | ~is_known)

@@ -99,7 +99,7 @@ class Linearised:
 
         Entries that JAX does not find to be finite come from differences instead.
         """
-        columns, space = self._columns_by_jax(), self.problem.space
+        columns, space = self.columns_by_jax(), self.problem.space
         defined = jnp.isfinite(flat.flatten(space, self.residuals)).all()
         return update_if(defined & ~jnp.isfinite(columns).all(), self._with_differences, columns)
 
@@ -108,13 +108,16 @@ class Linearised:
         change = self.weighted(vectors.subtract(residuals, self.residuals))
         return flat.flatten(self.problem.space, change)
 
-    def _columns_by_jax(self) -> jax.Array:
+    def columns_by_jax(self) -> jax.Array:
+        """`columns`, which may not be finite."""
         space, x, residuals = self.problem.space, self.x, self.residuals
         if not modes.is_reverse_only(self.product, x):
             entries = flat.flatten(space, x)
-            units = jnp.zeros_like(entries)[None] + jnp.eye(len(entries), dtype=space.dtype)
+            # A slope in a huge unknown may underflow, where the effect of doubling it does not.
+            sizes = flat.power_of_two(jnp.maximum(abs(jax.lax.stop_gradient(entries)), 1))
+            units = sizes[None] * jnp.eye(len(entries), dtype=space.dtype)
             column = lambda unit: self.weighted(self.product(flat.unflatten(unit, x)))  # noqa: E731
-            return jax.vmap(lambda unit: flat.flatten(space, column(unit)))(units)
+            return jax.vmap(lambda unit: flat.flatten(space, column(unit)))(units) / sizes[:, None]
         numbers = jnp.arange(len(flat.flatten(space, residuals)))
 
         def row(number: jax.Array) -> jax.Array:

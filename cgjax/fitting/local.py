@@ -51,17 +51,11 @@ class System(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DenseLocal:
-    """J as a matrix.
-
-    Attributes:
-        lengths: The lengths of its columns.
-        earlier_rank: The greatest rank that J has clearly had in this solve.
-    """
+    """J as a matrix, with the `lengths` of its columns."""
 
     linear: Linearised
     lengths: jax.Array
     columns: jax.Array
-    earlier_rank: Scalar
     most_rows = 8
 
     def multiply(self, step: jax.Array) -> jax.Array:
@@ -101,7 +95,6 @@ class MatrixFreeLocal:
 
     linear: Linearised
     lengths: jax.Array
-    earlier_rank = None
     # Each further row takes as much memory as x.
     most_rows = 2
 

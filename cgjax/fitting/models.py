@@ -17,6 +17,7 @@ from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
+from cgjax.fitting import amplitudes
 from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
 from cgjax.fitting.local import DEPENDENT, DenseLocal, Local, MatrixFreeLocal
@@ -45,6 +46,8 @@ SHORTEST_FIRST_TRIAL = 0.1
 CLOSE_AGREEMENT = 0.1
 # No bend is sought if the forecast fall is within this multiple of the noise in f.
 NEAR_NOISE = 1e4
+# The step of the amplitudes is at most this many times ‖r‖, so that two cannot cancel each other.
+AMPLITUDE_RADIUS = 3.0
 # A length estimated from random vectors is trusted only beyond this factor from the typical one.
 SAMPLING_ERROR = 2.0
 
@@ -55,15 +58,20 @@ class FitModel(Model, Protocol):
     def gradient(self, problem: Problem, x: Vector) -> Vector:
         """Jᵀr, by a way that is finite where JAX's gradient of the cost is not."""
 
-    def local(self, problem: Problem, x: Vector, memory: Any) -> Local:
+    def local(self, problem: Problem, x: Vector) -> Local:
         """J at x, for the certificate."""
 
 
 class DenseMemory(NamedTuple):
-    """The diagonal of D, and the most columns of J that have been clearly independent at once."""
+    """What Levenberg–Marquardt keeps from one iterate to the next.
+
+    Attributes:
+        lengths: The diagonal of D.
+        set_amplitudes: Whether the last path moved the amplitudes alone.
+    """
 
     lengths: jax.Array
-    rank: Scalar
+    set_amplitudes: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,17 +84,18 @@ class DenseGaussNewton:
     bends, finds_saddles, leaves_edges = True, False, False
 
     def init(self, problem: Problem, x: Vector) -> DenseMemory:
-        return DenseMemory(jnp.zeros_like(flat.flatten(problem.space, x)), jnp.int32(0))
+        zeros = jnp.zeros_like(flat.flatten(problem.space, x))
+        return DenseMemory(lengths=zeros, set_amplitudes=jnp.bool(False))
 
     def gradient(self, problem: Problem, x: Vector) -> Vector:
         linear = Linearised.at(problem, x, LEAST_CURVATURE)
         residual = flat.flatten(problem.space, linear.weighted_residuals())
         return flat.unflatten(flat.multiply(linear.columns(), residual), x)
 
-    def local(self, problem: Problem, x: Vector, memory: DenseMemory) -> Local:
+    def local(self, problem: Problem, x: Vector) -> Local:
         linear = Linearised.at(problem, x, LEAST_CURVATURE)
         columns = linear.columns()
-        return DenseLocal(linear, lengths(columns), columns, memory.rank)
+        return DenseLocal(linear, lengths(columns), columns)
 
     def sample(self, problem: Problem, x: Vector) -> Any:
         return Linearised.at(problem, x, LEAST_CURVATURE).columns()
@@ -103,26 +112,35 @@ class DenseGaussNewton:
         linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
         columns = linear.columns()
         x, residual = flat.flatten(space, at.x), flat.flatten(space, linear.weighted_residuals())
-        present = lengths(columns)
+        present, misfit = lengths(columns), jnp.sqrt(2 * at.value)
+        is_first = request.radius == 0
+        room = jnp.where(is_first, request.spare_calls, 0)
+        is_amplitude, tests = amplitudes.find(linear, columns, present, room)
+        sets_amplitudes = is_amplitude.any()
+        moving = flat.unflatten((is_amplitude | ~sets_amplitudes).astype(space.dtype), at.x)
+        restrict: Operator = lambda v: face.restrict(_masked(moving, v))  # noqa: E731
+
+        # The lengths from before a change of amplitudes say nothing of those after it.
+        request = request._replace(radius=jnp.where(memory.set_amplitudes, 0, request.radius))
         greatest = jnp.where(request.radius > 0, jnp.maximum(memory.lengths, present), present)
-        scales, misfit = jnp.where(greatest > 0, greatest, 1), jnp.sqrt(2 * at.value)
+        scales = jnp.where(greatest > 0, greatest, 1)
         radius = _radius(request, flat.length(scales * x), misfit)
+        radius = jnp.where(sets_amplitudes, AMPLITUDE_RADIUS * misfit, radius)
 
         # The columns are factored at length 1, where no square can underflow.
         units = jnp.where(present > 0, present, 1)
         factors = orthogonal.factor(columns * (1 / units)[:, None], residual, DEPENDENT * space.eps)
-        clear_rank = jnp.sum(orthogonal.diagonal(factors.r) > space.eps**0.5, dtype=jnp.int32)
-        memory = DenseMemory(lengths=greatest, rank=jnp.maximum(memory.rank, clear_rank))
+        memory = DenseMemory(lengths=greatest, set_amplitudes=sets_amplitudes)
         factors = factors._replace(r=factors.r * (units / scales)[None])
         subproblem = Marquardt(space, at.x, factors, scales, radius)
-        solution, met_bound = bounded.solve(problem, subproblem, at.x, g, face.restrict)
+        solution, met_bound = bounded.solve(problem, subproblem, at.x, g, restrict)
         length = flat.length(scales * flat.flatten(space, solution.step))
         path = _path(space, g, solution, length, radius, misfit * flat.length(present * x))
 
         doubtful = (solution.damping > 0) | (jnp.abs(request.agreed - 1) > CLOSE_AGREEMENT)
         noise = request.noise + space.eps * path.sensitivity
         wanted = doubtful & (path.forecast(path.first_alpha) > NEAR_NOISE * noise)
-        wanted &= request.may_call & jnp.logical_not(met_bound)
+        wanted &= (request.spare_calls > tests) & jnp.logical_not(met_bound) & ~sets_amplitudes
 
         def bent(_: Any) -> tuple[Vector, Scalar]:
             near = cost_of(problem).residuals(
@@ -137,7 +155,7 @@ class DenseGaussNewton:
 
         bend, alpha = update_if(wanted, bent, (vectors.zeros_like(g), path.first_alpha))
         path = path._replace(bend=bend, first_alpha=alpha)
-        return Plan(path, memory, solution.products, wanted.astype(jnp.int32))
+        return Plan(path, memory, solution.products, tests + wanted.astype(jnp.int32))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +174,7 @@ class MatrixFreeGaussNewton:
         linear = _for_products(problem, x)
         return linear.multiply_adjoint(linear.weighted_residuals())
 
-    def local(self, problem: Problem, x: Vector, memory: Vector) -> Local:
+    def local(self, problem: Problem, x: Vector) -> Local:
         linear = _for_products(problem, x)
         sampled = _sampled_lengths(problem.space, linear)
         # The two parts of a complex unknown share a length.
@@ -183,6 +201,12 @@ class MatrixFreeGaussNewton:
         length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
         path = _path(space, g, solution, length, radius, misfit * space.length(terms))
         return Plan(path, memory, solution.products)
+
+
+def _masked(mask: Vector, v: Vector) -> Vector:
+    """v with zeros where the mask has them. The parts of a complex number are masked separately."""
+    parts = zip(flat.real_parts(mask), flat.real_parts(v), strict=True)
+    return flat.from_real_parts([keep * part for keep, part in parts], v)
 
 
 def _for_products(problem: Problem, x: Vector) -> Linearised:

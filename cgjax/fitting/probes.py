@@ -29,7 +29,7 @@ REACH = 16.0
 # The cost has clearly risen once it is higher by this many times its noise.
 CLEAR_RISE = 16.0
 # A sweep multiplies unknowns by 2 to each of these powers, and to their negatives.
-EXPONENTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85)
+EXPONENTS = (1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64, 85, 120, 170, 250, 500, 1000, 2000)
 # It scales all the chosen unknowns together, and then each of up to this many groups of them.
 GROUPS = 4
 
@@ -47,6 +47,7 @@ class Site(NamedTuple):
     Attributes:
         local: Its Jacobian.
         sizes: |x|, with 1 for an unknown that is zero.
+        far_sizes: The same, or the size of the start if that is greater.
         residual: Its weighted residuals.
         misfit: Their length.
         rounding: The length of the change in them that rounding x, or terms with x, would cause.
@@ -57,6 +58,7 @@ class Site(NamedTuple):
     local: Local
     x: jax.Array
     sizes: jax.Array
+    far_sizes: jax.Array
     residual: jax.Array
     misfit: Scalar
     rounding: Scalar
@@ -69,10 +71,12 @@ class Site(NamedTuple):
         space, x = problem.space, flat.flatten(problem.space, linear.x)
         residual = flat.flatten(space, linear.weighted_residuals())
         value = space.scalar(cost_of(problem).of_residuals(linear.residuals))
+        sizes = jnp.where(x == 0, 1, abs(x))
         return cls(
             local=local,
             x=x,
-            sizes=jnp.where(x == 0, 1, abs(x)),
+            sizes=sizes,
+            far_sizes=jnp.maximum(sizes, abs(flat.flatten(space, problem.x0))),
             residual=residual,
             misfit=norm(residual),
             rounding=norm(space.eps * local.lengths * x),
@@ -143,14 +147,12 @@ def walk(site: Site, direction: jax.Array, is_null: Scalar, room: Scalar) -> Wal
     not at the far edge of a plateau. Along a direction that `is_null`, J is taken to predict nothing.
     """
     problem, space, local = site.problem, site.problem.space, site.local
-    start = flat.flatten(space, problem.x0)
-    far_sizes = jnp.maximum(site.sizes, abs(start))
-    near_sizes = abs(site.x) + space.eps * far_sizes
+    near_sizes = abs(site.x) + space.eps * site.far_sizes
     terms = site.rounding / space.eps + site.misfit
     by_terms = terms / norm(local.lengths * direction)
     shortest = jnp.fmin(space.eps * by_terms, space.eps**0.5 / abs(direction / near_sizes).max())
     longest = jnp.fmax(
-        jnp.where(jnp.isfinite(by_terms), by_terms, 0), 1 / abs(direction / far_sizes).max()
+        jnp.where(jnp.isfinite(by_terms), by_terms, 0), 1 / abs(direction / site.far_sizes).max()
     )
     # The whole direction is one of the steps, as it may be the minimiser of a good model.
     first_alpha = STRIDE ** jnp.floor(jnp.log(shortest) / math.log(STRIDE))
@@ -172,6 +174,7 @@ def walk(site: Site, direction: jax.Array, is_null: Scalar, room: Scalar) -> Wal
             )
             lowest = site.lower(side.lowest, x, value)
             is_past_lowest = (lowest.value < site.value) & (value > lowest.value)
+            if __import__('os').environ.get('DBG')=='2': jax.debug.print('   {} rise {} unpred {} noise {}', sign*side.alpha, rise, jnp.sum(unpredicted**2), site.noise(x)) #DBG
             is_far = side.alpha > REACH * longest
             return _Side(
                 alpha=STRIDE * side.alpha,
@@ -250,8 +253,11 @@ def sweep_length(chosen: jax.Array) -> Scalar:
 
 def swept(site: Site, chosen: jax.Array, number: Scalar) -> jax.Array:
     """The point of this number in a sweep."""
-    factors = site.problem.space.scalar(2.0 ** np.outer(EXPONENTS, [-1, 1]).ravel())
-    pattern, place = jnp.divmod(number, len(factors))
-    in_group = jnp.cumsum(chosen, dtype=jnp.int32) % GROUPS == pattern % GROUPS
-    scaled = jnp.where(site.x == 0, 1, site.x) * factors[place]
-    return jnp.where(chosen & ((pattern == 0) | in_group), scaled, site.x)
+    space = site.problem.space
+    exponents = space.scalar(np.outer(EXPONENTS, [-1, 1]).ravel())
+    pattern, place = jax.lax.div(number, np.int32(len(exponents))), jax.lax.rem(number, np.int32(len(exponents)))
+    group = jax.lax.rem(jnp.cumsum(chosen, dtype=jnp.int32) - 1, np.int32(GROUPS)) + 1
+    largest = 0.9 * jnp.finfo(space.dtype).maxexp
+    sizes = jnp.exp2(jnp.clip(jnp.log2(site.sizes) + exponents[place], -largest, largest))
+    is_scaled = chosen & ((pattern == 0) | (group == pattern))
+    return jnp.where(is_scaled, jnp.where(site.x < 0, -sizes, sizes), site.x)

@@ -261,11 +261,11 @@ class FitLoop(NamedTuple):
         is_examined &= inner.status != Status.NON_FINITE.value
 
         # One call is kept for the first point of the next round.
-        room = jnp.int32(2**30) if limits.maxfev is None else limits.maxfev - inner.calls - 1
+        room = limits.calls_left(inner.calls + 1)
         problem, rescaling = in_unit(self.problem, unit), present.unit / unit
         noise = inner.stepper.noise.measured * rescaling * rescaling
-        local = self.model.local(problem, x, inner.stepper.model)
-        verdict = certificate.examine(local, noise, jnp.maximum(room, 0), is_examined)
+        local = self.model.local(problem, x)
+        verdict = certificate.examine(local, noise, room, is_examined)
         tries_zeros = wanted & needs_unit & may_go_on & (largest > 0) & (room > 0)
         at_zeros, more_calls = _with_zeros(problem, x, outputs, tries_zeros)
 
@@ -281,12 +281,12 @@ class FitLoop(NamedTuple):
             (~may_go_on, inner.status),
             (~goes_on, verdict.status),
             (inner.nit >= limits.maxiter, Status.MAX_ITERATIONS),
-            (calls > room, Status.MAX_EVALUATIONS),
+            (limits.calls_left(inner.calls + calls) == 0, Status.MAX_EVALUATIONS),
             (present.number >= MOST_ROUNDS, Status.STALLED),
             otherwise=RUNNING,
         )
         work = inner.stepper.work
-        work = ModelWork(work.models + 1, work.products + verdict.products)
+        work = ModelWork(work.models + 1 + verdict.jacobians, work.products + verdict.products)
         return _Sequel(status, choose(needs_unit, at_zeros, verdict.x), unit, calls, work)
 
 

@@ -164,7 +164,8 @@ class RegionStepper:
             meets_tol=meets_tol,
             left_saddle=move.stepped & own.path.leaves_saddle,
             blocked=own.meets_edge & (own.blocked + 1 >= BLOCKED_LINES),
-            may_call=jnp.asarray(limits.has_room_for(state.calls, 4)),
+            # The trial, a probe and the return to the best point each keep one.
+            spare_calls=limits.calls_left(state.calls + 3),
         )
         own = own._replace(
             path=own.path._replace(leaves_saddle=own.path.leaves_saddle & ~move.arrived),

@@ -47,7 +47,7 @@ class Request(NamedTuple):
         meets_tol: Whether the iterate meets `tol`, so that the solve is about to end.
         left_saddle: Whether the last step led away from a saddle.
         blocked: Whether the last paths have run into the edge of the domain of f.
-        may_call: Whether `maxfev` leaves room for a call of the model's own.
+        spare_calls: The number of calls of its own that `maxfev` leaves the model.
     """
 
     radius: Scalar
@@ -58,7 +58,7 @@ class Request(NamedTuple):
     meets_tol: Scalar
     left_saddle: Scalar
     blocked: Scalar
-    may_call: Scalar
+    spare_calls: Scalar
 
 
 class Path(NamedTuple):
