@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+TIMES = np.linspace(0, 3, 50)  # The curves of `fits` are sampled here.
+
 
 class Workload(NamedTuple):
     """Minimise `fun(x, data)` from `x0`, or from each row of `x0` if `batched`.
@@ -54,12 +56,16 @@ def cluster(starts: int = 256) -> Workload:
     return Workload(fun, jnp.asarray(x0), batched=True)
 
 
+def two_exponentials(times: Any, a: Any, k: Any, b: Any, m: Any) -> jax.Array:
+    """The model of `fits`."""
+    return a * jnp.exp(-k * times) + b * jnp.exp(-m * times)
+
+
 def fits(curves: int = 2048) -> Workload:
     """Fits of two exponentials to 50 noisy points, each with its own amplitudes and rates."""
-    times = np.linspace(0, 3, 50)
 
     def model(p: jax.Array) -> jax.Array:
-        return p[0] * jnp.exp(-p[1] * times) + p[2] * jnp.exp(-p[3] * times)
+        return two_exponentials(TIMES, *p)
 
     rng, typical = np.random.default_rng(0), np.array([2.0, 1.0, 1.0, 6.0])
     exact = jax.vmap(model)(typical * rng.uniform(0.7, 1.3, (curves, 4)))
