@@ -114,14 +114,14 @@ def l1(dtype: str) -> Pair:
 
 
 def constraints(dtype: str) -> Pair:
-    """Σx = 1 binds and x·x ≤ 100 does not, so the optimality conditions are linear."""
+    """Σx = 8 binds and x·x ≤ 100 does not, so the optimality conditions are linear."""
     rows = [
-        {"type": "eq", "fun": lambda x: jnp.sum(x) - 1},
+        {"type": "eq", "fun": lambda x: jnp.sum(x) - 8},
         {"type": "ineq", "fun": lambda x: 100 - x @ x},
     ]
     result = solved(cgjax.minimize(squares, ZEROS.astype(dtype), constraints=rows))
     system = np.block([[GRAM, -np.ones((16, 1))], [np.ones(16), 0]])
-    truth = np.linalg.solve(system, np.append(A.T @ B, 1))
+    truth = np.linalg.solve(system, np.append(A.T @ B, 8))
     return (result.x, jnp.stack(result.multipliers)), (truth[:16], np.array([truth[16], 0]))
 
 
