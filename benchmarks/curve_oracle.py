@@ -109,7 +109,8 @@ class Oracle:
         polished, solved = self.polished(p), self.is_as_low(p, self.best)
         false = not self.is_as_low(p, polished)
         if not solved:
-            false |= self.is_on_plateau(p) or self.terms(p) > DRIFT * self.terms(self.best)
+            false |= self.terms(p) > DRIFT * self.terms(self.best)
+            false |= self.is_on_plateau(p) and not self.family.is_piecewise
         expected = np.zeros_like(errors)
         expected[self.free] = self.standard_errors(p, self.misfit(polished))
         right = np.isclose(errors, expected, rtol=ERROR_OF_ERRORS, atol=0)

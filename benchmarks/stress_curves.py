@@ -69,24 +69,32 @@ def _in_turn(fit: Callable[..., Any]) -> Callable[..., Any]:
     return lambda batch, index: jax.lax.map(lambda curve: fit(curve, index), batch)
 
 
-def fitted(case: Case, seed: int, count: int) -> Iterator[tuple[Curve, Any, Any, Any]]:
-    """Each curve of a batch, with its status, `popt` and `pcov`. Large families get fewer."""
+def drawn(case: Case, seed: int, count: int) -> list[Curve]:
+    """The curves of a batch, from each kind of start in turn. Large families get fewer."""
     family = FAMILIES[case.family]
     rng = np.random.default_rng([seed, list(FAMILIES).index(case.family), case.fix])
     starts = itertools.islice(itertools.cycle(STARTS), max(count // family.groups, len(STARTS)))
-    drawn = [curves.draw(rng, family, start, case.fix, case.precision) for start in starts]
-    alike = [name for name, f in FAMILIES.items() if (f.size, f.groups) == (family.size, 1)]
+    return [curves.draw(rng, family, start, case.fix, case.precision) for start in starts]
+
+
+def fitted(case: Case, batch: list[Curve]) -> Iterator[tuple[Any, Any, Any]]:
+    """The status, `popt` and `pcov` of each curve."""
+    family = FAMILIES[case.family]
+    alike = [
+        name for name, other in FAMILIES.items() if (other.size, other.groups) == (family.size, 1)
+    ]
     names = tuple(alike) if family.groups == 1 else (case.family,)
+    stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
     with jax.enable_x64(case.precision == "float64"):
-        batch = jax.tree.map(lambda *fields: np.stack(fields), *drawn)
-        results = jax.device_get(batched_fit(names, case.fix)(batch, names.index(case.family)))
-    return zip(drawn, *results, strict=True)
+        results = jax.device_get(batched_fit(names, case.fix)(stacked, names.index(case.family)))
+    return zip(*results, strict=True)
 
 
 def stress(case: Case, seed: int, count: int) -> dict[str, int]:
     """The counts of `COLUMNS` for a batch."""
     counts = collections.Counter(dict.fromkeys(COLUMNS, 0))
-    for curve, status, popt, pcov in fitted(case, seed, count):
+    batch = drawn(case, seed, count)
+    for curve, (status, popt, pcov) in zip(batch, fitted(case, batch), strict=True):
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             oracle = Oracle(FAMILIES[case.family], curve, case.precision)
             verdict = oracle.judge(status == cgjax.Status.CONVERGED, popt, pcov)

@@ -36,6 +36,8 @@ class Family(NamedTuple):
         takes_offset: Whether x may lie far from zero.
         first: The first sample, as a share of the span. Most families have a sample at zero.
         groups: The number of curves, each with its own parameters, that are fitted as one.
+        is_piecewise: Whether the cost has stretches that are flat in exact arithmetic, as where a
+            breakpoint lies outside the data. Those are true local minima.
     """
 
     model: Callable[..., Any]
@@ -44,6 +46,7 @@ class Family(NamedTuple):
     takes_offset: bool = False
     first: float = 0.0
     groups: int = 1
+    is_piecewise: bool = False
 
     @property
     def size(self) -> int:
@@ -133,6 +136,7 @@ TUNED = {
         ],
         3,
         True,
+        is_piecewise=True,
     ),
     "15 lines": LINE._replace(groups=15),
     "10 Gaussians": GAUSSIAN._replace(groups=10),

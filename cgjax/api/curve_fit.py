@@ -26,7 +26,7 @@ from cgjax.fitting.covariance import covariance
 from cgjax.implicit.transposable import without_derivative_unless
 from cgjax.minimization import driver
 from cgjax.minimization.algorithm import Algorithm
-from cgjax.minimization.fit_loop import FitLoop
+from cgjax.minimization.fit_loop import loop_of_fit
 from cgjax.staging import checking, float64
 from cgjax.staging.running import Prepared, is_staging
 
@@ -129,7 +129,7 @@ def _fit(
     algorithm: Algorithm,
     scattered: Curve | None,
 ) -> tuple[jax.Array, jax.Array, Result]:
-    outcome = driver.solve(problem, functools.partial(FitLoop, algorithm))
+    outcome = driver.solve(problem, functools.partial(loop_of_fit, algorithm))
     # The solution for blurred data is not that for the user's.
     is_lost = is_blurred and outcome.status == Status.CONVERGED.value
     status = first_of((is_lost, Status.PRECISION_LOSS), otherwise=outcome.status)

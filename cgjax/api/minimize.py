@@ -18,7 +18,7 @@ from cgjax.core.vectors import PyTree
 from cgjax.methods import Method
 from cgjax.minimization import driver
 from cgjax.minimization.algorithm import Algorithm
-from cgjax.minimization.fit_loop import FitLoop
+from cgjax.minimization.fit_loop import loop_of_fit
 from cgjax.staging import checking
 from cgjax.staging.running import Prepared
 
@@ -151,5 +151,5 @@ def check_keywords(
 
 
 def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:
-    passes = functools.partial(FitLoop, algorithm) if presenter.is_fit else loop_for(algorithm)
+    passes = functools.partial(loop_of_fit, algorithm) if presenter.is_fit else loop_for(algorithm)
     return presenter.arrays(driver.solve(problem, passes))

@@ -89,7 +89,7 @@ def register_with_flax(kind: type, fields: tuple[str, ...]) -> None:
     """Have `flax.serialization`, if it is installed, save and restore these dataclass fields."""
     try:
         flax = importlib.import_module("flax.serialization")
-    except (ImportError, AttributeError):  # Flax is absent, or made for another release of JAX.
+    except Exception:  # Flax is absent, or made for another release of JAX.
         return
 
     def save(state: Any) -> dict[str, Any]:

@@ -17,6 +17,8 @@ from cgjax.fitting.jacobian import Linearised
 
 # An unknown is tested if, alone, it would best change by more than this fraction of its size.
 BADLY_WRONG = 0.3
+# One of them must need to change by this many times its size. Otherwise ordinary steps do better.
+FAR = 5.0
 # It counts as linear if J predicts the effect of that change to this fraction.
 LINEAR = 0.01
 # Each test takes a call, so none is made if more unknowns than this would need one.
@@ -32,7 +34,8 @@ def find(
     changes = -flat.multiply(columns, residual) / lengths / lengths
     suspects = jnp.isfinite(changes) & (abs(changes) > BADLY_WRONG * abs(x))
     count = jnp.sum(suspects, dtype=jnp.int32)
-    count = jnp.where(count <= jnp.minimum(room, MOST_TESTS), count, 0)
+    is_far = suspects & (abs(changes) > FAR * abs(x))
+    count = jnp.where(is_far.any() & (count <= jnp.minimum(room, MOST_TESTS)), count, 0)
     ranks = jnp.cumsum(suspects, dtype=jnp.int32)
 
     def test(number: Scalar, found: jax.Array) -> jax.Array:
@@ -43,4 +46,5 @@ def find(
         return found | (own & (norm(error) < LINEAR * norm(predicted)))
 
     none = manual_axes.vary(jnp.zeros_like(suspects), space.separate_axes)
-    return jax.lax.fori_loop(jnp.int32(0), count, test, none), count
+    found = jax.lax.fori_loop(jnp.int32(0), count, test, none)
+    return found & (found & is_far).any(), count

@@ -61,7 +61,7 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
         deviation = jnp.sqrt(squares / jnp.maximum(freedom, 1))
         # Data without noise leave nothing but rounding, and errors that are as good as zero.
         is_exact = jnp.sqrt(squares) <= space.eps ** (2 / 3) * spread / cost.unit
-        is_scatter = _rounding(linear, columns) ** 2 <= MOST_ROUNDING * squares
+        is_scatter = _rounding(linear, columns, is_free) ** 2 <= MOST_ROUNDING * squares
         is_known &= (freedom > 0) & (is_scatter | is_exact)
 
     scales = deviation * units
@@ -81,13 +81,19 @@ def _on_bound(problem: Problem, x: Vector) -> Vector:
     return problem.box.blocked(x, tuple(map(jnp.zeros_like, x)))
 
 
-def _rounding(linear: Linearised, columns: jax.Array) -> Scalar:
+def _rounding(linear: Linearised, columns: jax.Array, is_free: jax.Array) -> Scalar:
     """The length of the rounding error of r, from what J does not explain of a very short move."""
     problem, space = linear.problem, linear.problem.space
     x = flat.flatten(space, linear.x)
     (signs,) = random_vector(Space.of((x,)), (x,), 0)
     moved = problem.inside(flat.unflatten(x + MOVE * space.eps * signs * x, linear.x))
     change = linear.change_to(cost_of(problem).residuals(moved))
-    error = change - flat.multiply(flat.flatten(space, moved) - x, columns)
     # The difference holds the errors of two evaluations.
-    return jax.lax.stop_gradient(flat.length(error)) / 2**0.5
+    error = (change - flat.multiply(flat.flatten(space, moved) - x, columns)) / 2**0.5
+    if problem.box is not None:
+        # The terms of fixed unknowns do not move, but their errors count where others cancel them.
+        terms = x[:, None] * columns
+        cancelled = jnp.sum(abs(terms), 0) - abs(jnp.sum(terms, 0))
+        fixed = jnp.sum(jnp.where(is_free[:, None], 0, abs(terms)), 0)
+        error = abs(error) + space.eps / 2 * jnp.minimum(fixed, cancelled)
+    return jax.lax.stop_gradient(jnp.linalg.norm(error))

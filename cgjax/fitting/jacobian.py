@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat, vectors
-from cgjax.core.branching import update_if
 from cgjax.core.objective import conjugate
 from cgjax.core.problem import Problem
-from cgjax.core.vectors import Vector, blockwise
+from cgjax.core.vectors import Scalar, Vector, blockwise
 from cgjax.fitting.cost import cost_of
 from cgjax.implicit import modes
+from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
 from cgjax.xla.one_kernel.branches import if_needed
 
@@ -100,8 +100,11 @@ class Linearised:
         Entries that JAX does not find to be finite come from differences instead.
         """
         columns, space = self.columns_by_jax(), self.problem.space
-        defined = jnp.isfinite(flat.flatten(space, self.residuals)).all()
-        return update_if(defined & ~jnp.isfinite(columns).all(), self._with_differences, columns)
+        is_finite = jnp.isfinite(columns)
+        is_defined = jnp.isfinite(jnp.sum(flat.flatten(space, self.residuals)))
+        wanted = is_defined & ~jnp.isfinite(jnp.sum(columns))
+        known = jax.lax.stop_gradient(jnp.where(is_finite, columns, 0))
+        return jnp.where(is_finite, columns, self._differences(known, wanted))
 
     def change_to(self, residuals: Vector) -> jax.Array:
         """The weighted change from r(x) to these residuals, as a real array."""
@@ -126,26 +129,35 @@ class Linearised:
 
         return jax.lax.map(row, numbers, batch_size=ROWS_AT_ONCE).T
 
-    def _with_differences(self, columns: jax.Array) -> jax.Array:
-        """The columns, with one-sided differences for the entries that are not finite.
+    def _differences(self, known: jax.Array, wanted: Scalar) -> jax.Array:
+        """The columns by one-sided differences, if `wanted`. `known` holds their finite entries.
 
         Of the two sides, that with the smaller slope counts, as the other may leave a flat tail.
         """
-        problem, space = self.problem, self.problem.space
-        x, known = flat.flatten(space, self.x), lengths(_finite_or_zero(columns))
+        space = self.problem.space
+        # JAX cannot differentiate the loop below in reverse mode.
+        cost, box, like, residuals, weights = jax.lax.stop_gradient(
+            (cost_of(self.problem), self.problem.box, self.x, self.residuals, self.weights)
+        )
+        frozen = dataclasses.replace(self, residuals=residuals, weights=weights)
+        x, slopes = flat.flatten(space, like), abs(known).max(1)
         # An unknown near zero must still change the residuals by far more than their rounding.
-        sizes = jnp.maximum(abs(x), _finite_or_zero(flat.length(known * x) / known))
-        spacings, numbers = space.eps**0.5 * jnp.where(sizes > 0, sizes, 1), jnp.arange(len(x))
+        sizes = jnp.maximum(abs(x), _finite_or_zero((slopes * abs(x)).max() / slopes))
+        spacings = space.eps**0.5 * jnp.where(sizes > 0, sizes, 1)
 
-        def slopes(number: jax.Array) -> jax.Array:
-            own, side = numbers == number % len(x), jnp.where(number < len(x), spacings, -spacings)
-            moved = problem.inside(flat.unflatten(jnp.where(own, x + side, x), self.x))
-            spacing = jnp.sum(flat.flatten(space, moved) - x)
-            return self.change_to(cost_of(problem).residuals(moved)) / spacing
+        def difference(number: Scalar, found: jax.Array) -> jax.Array:
+            index, is_behind = number >> 1, number & 1 == 1
+            own = jnp.arange(len(x), dtype=jnp.int32) == index
+            moved = jnp.where(own, x + jnp.where(is_behind, -spacings, spacings), x)
+            point = flat.unflatten(moved, like)
+            point = point if box is None else box.clip(point)
+            spacing = jnp.sum(flat.flatten(space, point) - x)
+            new = frozen.change_to(cost.residuals(point)) / spacing
+            old = orthogonal.row_at(found, index)
+            return orthogonal.with_row(found, index, jnp.where(abs(new) < abs(old), new, old))
 
-        ahead, behind = jnp.split(jax.lax.map(slopes, jnp.arange(2 * len(x))), 2)
-        smaller = jnp.where(jnp.isnan(ahead) | (abs(behind) < abs(ahead)), behind, ahead)
-        return jnp.where(jnp.isfinite(columns), columns, _finite_or_zero(smaller))
+        count, none = jnp.where(wanted, jnp.int32(2 * len(x)), 0), jnp.full_like(known, jnp.inf)
+        return _finite_or_zero(jax.lax.fori_loop(jnp.int32(0), count, difference, none))
 
 
 def _finite_or_zero(array: jax.Array) -> jax.Array:

@@ -4,7 +4,7 @@ The first kind, as in a·b·x, leaves many equally good fits. The second hides a
 the cost may have far to fall, as for a line on Unix times, or after a drift towards infinity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,13 @@ import numpy as np
 from jax.numpy.linalg import norm
 
 from cgjax.core import flat, manual_axes
+from cgjax.core.branching import update_if
 from cgjax.core.vectors import Scalar
+from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
 from cgjax.fitting.local import RESOLVED, DenseLocal, System
-from cgjax.fitting.probes import Site
+from cgjax.fitting.site import Site
+from cgjax.implicit import modes
 from cgjax.linalg import orthogonal
 
 # What a matrix-free solve has not resolved counts as null if it leaves at most this many roundings.
@@ -41,28 +44,53 @@ class NullDirection(NamedTuple):
 
 
 def null_direction(
-    site: Site, system: System, unexplained: jax.Array, random: jax.Array, wanted: Scalar
+    site: Site, system: System, unexplained: jax.Array, wanted: Scalar
 ) -> NullDirection:
     """The part of a random vector that the matrix maps to nothing."""
     space = site.problem.space
 
-    def project(_: Scalar, carry: tuple[jax.Array, jax.Array, Scalar]) -> tuple[jax.Array, ...]:
-        z, _, products = carry
+    def project(carry: tuple[jax.Array, Scalar], _: None) -> tuple[Any, jax.Array]:
+        z, products = carry
         solved = system.solve(system.multiply(z), -z)
         z = jnp.where(abs(z + solved.z).max() > RESOLVED, z + solved.z, 0)
-        return z, solved.remainder, products + solved.products
+        return (z, products + solved.products), solved.remainder
 
-    random = jnp.where((system.units > 0) & wanted, random, 0)
-    first = manual_axes.vary((random, unexplained, jnp.int32(0)), space.separate_axes)
-    # The second projection removes the rounding error of the first.
-    z, left, products = jax.lax.fori_loop(0, 2, project, first)
-    roundings = norm(left) / (space.eps * norm(z))
-    exists = roundings <= UNRESOLVED if system.rank is None else abs(z).max() > 0
+    first = jnp.where((system.units > 0) & wanted, site.random, 0), jnp.int32(0)
+    # The second projection removes the error of the first. What they both leave is due to the
+    # columns themselves, as the rounding of their sums differs.
+    (z, products), (at_first, left) = jax.lax.scan(
+        project, manual_axes.vary(first, space.separate_axes), length=2
+    )
+    rounding = space.eps * norm(z)
+    roundings = jnp.sqrt(jnp.maximum(flat.multiply(at_first / rounding, left / rounding), 0))
+    exists = (rounding > 0) & (system.rank is not None or norm(left) <= UNRESOLVED * rounding)
     explained = flat.multiply(left / norm(left), unexplained) ** 2
     freedom = len(site.residual) - len(site.x)
     explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)
     is_real = (roundings > ROUNDINGS_LEFT) | (explains & (freedom > 0))
     return NullDirection(jnp.where(exists, z, 0), exists, is_real, products)
+
+
+def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scalar) -> Scalar:
+    """Whether the residuals are computed from unknowns whose columns are zero.
+
+    A narrow peak far from the data underflows wherever a sweep puts it. But as its position nears
+    the largest float, its slope overflows before it is multiplied by that zero. An unknown that is
+    unused, or that the data multiply by zero, never gets so far. The test is void if a bound holds
+    another unknown at zero, as that may be the peak's amplitude.
+    """
+    linear, problem = site.local.linear, site.problem
+    if modes.is_reverse_only(linear.product, linear.x):
+        return (site.local.lengths == 0).all()
+    huge = float(jnp.finfo(problem.space.dtype).max) ** 0.9
+
+    def overflows(_: Scalar) -> Scalar:
+        point, _ = site.inside(jnp.where(dead, huge, site.x))
+        step = flat.unflatten(jnp.where(dead, huge, jnp.zeros_like(site.x)), point)
+        change = jax.jvp(cost_of(problem).residuals, (point,), (step,))[1]
+        return jnp.isnan(jnp.sum(flat.flatten(problem.space, change)))
+
+    return update_if(wanted & ~(held & (site.x == 0)).any(), overflows, jnp.bool(False))
 
 
 def rank_rises(site: Site, held: jax.Array, rank: Scalar, wanted: Scalar) -> tuple[Scalar, Scalar]:
@@ -74,18 +102,22 @@ def rank_rises(site: Site, held: jax.Array, rank: Scalar, wanted: Scalar) -> tup
     if not isinstance(local, DenseLocal):
         return jnp.bool(False), jnp.int32(0)
     factors = space.scalar(2.0 ** np.array(EXPONENTS))
-    points = jnp.concatenate([factors[:, None] * site.x[None], flat.flatten(space, problem.x0)[None]])
+    points = jnp.concatenate(
+        [factors[:, None] * site.x[None], flat.flatten(space, problem.x0)[None]]
+    )
 
     def examine(carry: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
         count = carry[1]
         point, x = site.inside(jnp.where(held, site.x, points[count]))
         columns = Linearised.at(problem, point, 1.0).columns_by_jax()
         units = 1 / lengths(columns)
-        scaled = jnp.where((~held & (units > 0) & jnp.isfinite(units))[:, None], columns * units[:, None], 0)
-        basis = orthogonal.basis(scaled, space.eps**0.5)
+        counts = ~held & (units > 0) & jnp.isfinite(units)
+        scaled = jnp.where(counts[:, None], columns * units[:, None], 0)
+        rises = orthogonal.basis(scaled, space.eps**0.5).rank > rank
         # The Jacobian of a linear model is the same everywhere, so one other point is enough.
-        is_linear = (columns == local.columns).all() & (held | (x != site.x) | (x == 0)).all()
-        return basis.rank > rank, count + 1, (basis.rank <= rank) & ~is_linear & (count + 1 < len(points))
+        is_same = jnp.sum(abs(columns - local.columns)) == 0
+        is_linear = is_same & (held | (x != site.x) | (x == 0)).all()
+        return rises, count + 1, ~(rises | is_linear) & (count + 1 < len(points))
 
     first = manual_axes.vary((jnp.bool(False), jnp.int32(0), wanted), space.separate_axes)
     return jax.lax.while_loop(lambda carry: carry[2], examine, first)[:2]

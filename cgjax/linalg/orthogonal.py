@@ -40,14 +40,16 @@ def factor(columns: jax.Array, b: jax.Array, tolerance: float = 0.0) -> Factors:
 
     def orthogonalise(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         stack, r = carry
-        column = _at(stack, k)
+        column = row_at(stack, k)
         overlaps = multiply(stack, column)
-        independent = _at(overlaps, k) > _at(least, k)
-        inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, _at(overlaps, k), 1)), 0)
+        independent = row_at(overlaps, k) > row_at(least, k)
+        inverse = jnp.where(
+            independent, lax.rsqrt(jnp.where(independent, row_at(overlaps, k), 1)), 0
+        )
         row = jnp.where(numbers >= k, inverse * overlaps, 0)
         # The columns after column k lose their part along it.
         stack -= (inverse * jnp.where(numbers > k, row, 0))[:, None] * column[None]
-        return stack, _with(r, k, row)
+        return stack, with_row(r, k, row)
 
     stack = jnp.concatenate([columns, b[None]])
     blank = jnp.broadcast_to(jnp.zeros_like(stack[:, 0]), (size, size + 1))
@@ -87,14 +89,14 @@ def basis(columns: jax.Array, tolerance: float) -> Basis:
         stack, waiting = carry
         left = jnp.sum(stack[:, :length] ** 2, 1)
         k = jnp.argmax(jnp.where(waiting, left, -1))
-        independent = _at(left, k) > tolerance**2
-        inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, _at(left, k), 1)), 0)
-        pivot, waiting = inverse * _at(stack, k), waiting & (numbers != k)
+        independent = row_at(left, k) > tolerance**2
+        inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, row_at(left, k), 1)), 0)
+        pivot, waiting = inverse * row_at(stack, k), waiting & (numbers != k)
         # The second pass removes the error of the first one's sums, which grows with their length.
         for _ in range(2):
             overlaps = jnp.where(waiting, multiply(stack[:, :length], pivot[:length]), 0)
             stack -= overlaps[:, None] * pivot[None]
-        return _with(stack, k, pivot), waiting
+        return with_row(stack, k, pivot), waiting
 
     identity = jnp.zeros_like(columns[:, :1]) + jnp.eye(size, dtype=columns.dtype)
     first = jnp.concatenate([columns, identity], 1), jnp.ones_like(columns[:, 0], bool)
@@ -112,8 +114,8 @@ def solve_upper(r: jax.Array, b: jax.Array) -> jax.Array:
 
     def substitute(step: jax.Array, x: jax.Array) -> jax.Array:
         k = len(b) - 1 - step
-        row = _at(r, k)
-        return _with(x, k, (_at(b, k) - jnp.sum(row * x)) / _at(row, k))
+        row = row_at(r, k)
+        return with_row(x, k, (row_at(b, k) - jnp.sum(row * x)) / row_at(row, k))
 
     return lax.fori_loop(0, len(b), substitute, jnp.zeros_like(b) + jnp.zeros_like(r[0]))
 
@@ -123,9 +125,11 @@ def solve_transposed(r: jax.Array, b: jax.Array) -> jax.Array:
     return solve_upper(r.T[::-1, ::-1], b[::-1])[::-1]
 
 
-def _at(array: jax.Array, index: jax.Array) -> jax.Array:
+def row_at(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, without the work for negative indices."""
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
-def _with(array: jax.Array, index: jax.Array, entry: jax.Array) -> jax.Array:
+def with_row(array: jax.Array, index: jax.Array, entry: jax.Array) -> jax.Array:
+    """The array with `entry` in place of `array[index]`."""
     return lax.dynamic_update_index_in_dim(array, entry, index, 0, allow_negative_indices=False)

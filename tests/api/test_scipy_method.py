@@ -148,13 +148,37 @@ def test_constraints_agree_with_slsqp():
     np.testing.assert_allclose(result.multipliers[0], 8**0.5 - 1, rtol=1e-6)
 
 
-def test_float64_start_in_float32_warns_and_keeps_to_the_bounds():
-    bounds = [(0.7, 0.8), (-1e50, 1e50)]  # In float32, 0.8 rounds up.
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="solves in float32") as caught:
-        result = solve(wells, [0.75, -1], (0.3,), bounds=bounds)
+def test_a_float32_start_keeps_its_type_and_huge_bounds_become_infinite():
+    result = solve(wells, np.float32([0.75, -1]), (0.3,), bounds=[(0.7, 0.8), (-1e50, 1e50)])
+    assert result.success and result.x.dtype == np.float32
+    np.testing.assert_allclose(result.x, [0.8, DEEPEST], rtol=1e-5)
+
+
+@pytest.mark.usefixtures("float32_at_first")
+def test_a_float64_start_is_solved_in_float64_whatever_the_setting():
+    np.testing.assert_allclose(solve(wells, [-1, -1], (0.3,)).x, DEEPEST, rtol=1e-10)
+    # A solve this large runs its callbacks on another thread, where JAX's setting is the global one.
+    centre, seen = 1.7e9 + np.arange(20_000) / 7, []
+
+    def in_numpy(x):
+        return np.sum(np.square(x - centre)), 2 * (x - centre)
+
+    result = solve(in_numpy, centre + 1, jac=True, callback=seen.append)
+    assert result.success and jnp.ones(1).dtype == np.float32
+    np.testing.assert_allclose([result.x, seen[-1]], [centre] * 2, rtol=1e-12)
+
+
+@pytest.mark.usefixtures("float32_at_first", "default_promotion")
+def test_a_function_that_needs_float32_gets_it_with_a_warning():
+    first = jnp.zeros(2)
+
+    def looped(x):
+        return wells(jax.lax.fori_loop(0, 2, lambda _, y: y + x / 2, first), 0.3)
+
+    with pytest.warns(UserWarning, match="solves in float32") as caught:
+        result = solve(looped, [0.75, -1], bounds=[(0.7, 0.8), (-9, 9)])  # float32 rounds 0.8 up.
     assert [warning.filename for warning in caught] == [__file__]
     assert result.success and result.x.dtype == np.float64 and result.x[0] == 0.8
-    assert result.x[1] == pytest.approx(DEEPEST, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -134,3 +134,15 @@ def test_own_gradient(fun, jac):
 def test_bad_input(fun, carry, error, message):
     with pytest.raises(error, match=message):
         cgjax.minimize(fun, TARGET, carry=carry)
+
+
+def test_the_carry_has_no_derivative_but_spoils_no_other():
+    def two_solves(target):
+        def solve(carry, _):
+            result = cgjax.minimize(lambda x, _: ((x - target) ** 2, x), 0.0, carry=carry, tol=1e-9)
+            return result.carry, result.x
+
+        carry, solutions = jax.lax.scan(solve, jnp.zeros(()), length=2)
+        return jnp.stack([solutions.sum(), carry])
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(two_solves))(3.0), [2, np.nan])

@@ -61,7 +61,18 @@ def test_as_many_parameters_as_values_leave_no_scatter_to_go_by():
     assert popt == pytest.approx(3) and np.isinf(pcov).all()
 
 
-def test_both_results_are_differentiable():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_fixed_parameter_has_no_error_and_leaves_the_others_theirs(dtype):
+    bounds = [-np.inf, -np.inf, 0.1], [np.inf, np.inf, 0.1]
+    model = lambda x, height, rate, floor: decay(x, height, rate) + floor  # noqa: E731
+    popt, pcov = cgjax.curve_fit(model, dtype(X), dtype(Y), [1, 1, 0.1], bounds=bounds)
+    peer = scipy.optimize.curve_fit(decay, X, Y - 0.1, [1.0, 1.0])
+    assert popt.dtype == dtype
+    np.testing.assert_allclose(popt, [*peer[0], 0.1], rtol=1e-4)
+    np.testing.assert_allclose(pcov, np.pad(peer[1], (0, 1)), rtol=1e-3)
+
+
+def test_both_results_are_differentiable_unless_the_fit_fails():
     def fit(y):
         popt, pcov = cgjax.curve_fit(lambda x, a: a * x, X, y, [1.0])
         return popt[0] + pcov[0, 0]
@@ -70,7 +81,9 @@ def test_both_results_are_differentiable():
         slope = X @ y / (X @ X)
         return slope + jnp.sum((y - slope * X) ** 2) / (len(X) - 1) / (X @ X)
 
-    np.testing.assert_allclose(jax.jit(jax.grad(fit))(Y), jax.grad(closed_form)(Y), rtol=1e-8)
+    gradient = jax.jit(jax.grad(fit))
+    np.testing.assert_allclose(gradient(Y), jax.grad(closed_form)(Y), rtol=1e-8)
+    assert np.isnan(gradient(np.where(X == 0, np.nan, Y))).all()
 
 
 @pytest.mark.parametrize(
@@ -83,7 +96,11 @@ def test_both_results_are_differentiable():
         ({"sigma": 0}, "sigma must be positive"),
         ({"sigma": SIGMA[1:]}, "sigma has shape"),
         ({"sigma": -np.eye(12)}, "positive definite"),
+        ({"sigma": np.eye(12) + np.eye(12, k=1) / 4}, "must be symmetric"),
         ({"p0": None}, "p0 must give"),
+        ({"p0": [1, 1, 1]}, r"p0 has 3 value.*\(x, height, rate\)"),
+        ({"p0": [1]}, "p0 has 1 value"),
+        ({"p0": np.ones(100_000)}, "covariance of curve_fit needs a matrix"),
         ({"method": "lm"}, "no argument 'method'"),
     ],
 )

@@ -169,6 +169,37 @@ def test_a_callback_is_shown_the_residuals_and_their_cost():
 
 
 @pytest.mark.parametrize(
+    ("bounds", "lowest"),
+    [
+        (([0, 1], [4, 5]), [0, 1]),
+        (((0, 1), (4, 5)), [0, 1]),
+        (np.array([[0, 1], [4, 5]]), [0, 1]),
+        (([0, None], [4, 5]), [0, -9]),
+        ([(0, None), (4, 5)], [0, 4]),
+        ([(1, 5), (1, 5)], [1, 1]),
+    ],
+)
+def test_two_pairs_are_lower_and_upper_wherever_scipy_takes_them(bounds, lowest):
+    np.testing.assert_allclose(
+        cgjax.least_squares(lambda x: x + 9, [2, 4], bounds=bounds).x, lowest
+    )
+
+
+@pytest.mark.parametrize("bounds", [[(0, 1), (4, 5)], [[0, 9], [0, 9]]])
+def test_two_pairs_that_could_mean_another_box_are_refused(bounds):
+    with pytest.raises(ValueError, match=r"Write \(\[a, b\], \[c, d\]\)"):
+        cgjax.least_squares(lambda x: x + 9, [2, 4], bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    ("solve", "fun"), [(cgjax.least_squares, jnp.sin), (cgjax.minimize, jnp.sum)]
+)
+def test_a_jacobian_that_cannot_fit_is_refused_at_once(solve, fun):
+    with pytest.raises(ValueError, match="limit is 300,000,000"):
+        solve(fun, np.ones(100_000), jac="forward")
+
+
+@pytest.mark.parametrize(
     ("fun", "keywords", "message"),
     [
         (decay, {"loss": "l2"}, "loss must be one of"),
