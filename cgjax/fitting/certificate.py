@@ -59,13 +59,14 @@ def examine(site: Site, room: Scalar, wanted: Scalar) -> Verdict:
     has_lower = lowest.value < site.value
 
     # The phase of a sine on Unix times is all rounding in float32, so any residual could be.
-    is_swamped = rounding_matters & ~(survey.change >= LEAST_SIGNAL * site.rounding)
+    is_swamped = rounding_matters & (survey.first_change < LEAST_SIGNAL * site.rounding)
     has_dead_columns = has_null_space & found.is_dead
-    has_underflowed = has_dead_columns & (survey.change > 0)
+    has_underflowed = has_dead_columns & survey.any_change
     has_underflowed |= null_space.enters_residuals(
         site, found.suspects, found.held, has_dead_columns
     )
-    seems_redundant = has_null_space & ~(found.hides_fall | has_underflowed | rounding_matters)
+    terms_cancel = site.rounding > site.problem.space.eps ** (1 / 3) * site.misfit
+    seems_redundant = has_null_space & ~(found.hides_fall | has_underflowed | terms_cancel)
     rises, jacobians = null_space.rank_rises(
         site, found.held, found.rank, seems_redundant & ~has_lower
     )
@@ -87,21 +88,27 @@ def _survey(
 ) -> tuple[Survey, Scalar]:
     """The probes that the finding calls for, and whether there was room for all of them.
 
-    A plateau may end where some unknowns are far larger or smaller, so a sweep looks there. At a
-    minimum where rounding matters, one probe shows how much the model can change at all. Another
-    tries the model's step, if that promises much, as the noise is only an estimate.
+    A plateau may end where some unknowns are far larger or smaller, so a sweep looks there. A
+    minimum where rounding matters gets up to three probes:
+
+    1. A point nearby shows how much the model can change at all.
+    2. Zero shows whether terms that cancel are hiding far smaller data. With no more residuals than
+       unknowns, it might only be a trivial solution.
+    3. The model's step is tried if it promises much, as the noise is only an estimate.
     """
     sweeps = Finding.NULL_SPACE.of(found) | Finding.OPEN.of(found)
+    nearby = site.x * (1 + site.problem.space.eps**0.25 * site.random)
+    zero = [jnp.zeros_like(site.x)] if len(site.residual) > len(site.x) else []
+    points = [nearby, *zero, site.x + found.step]
     count = first_of(
         (sweeps, probes.sweep_length(found.suspects)),
-        (Finding.MINIMUM.of(found) & rounding_matters, jnp.where(found.step.any(), 2, 1)),
-        otherwise=0,
+        (~(Finding.MINIMUM.of(found) & rounding_matters), 0),
+        (found.step.any(), len(points)),
+        otherwise=len(points) - 1,
     )
 
     def point(number: Scalar) -> Scalar:
-        move = jnp.where(
-            number == 0, site.problem.space.eps**0.25 * site.random * site.x, found.step
-        )
-        return jnp.where(sweeps, probes.swept(site, found.suspects, number), site.x + move)
+        at_minimum = jax.lax.select_n(jnp.minimum(number, len(points) - 1), *points)
+        return jnp.where(sweeps, probes.swept(site, found.suspects, number), at_minimum)
 
     return probes.survey(site, point, jnp.minimum(count, room)), count <= room

@@ -42,8 +42,8 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
     is_free = jnp.ones(len(columns), bool)
     if problem.box is not None:
         is_free = flat.flatten(space, problem.box.lower) < flat.flatten(space, problem.box.upper)
-    units = 1 / lengths(jax.lax.stop_gradient(columns))
-    units = jnp.where(is_free & jnp.isfinite(units), units, 0)
+    sizes = lengths(jax.lax.stop_gradient(columns))
+    units = jnp.where(is_free & jnp.isfinite(1 / sizes), 1 / sizes, 0)
     basis = orthogonal.basis(columns * units[:, None], MARGIN * space.eps)
     free = jnp.sum(is_free, dtype=jnp.int32)
     is_known = (basis.rank == free) & (abs(basis.recipes).max() < 1 / (MARGIN * space.eps))
@@ -54,9 +54,11 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
         freedom = (columns.shape[1] - free).astype(space.dtype)
         # What a further step could remove is due to the rounding of x, and is not scatter.
         residual = flat.flatten(space, linear.weighted_residuals())
-        removable = jnp.sum(flat.multiply(basis.q, residual) ** 2) if cost.scale is None else 0
-        is_at_bound = is_free & (flat.flatten(space, _on_bound(problem, x)) > 0)
-        removable = jnp.where(is_at_bound.any(), 0, jax.lax.stop_gradient(removable))
+        roundings = jnp.where(is_free, space.eps * sizes * flat.flatten(space, x), 0)
+        removable = jnp.minimum(
+            jnp.sum(flat.multiply(basis.q, residual) ** 2), jnp.sum(roundings**2)
+        )
+        removable = jax.lax.stop_gradient(removable) if cost.scale is None else 0
         squares = jnp.maximum(2 * space.scalar(cost.of_residuals(linear.residuals)) - removable, 0)
         deviation = jnp.sqrt(squares / jnp.maximum(freedom, 1))
         # Data without noise leave nothing but rounding, and errors that are as good as zero.
@@ -69,16 +71,8 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
     # A variance can underflow where its error would not, and must not then pass for zero.
     is_lost = (orthogonal.diagonal(matrix) < jnp.finfo(space.dtype).tiny) & (deviation > 0)
     is_unknown = is_free & (is_lost | ~is_known)
-    return jnp.where(
-        is_unknown[:, None] & is_free[None] | is_free[:, None] & is_unknown[None], jnp.inf, matrix
-    )
-
-
-def _on_bound(problem: Problem, x: Vector) -> Vector:
-    """1 for each unknown that is at a bound, and 0 for the others."""
-    if problem.box is None:
-        return tuple(map(jnp.zeros_like, x))
-    return problem.box.blocked(x, tuple(map(jnp.zeros_like, x)))
+    is_undefined = (is_unknown[:, None] | is_unknown[None]) & is_free[:, None] & is_free[None]
+    return jnp.where(is_undefined, jnp.inf, matrix)
 
 
 def _rounding(linear: Linearised, columns: jax.Array, is_free: jax.Array) -> Scalar:

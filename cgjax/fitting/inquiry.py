@@ -19,9 +19,9 @@ from cgjax.core.vectors import Scalar, Vector, first_of
 from cgjax.fitting import null_space, probes
 from cgjax.fitting.site import Lowest, Site
 
-# A promised fall that is near the noise is not pursued if it is below this share of the cost. In a
-# curved valley no straight walk could find it.
-NEGLIGIBLE = 1e-4
+# A promised fall is not pursued if it is within this multiple of the noise from rounding x, and
+# below this share of the cost. In a curved valley no straight walk could find it.
+NEAR_NOISE, NEGLIGIBLE = 16.0, 1e-4
 # An unknown takes part in a direction if its relative move is at least this share of the greatest.
 TAKES_PART = 0.01
 
@@ -111,7 +111,8 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     system = local.system(state.rows, state.held)
     solved = system.solve(jnp.pad(site.residual, (0, len(state.rows))), None)
     fall = jnp.sum(system.multiply(solved.z) ** 2) / 2
-    promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, probes.CLEAR_RISE * noise))
+    near_noise = noise + NEAR_NOISE * (noise - site.least_noise)
+    promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, near_noise))
 
     # Where columns are nearly dependent, the sign of a slope means little until the free unknowns
     # have been solved for. So a bound lets go by the slope that is left then.

@@ -5,6 +5,7 @@ far to fall. The certificate must not, and uses these solvers. All vectors here 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from jax.numpy.linalg import norm
 
 from cgjax.core import flat, manual_axes
+from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
 from cgjax.fitting.jacobian import Linearised
 from cgjax.linalg import orthogonal
@@ -23,6 +25,8 @@ DEPENDENT = 16.0
 MOST_PRODUCTS = 1000
 # A random vector has no part in the null space if no entry of it is left above this size.
 RESOLVED = 1e-3
+
+Map = Callable[[jax.Array], jax.Array]
 
 
 class Solved(NamedTuple):
@@ -44,7 +48,7 @@ class System(NamedTuple):
     """
 
     units: jax.Array
-    multiply: Callable[[jax.Array], jax.Array]
+    multiply: Map
     solve: Callable[[jax.Array, jax.Array | None], Solved]
     rank: Scalar | None
 
@@ -80,15 +84,6 @@ class DenseLocal:
         return System(units, lambda z: flat.multiply(z, columns), solve, basis.rank)
 
 
-class _Iteration(NamedTuple):
-    """What one iteration of CGLS hands to the next."""
-
-    solved: Solved
-    direction: jax.Array
-    last_slope: Scalar
-    going: Scalar
-
-
 @dataclasses.dataclass(frozen=True)
 class MatrixFreeLocal:
     """J by its products, with estimated `lengths`. It has the methods of `DenseLocal`."""
@@ -119,40 +114,81 @@ class MatrixFreeLocal:
             return units * (self.multiply_adjoint(of_residuals) + flat.multiply(of_rows, rows))
 
         def precondition(g: jax.Array) -> jax.Array:
-            if given is None:
-                return g
+            assert given is not None
             scales = jnp.where(units > 0, 1 / units, 0)
             scales /= scales.max()
             return scales * flat.flatten(space, given(flat.unflatten(scales * g, x)))
 
-        def solve(b: jax.Array, guess: jax.Array | None) -> Solved:
-            """CGLS (Hestenes and Stiefel, 1952), which does not square the condition number."""
-            limit, least = min(2 * len(units) + 10, MOST_PRODUCTS), space.eps * norm(b)
-
-            def iterate(state: _Iteration) -> _Iteration:
-                z, remainder, products = state.solved
-                g = multiply_adjoint(remainder)
-                downhill = -precondition(g)
-                slope = flat.multiply(g, downhill)
-                direction = downhill + slope / state.last_slope * state.direction
-                unit_direction = direction / norm(direction)
-                image = multiply(unit_direction)
-                alpha = -flat.multiply(remainder, image) / flat.multiply(image, image)
-                left = norm(remainder)
-                moves = (left > least) & (norm(g) > space.eps * left) & jnp.isfinite(alpha)
-                moves &= norm(image) > DEPENDENT * space.eps
-                z = jnp.where(moves, z + alpha * unit_direction, z)
-                remainder = jnp.where(moves, remainder + alpha * image, remainder)
-                going = moves & (products + 1 < limit)
-                going &= guess is None or abs(z - guess).max() > RESOLVED
-                return _Iteration(Solved(z, remainder, products + 1), direction, slope, going)
-
-            zeros = jnp.zeros_like(units)
-            first = _Iteration(Solved(zeros, b, jnp.int32(0)), zeros, space.scalar(1), least > 0)
-            first = manual_axes.vary(first, space.separate_axes)
-            return jax.lax.while_loop(lambda state: state.going, iterate, first).solved
-
+        solve = functools.partial(
+            _cgls, space, multiply, multiply_adjoint, given and precondition, len(units)
+        )
         return System(units, multiply, solve, None)
+
+
+class _Iteration(NamedTuple):
+    """What one iteration of CGLS hands to the next. `steps` counts those since its last restart."""
+
+    solved: Solved
+    direction: jax.Array
+    last_slope: Scalar
+    steps: Scalar
+    is_preconditioned: Scalar
+    going: Scalar
+
+
+def _cgls(
+    space: Space,
+    multiply: Map,
+    multiply_adjoint: Map,
+    precondition: Map | None,
+    size: int,
+    b: jax.Array,
+    guess: jax.Array | None,
+) -> Solved:
+    """`System.solve` by CGLS (Hestenes and Stiefel, 1952), which avoids squaring the condition.
+
+    A poor preconditioner can hide a direction, so if it does not finish, plain CGLS goes on.
+    """
+    limit, least = min(2 * size + 10, MOST_PRODUCTS), space.eps * norm(b)
+
+    def iterate(state: _Iteration) -> _Iteration:
+        z, remainder, products = state.solved
+        g, left = multiply_adjoint(remainder), norm(remainder)
+        downhill = (
+            -g if precondition is None else -jnp.where(state.is_preconditioned, precondition(g), g)
+        )
+        slope = flat.multiply(g, downhill)
+        direction = downhill + jnp.where(
+            state.steps > 0, slope / state.last_slope * state.direction, 0
+        )
+        unit_direction = direction / norm(direction)
+        image = multiply(unit_direction)
+        alpha = -flat.multiply(remainder, image) / flat.multiply(image, image)
+        is_solved = (left <= least) | (norm(g) <= space.eps * left)
+        moves = ~is_solved & jnp.isfinite(alpha) & (norm(image) > DEPENDENT * space.eps)
+        z = jnp.where(moves, z + alpha * unit_direction, z)
+        is_solved |= guess is not None and abs(z - guess).max() <= RESOLVED
+        gives_up = ~moves | (state.steps + 1 >= limit)
+        return _Iteration(
+            solved=Solved(z, jnp.where(moves, remainder + alpha * image, remainder), products + 1),
+            direction=direction,
+            last_slope=slope,
+            steps=jnp.where(gives_up, 0, state.steps + 1),
+            is_preconditioned=state.is_preconditioned & ~gives_up,
+            going=~is_solved & (state.is_preconditioned | ~gives_up),
+        )
+
+    zeros = jnp.zeros_like(b, shape=size)
+    first = _Iteration(
+        solved=Solved(zeros, b, jnp.int32(0)),
+        direction=zeros,
+        last_slope=space.scalar(1),
+        steps=jnp.int32(0),
+        is_preconditioned=jnp.bool(precondition is not None),
+        going=least > 0,
+    )
+    first = manual_axes.vary(first, space.separate_axes)
+    return jax.lax.while_loop(lambda state: state.going, iterate, first).solved
 
 
 Local = DenseLocal | MatrixFreeLocal

@@ -67,11 +67,13 @@ class DenseMemory(NamedTuple):
 
     Attributes:
         lengths: The diagonal of D.
-        set_amplitudes: Whether the last path moved the amplitudes alone.
+        were_too_small: Whether the last path solved for the amplitudes alone.
+        were_too_large: Whether it set them to zero.
     """
 
     lengths: jax.Array
-    set_amplitudes: Scalar
+    were_too_small: Scalar
+    were_too_large: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +86,8 @@ class DenseGaussNewton:
     bends, finds_saddles, leaves_edges = True, False, False
 
     def init(self, problem: Problem, x: Vector) -> DenseMemory:
-        zeros = jnp.zeros_like(flat.flatten(problem.space, x))
-        return DenseMemory(lengths=zeros, set_amplitudes=jnp.bool(False))
+        zeros, no = jnp.zeros_like(flat.flatten(problem.space, x)), jnp.bool(False)
+        return DenseMemory(lengths=zeros, were_too_small=no, were_too_large=no)
 
     def gradient(self, problem: Problem, x: Vector) -> Vector:
         linear = Linearised.at(problem, x, LEAST_CURVATURE)
@@ -113,34 +115,37 @@ class DenseGaussNewton:
         columns = linear.columns()
         x, residual = flat.flatten(space, at.x), flat.flatten(space, linear.weighted_residuals())
         present, misfit = lengths(columns), jnp.sqrt(2 * at.value)
-        is_first = request.radius == 0
-        room = jnp.where(is_first, request.spare_calls, 0)
-        is_amplitude, tests = amplitudes.find(linear, columns, present, room)
-        sets_amplitudes = is_amplitude.any()
-        moving = flat.unflatten((is_amplitude | ~sets_amplitudes).astype(space.dtype), at.x)
-        restrict: Operator = lambda v: face.restrict(_masked(moving, v))  # noqa: E731
-
-        # The lengths from before a change of amplitudes say nothing of those after it.
-        request = request._replace(radius=jnp.where(memory.set_amplitudes, 0, request.radius))
-        greatest = jnp.where(request.radius > 0, jnp.maximum(memory.lengths, present), present)
-        scales = jnp.where(greatest > 0, greatest, 1)
-        radius = _radius(request, flat.length(scales * x), misfit)
-        radius = jnp.where(sets_amplitudes, AMPLITUDE_RADIUS * misfit, radius)
-
         # The columns are factored at length 1, where no square can underflow.
         units = jnp.where(present > 0, present, 1)
         factors = orthogonal.factor(columns * (1 / units)[:, None], residual, DEPENDENT * space.eps)
-        memory = DenseMemory(lengths=greatest, set_amplitudes=sets_amplitudes)
+
+        is_first = request.radius == 0
+        room = jnp.where(is_first | memory.were_too_large, request.spare_calls, 0)
+        found = amplitudes.find(linear, columns, present, jnp.linalg.norm(factors.b), room)
+        zeroes, grows = found.are_too_large & is_first, found.are_too_small
+        # The lengths and the radius from before a change of amplitudes say nothing after it.
+        is_fresh = is_first | memory.were_too_large | memory.were_too_small
+        request = request._replace(radius=jnp.where(is_fresh, 0, request.radius))
+        greatest = jnp.where(is_fresh, present, jnp.maximum(memory.lengths, present))
+        memory = DenseMemory(lengths=greatest, were_too_small=grows, were_too_large=zeroes)
+        scales = jnp.where(greatest > 0, greatest, 1)
+        radius = _radius(request, flat.length(scales * x), misfit)
+        radius = jnp.where(grows, AMPLITUDE_RADIUS * misfit, radius)
+
+        moving = flat.unflatten((found.mask | ~grows).astype(space.dtype), at.x)
+        restrict: Operator = lambda v: face.restrict(_masked(moving, v))  # noqa: E731
         factors = factors._replace(r=factors.r * (units / scales)[None])
         subproblem = Marquardt(space, at.x, factors, scales, radius)
         solution, met_bound = bounded.solve(problem, subproblem, at.x, g, restrict)
+        to_zero = flat.unflatten(jnp.where(found.mask, -x, 0), at.x)
+        solution = choose(zeroes, solution._replace(step=to_zero, curvature=misfit**2), solution)
         length = flat.length(scales * flat.flatten(space, solution.step))
         path = _path(space, g, solution, length, radius, misfit * flat.length(present * x))
 
         doubtful = (solution.damping > 0) | (jnp.abs(request.agreed - 1) > CLOSE_AGREEMENT)
         noise = request.noise + space.eps * path.sensitivity
         wanted = doubtful & (path.forecast(path.first_alpha) > NEAR_NOISE * noise)
-        wanted &= (request.spare_calls > tests) & jnp.logical_not(met_bound) & ~sets_amplitudes
+        wanted &= (request.spare_calls > found.calls) & jnp.logical_not(met_bound | grows | zeroes)
 
         def bent(_: Any) -> tuple[Vector, Scalar]:
             near = cost_of(problem).residuals(
@@ -155,7 +160,7 @@ class DenseGaussNewton:
 
         bend, alpha = update_if(wanted, bent, (vectors.zeros_like(g), path.first_alpha))
         path = path._replace(bend=bend, first_alpha=alpha)
-        return Plan(path, memory, solution.products, tests + wanted.astype(jnp.int32))
+        return Plan(path, memory, solution.products, found.calls + wanted.astype(jnp.int32))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -146,10 +146,16 @@ def walk(site: Site, direction: jax.Array, is_null: Scalar, room: Scalar) -> Wal
 
 
 class Survey(NamedTuple):
-    """What some probes have shown. `change` is the length of the greatest finite change in r."""
+    """What some probes have shown.
+
+    Attributes:
+        first_change: The length of the change in r at the first of them.
+        any_change: Whether r was different at any of them.
+    """
 
     lowest: Lowest
-    change: Scalar
+    first_change: Scalar
+    any_change: Scalar
     calls: Scalar
 
 
@@ -163,11 +169,12 @@ def survey(site: Site, point: Callable[[Scalar], jax.Array], count: Scalar) -> S
         change = norm(site.local.linear.change_to(residuals))
         return Survey(
             lowest=site.lower(state.lowest, x, space.scalar(cost.of_residuals(residuals))),
-            change=jnp.maximum(state.change, jnp.where(jnp.isfinite(change), change, 0)),
+            first_change=jnp.where(state.calls == 0, change, state.first_change),
+            any_change=state.any_change | (change != 0),
             calls=state.calls + 1,
         )
 
-    first = Survey(Lowest(site.x, site.value), space.scalar(0), jnp.int32(0))
+    first = Survey(Lowest(site.x, site.value), space.scalar(0), jnp.bool(False), jnp.int32(0))
     first = manual_axes.vary(first, space.separate_axes)
     return jax.lax.while_loop(lambda state: state.calls < count, probe, first)
 
