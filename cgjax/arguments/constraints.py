@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 
-from cgjax.core import manual_axes
+from cgjax.core import flat, manual_axes
 from cgjax.core.checks import is_traced
 from cgjax.core.constraints import Constraint, Constraints
 from cgjax.core.integers import as_array
@@ -161,8 +160,8 @@ def _trace(
         nonlocal shapes
         returned = _read_rows(name, call(statement.fun, given, x))
         shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), returned)
-        flat = [_whole(leaf).astype(space.dtype).ravel() for leaf in jax.tree.leaves(returned)]
-        return jnp.concatenate(flat)
+        parts = [flat.whole(leaf).astype(space.dtype).ravel() for leaf in jax.tree.leaves(returned)]
+        return jnp.concatenate(parts)
 
     def pullback(given: Arguments, x: Vector, w: jax.Array) -> Vector:
         matrix = call(statement.jac, given, x)
@@ -203,12 +202,6 @@ def _read_rows(name: str, returned: PyTree) -> PyTree:
             f"{name} must return real numbers. Return (c.real, c.imag) for a complex c."
         )
     return jax.tree.map(as_array, with_scalars_joined(returned))
-
-
-def _whole(rows: jax.Array) -> jax.Array:
-    """The rows on every device. JAX would not join arrays that are explicitly sharded otherwise."""
-    sharding = jax.typeof(rows).sharding
-    return jax.reshard(rows, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else rows
 
 
 def _limits(statement: Statement, shapes: PyTree, space: Space) -> tuple[jax.Array, jax.Array]:

@@ -247,5 +247,5 @@ def _is_symmetric(matrix: jax.Array) -> Any:
 def _is_finite(tree: PyTree) -> Any:
     finite: Any = True
     for leaf in filter(is_numeric, jax.tree.leaves(tree)):
-        finite &= (jnp if isinstance(leaf, jax.Array) else np).isfinite(leaf).all()
+        finite &= (jnp if is_traced(leaf) else np).isfinite(leaf).all()
     return finite

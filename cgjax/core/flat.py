@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 
 from cgjax.core.space import Space
 from cgjax.core.vectors import FULL_PRECISION, Vector
@@ -28,13 +29,25 @@ def from_real_parts(parts: Sequence[jax.Array], like: Vector) -> Vector:
 
 def flatten(space: Space, v: Vector) -> jax.Array:
     """All entries of v in one real array. A complex entry counts as two."""
-    return jnp.concatenate([part.ravel().astype(space.dtype) for part in real_parts(v)])
+    return jnp.concatenate([whole(part).ravel().astype(space.dtype) for part in real_parts(v)])
 
 
 def unflatten(entries: jax.Array, like: Vector) -> Vector:
     """The inverse of `flatten`."""
     ends = itertools.accumulate(part.size for part in real_parts(like)[:-1])
-    return from_real_parts(jnp.split(entries, list(ends)), like)
+    blocks = from_real_parts(jnp.split(entries, list(ends)), like)
+    shardings = [jax.typeof(model).sharding for model in like]
+    return tuple(
+        jax.reshard(b, s) if any(s.spec) else b for b, s in zip(blocks, shardings, strict=True)
+    )
+
+
+def whole(array: jax.Array) -> jax.Array:
+    """The array on every device. JAX would not join arrays that are explicitly sharded otherwise."""
+    sharding = jax.typeof(array).sharding
+    return (
+        jax.reshard(array, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else array
+    )
 
 
 def length(entries: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ Any probe that is clearly lower gives a point to go on from.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat
