@@ -111,7 +111,7 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     system = local.system(state.rows, state.held)
     solved = system.solve(jnp.pad(site.residual, (0, len(state.rows))), None)
     fall = jnp.sum(system.multiply(solved.z) ** 2) / 2
-    near_noise = noise + NEAR_NOISE * (noise - site.least_noise)
+    near_noise = noise + NEAR_NOISE * site.rounding_noise
     promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, near_noise))
 
     # Where columns are nearly dependent, the sign of a slope means little until the free unknowns

@@ -70,6 +70,10 @@ class DenseLocal:
         """Jᵀ·change."""
         return flat.multiply(self.columns, change)
 
+    def terms(self, x: jax.Array, random: jax.Array) -> jax.Array:
+        """For each residual, the size of the terms Jᵢⱼxⱼ before they cancel."""
+        return flat.multiply(abs(x), abs(self.columns))
+
     def system(self, rows: jax.Array, held: jax.Array) -> System:
         """The system with these further rows, in which the `held` unknowns do not move."""
         units = _units(self.lengths, rows, held)
@@ -101,6 +105,9 @@ class MatrixFreeLocal:
         linear = self.linear
         product = linear.multiply_adjoint(flat.unflatten(change, linear.residuals))
         return flat.flatten(linear.problem.space, product)
+
+    def terms(self, x: jax.Array, random: jax.Array) -> jax.Array:
+        return 2 * abs(self.multiply(random * x))
 
     def system(self, rows: jax.Array, held: jax.Array) -> System:
         problem, x, units = self.linear.problem, self.linear.x, _units(self.lengths, rows, held)
@@ -149,7 +156,7 @@ def _cgls(
 
     A poor preconditioner can hide a direction, so if it does not finish, plain CGLS goes on.
     """
-    limit, least = min(2 * size + 10, MOST_PRODUCTS), space.eps * norm(b)
+    limit, least = min(10 * size + 50, MOST_PRODUCTS), space.eps * norm(b)
 
     def iterate(state: _Iteration) -> _Iteration:
         z, remainder, products = state.solved

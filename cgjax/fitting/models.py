@@ -21,6 +21,7 @@ from cgjax.fitting import amplitudes
 from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
 from cgjax.fitting.local import DEPENDENT, DenseLocal, Local, MatrixFreeLocal
+from cgjax.fitting.site import ROUNDINGS
 from cgjax.geometry.protocol import Geometry
 from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
@@ -33,8 +34,6 @@ from cgjax.trust_region.steihaug import Steihaug
 # Under a robust loss, the model gives each residual at least this fraction of the curvature that
 # reweighted least squares would.
 LEAST_CURVATURE = 0.1
-# Each residual is taken to be wrong by this many roundings of its terms.
-ROUNDINGS = 4.0
 # The second derivative of r along a step is a difference over this fraction of the step.
 SPACING = 0.1
 # A path's first trial is short enough that its bend is at most this fraction of its step. That is

@@ -15,6 +15,9 @@ from cgjax.fitting.local import Local
 from cgjax.linalg.sampling import random_vector
 from cgjax.linesearch.interpolation import least_noise
 
+# Each residual is taken to be wrong by this many roundings of its terms.
+ROUNDINGS = 4.0
+
 
 class Lowest(NamedTuple):
     """The lowest point so far that is clearly below the site, or else the site itself."""
@@ -35,6 +38,7 @@ class Site(NamedTuple):
         rounding: The length of the change in them that rounding x, or terms with x, would cause.
         value: Its cost.
         least_noise: The noise in the cost from its own rounding, or as the solve saw it nearby.
+        rounding_noise: The further noise that `rounding` causes.
         clear_share: A fall by this share of the cost counts, even if the noise seems larger.
         random: A random vector, with entries of size ½ to 1.
     """
@@ -48,6 +52,7 @@ class Site(NamedTuple):
     rounding: Scalar
     value: Scalar
     least_noise: Scalar
+    rounding_noise: Scalar
     clear_share: Scalar
     random: jax.Array
 
@@ -59,6 +64,10 @@ class Site(NamedTuple):
         residual = flat.flatten(space, linear.weighted_residuals())
         value = space.scalar(cost_of(problem).of_residuals(linear.residuals))
         sizes = jnp.where(x == 0, 1, abs(x))
+        (random,) = random_vector(Space.of((x,)), (x,), 0)
+        rounding = norm(space.eps * local.lengths * x)
+        # The errors of single residuals have random signs, so their products with r partly cancel.
+        first_order = ROUNDINGS * norm(residual * local.terms(space.eps * x, random))
         return cls(
             local=local,
             x=x,
@@ -66,11 +75,12 @@ class Site(NamedTuple):
             far_sizes=jnp.maximum(sizes, abs(flat.flatten(space, problem.x0))),
             residual=residual,
             misfit=norm(residual),
-            rounding=norm(space.eps * local.lengths * x),
+            rounding=rounding,
             value=value,
             least_noise=jnp.maximum(least_noise(space.eps, value), measured_noise),
+            rounding_noise=first_order + 2 * rounding**2,
             clear_share=space.scalar(clear_share),
-            random=random_vector(Space.of((x,)), (x,), 0)[0],
+            random=random,
         )
 
     @property
@@ -79,12 +89,13 @@ class Site(NamedTuple):
 
     def noise(self, x: jax.Array | None = None) -> Scalar:
         """The error of the cost at the site, or of a comparison with that at x."""
-        error = self.rounding
-        if x is not None:
-            error = jnp.maximum(error, norm(self.problem.space.eps * self.local.lengths * x))
-        # The errors of single residuals have random signs, so their products with r partly cancel.
+        here = self.least_noise + self.rounding_noise
+        if x is None:
+            return here
+        error = norm(self.problem.space.eps * self.local.lengths * x)
         typical = self.misfit / len(self.residual) ** 0.5
-        return self.least_noise + error * (4 * typical + 2 * error)
+        further = jnp.maximum(error - self.rounding, 0)
+        return here + further * (ROUNDINGS * typical + 2 * (error + self.rounding))
 
     def lower(self, lowest: Lowest, x: jax.Array, value: Scalar) -> Lowest:
         """The lowest point, after x has been evaluated."""
