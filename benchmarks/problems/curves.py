@@ -1,4 +1,4 @@
-"""Random curves with data as people have them: on offsets, in SI units, as counts, from poor starts.
+"""Random curves as people have them: on offsets, in SI units, as counts, and with poor starts.
 
 A model is written once for NumPy and JAX, which it takes as `xp`. It must be analytic in its
 parameters wherever it is smooth, as the judge differentiates it by complex steps.

@@ -1,6 +1,5 @@
 """`curve_fit`."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -137,7 +136,7 @@ def _fit(
     spread = scattered and problem.space.scalar(_spread(jax.lax.stop_gradient(scattered)))
     pcov = covariance(problem, outcome.x, outcome.aux, spread)
     popt, pcov = (jnp.where(result.success, v, jnp.nan) for v in (result.x[0], pcov))
-    data = jax.tree.leaves(dataclasses.replace(problem, x0=(), limits=None, callback=None))
+    data = jax.tree.leaves((problem.objective, problem.box))
     popt, pcov = (without_derivative_unless(jnp.isfinite(v), v, data) for v in (popt, pcov))
     return popt, pcov, result
 

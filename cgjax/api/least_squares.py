@@ -43,7 +43,8 @@ def least_squares(
             more or fewer than the unknowns.
         x0: The start: any pytree, read as in `minimize`.
         args: Further arguments of `fun` and `preconditioner`, as in `minimize`.
-        bounds: In the forms of `minimize`. `fun` is never called outside them.
+        bounds: In the forms of `minimize`, but two pairs for two unknowns are `(lower, upper)`, as
+            in SciPy. `fun` is never called outside them.
         loss: "linear", or one of SciPy's robust losses ρ: "soft_l1", "huber", "cauchy" or "arctan".
             The cost is then ½Σ `f_scale`²·ρ(|rᵢ|²/`f_scale`²).
         f_scale: The size of residual beyond which a robust loss treats it as an outlier.

@@ -196,7 +196,7 @@ def _solve_in_precision_of_start(
                 return _solve(functions, args, keywords, host)
         except _NeedsFloat32 as error:
             # The warning points at the caller of SciPy's `minimize`.
-            float64.warn_of_float32(*error.args, stacklevel=4)
+            float64.warn_of_float32(error.args[0], error.args[1], stacklevel=4)
     return _solve(functions, args, keywords, host)
 
 

@@ -61,8 +61,8 @@ def as_in_fits(bounds: Any, x0: PyTree) -> Any:
         return SimpleNamespace(lb=lower, ub=upper)
     raise ValueError(
         "bounds is ambiguous: with two unknowns, SciPy's least_squares reads [(a, b), (c, d)] as "
-        "(lower, upper), and its minimize as a (min, max) pair for each. Write ([a, b], [c, d]) for "
-        "the first meaning, and ([a, c], [b, d]) for the second."
+        "(lower, upper), and its minimize as a (min, max) pair for each. Write ([a, b], [c, d]) "
+        "for the first meaning, and ([a, c], [b, d]) for the second."
     )
 
 

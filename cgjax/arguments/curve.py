@@ -27,7 +27,7 @@ class Data(NamedTuple):
     """`xdata` and `ydata` as arrays, before any has been rounded.
 
     Attributes:
-        x: One array, a table by the names of its columns, or a pytree that the model takes as it is.
+        x: One array, a table by the names of its columns, or any other pytree.
         is_table: Whether x is such a table.
     """
 
@@ -55,13 +55,13 @@ class Data(NamedTuple):
         return len(on_host) == len(self.arrays) and all(v.dtype.kind in "iu" for v in on_host)
 
     def real_type(self) -> Any:
-        """The widest floating type among the data under JAX's present setting, of 32 bits or more."""
+        """The fit's floating type: the widest among the data that JAX's setting allows."""
         floats = [jnp.finfo(v.dtype) for v in self.arrays if jnp.issubdtype(v.dtype, jnp.inexact)]
         is_double = self.are_double or not floats or any(kind.bits == 64 for kind in floats)
         return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
 
     def are_blurred(self) -> bool:
-        """Whether the fit's precision would make other data of them, as float32 does of Unix times."""
+        """Whether the fit's type makes other data of them, as float32 does of Unix times."""
         dtype = self.real_type()
 
         def is_blurred(values: np.ndarray) -> bool:
@@ -71,7 +71,8 @@ class Data(NamedTuple):
             spread = np.ptp(exact, axis=1)
             return bool((moves > BLUR * np.where(spread > 0, spread, abs(exact[:, 0]))).any())
 
-        on_host = [v for v in self.arrays if isinstance(v, np.ndarray) and v.size]
+        # The arrays within a pytree or a table reach the model unrounded.
+        on_host = [v for v in (self.x, self.y) if isinstance(v, np.ndarray) and v.size]
         return dtype != np.float64 and any(map(is_blurred, on_host))
 
 
@@ -147,7 +148,7 @@ def read_guess(p0: Any, dtype: Any) -> jax.Array:
 
 
 def read_limits(bounds: Any) -> Any:
-    """SciPy's `curve_fit` has no form with a pair for each parameter, so two items are never one."""
+    """The bounds. As in SciPy's `curve_fit`, two items are always (lower, upper)."""
     if not (isinstance(bounds, (tuple, list, np.ndarray)) and len(bounds) == 2):
         return bounds
 
@@ -171,7 +172,7 @@ def residuals_of(model: Callable[..., Any]) -> Callable[[jax.Array, Curve], jax.
         except TypeError as error:
             if "argument" in str(error) and not _takes(model, 1 + len(p)):
                 raise TypeError(
-                    f"p0 has {len(p)} value(s), but f has the signature {inspect.signature(model)}. "
+                    f"p0 has {len(p)} value(s), but f takes {inspect.signature(model)}. "
                     "Give one for each parameter after the first."
                 ) from error
             raise

@@ -43,7 +43,7 @@ def unflatten(entries: jax.Array, like: Vector) -> Vector:
 
 
 def whole(array: jax.Array) -> jax.Array:
-    """The array on every device. JAX would not join arrays that are explicitly sharded otherwise."""
+    """The array on every device. JAX will not join arrays whose explicit shardings differ."""
     sharding = jax.typeof(array).sharding
     return (
         jax.reshard(array, sharding.update(spec=PartitionSpec())) if any(sharding.spec) else array

@@ -1,4 +1,4 @@
-"""Integers that JAX would wrap: without float64 it keeps only the low 32 bits of a NumPy integer."""
+"""Integers that JAX would wrap. By default it keeps only the low 32 bits of a NumPy integer."""
 
 from typing import Any
 
@@ -9,11 +9,11 @@ import numpy as np
 
 def is_oversize(value: Any) -> bool:
     """Whether this is an integer, or a host array of them, that JAX's integers cannot hold."""
-    if type(value) is int:
-        kind: Any = int
-    elif isinstance(value, jax.Array) or not isinstance(getattr(value, "dtype", None), np.dtype):
-        return False
-    elif (kind := value.dtype).kind not in "iu" or not hasattr(value, "__array__"):
+    kind = np.dtype(int) if type(value) is int else getattr(value, "dtype", None)
+    is_on_host = type(value) is int or (
+        hasattr(value, "__array__") and not isinstance(value, jax.Array)
+    )
+    if not (is_on_host and isinstance(kind, np.dtype) and kind.kind in "iu"):
         return False
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(kind))
     return bool(np.any(value < limits.min) or np.any(value > limits.max))

@@ -10,7 +10,7 @@ class Status(enum.IntEnum):
         RUNNING: −1. A stepped solve or an optax loop has not ended yet.
         CONVERGED: 0. The gradient or residual is small. This alone is `success`.
         MAX_ITERATIONS: 1. `maxiter` steps were taken.
-        PRECISION_LOSS: 2. Rounding stopped progress short of the tolerance.
+        PRECISION_LOSS: 2. Rounding stopped progress, or hides whether x is a solution.
         NON_FINITE: 3. The start, or the function or its gradient there, is NaN or Inf.
         MAX_EVALUATIONS: 4. `maxfev` leaves no call for another trial.
         LINE_SEARCH_FAILED: 5. No step was found, even after a restart.
@@ -52,8 +52,8 @@ _MESSAGES = {
         "The iteration limit was reached. Raise maxiter, loosen tol, or rescale the unknowns."
     ),
     Status.PRECISION_LOSS: (
-        "Rounding errors stopped progress short of the tolerance. Give a looser tol, use "
-        "float64, or rescale the unknowns."
+        "Rounding errors stopped progress, or hide whether x is a solution. Use float64, centre "
+        "the data, rescale the unknowns or give a looser tol. For a fit, try a nearer start."
     ),
     Status.NON_FINITE: (
         "The start, or the function or its gradient there, is not finite (NaN or Inf). "

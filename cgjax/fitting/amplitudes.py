@@ -45,7 +45,7 @@ class Amplitudes(NamedTuple):
 def find(
     linear: Linearised, columns: jax.Array, lengths: jax.Array, in_range: Scalar, room: Scalar
 ) -> Amplitudes:
-    """Test the unknowns with at most `room` calls. `in_range` is the length of r within J's range."""
+    """Test the unknowns with at most `room` calls. `in_range` is ‖Qᵀr‖, for J = QR."""
     problem, space = linear.problem, linear.problem.space
     x, residual = (flat.flatten(space, v) for v in (linear.x, linear.weighted_residuals()))
     changes, misfit = -flat.multiply(columns, residual) / lengths / lengths, norm(residual)

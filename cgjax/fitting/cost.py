@@ -50,7 +50,7 @@ class Cost:
         return self.residuals_in(self.outputs(x))
 
     def residuals_in(self, outputs: list[jax.Array]) -> Vector:
-        """`residuals`, from the `aux` of a call. They have 32 bits or more, to hold their squares."""
+        """`residuals`, from the `aux` of a call. Narrow floats are widened, to hold squares."""
         blocks = tuple(
             block if jnp.finfo(block.dtype).bits >= 32 else block.astype(jnp.float32)
             for block in outputs[: self.count]

@@ -58,7 +58,7 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
         removable = jnp.minimum(
             jnp.sum(flat.multiply(basis.q, residual) ** 2), jnp.sum(roundings**2)
         )
-        removable = jax.lax.stop_gradient(removable) if cost.scale is None else 0
+        removable = jax.lax.stop_gradient(removable) if cost.scale is None else space.scalar(0)
         squares = jnp.maximum(2 * space.scalar(cost.of_residuals(linear.residuals)) - removable, 0)
         deviation = jnp.sqrt(squares / jnp.maximum(freedom, 1))
         # Data without noise leave nothing but rounding, and errors that are as good as zero.

@@ -51,7 +51,7 @@ class Inquiry(NamedTuple):
 
     Attributes:
         held: Marks the unknowns that bounds hold.
-        rows: The further rows of J, of which the first `count` are in use.
+        rows: The further rows of J, of which the first `row_count` are in use.
         step: The model's step if it promises a large share of the cost, and otherwise zeros.
         suspects: Marks the unknowns that take part in the last direction.
         is_dead: Whether those have columns of zeros.
@@ -63,7 +63,7 @@ class Inquiry(NamedTuple):
     finding: Scalar
     held: jax.Array
     rows: jax.Array
-    count: Scalar
+    row_count: Scalar
     step: jax.Array
     lowest: Lowest
     suspects: jax.Array
@@ -87,7 +87,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
         finding=first_of((is_exact | ~wanted, Finding.MINIMUM), otherwise=Finding.UNDECIDED),
         held=(lower == upper) | (at_bound & (local.lengths > 0)),
         rows=jnp.zeros_like(site.x, shape=(local.most_rows, len(site.x))),
-        count=zero,
+        row_count=zero,
         step=jnp.zeros_like(site.x),
         lowest=Lowest(site.x, site.value),
         suspects=jnp.zeros_like(at_bound),
@@ -136,7 +136,7 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     room = jnp.where(has_released | is_minimum, 0, room - state.calls)
     walk = probes.walk(site, direction, tests_null, room)
 
-    adds_row = walk.enclosed & (state.count < len(state.rows))
+    adds_row = walk.enclosed & (state.row_count < len(state.rows))
     finding = first_of(
         (has_released, Finding.UNDECIDED),
         (is_minimum, Finding.MINIMUM),
@@ -146,13 +146,13 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         (walk.meets_edge & promises_fall, Finding.EDGE),
         otherwise=Finding.OPEN,
     )
-    is_new_row = adds_row & (jnp.arange(len(state.rows), dtype=jnp.int32) == state.count)
+    is_new_row = adds_row & (jnp.arange(len(state.rows), dtype=jnp.int32) == state.row_count)
     moves, is_dead = abs(direction) / site.sizes, tests_null & dead.any()
     return Inquiry(
         finding=finding,
         held=held,
         rows=jnp.where(is_new_row[:, None], walk.row[None], state.rows),
-        count=state.count + adds_row.astype(jnp.int32),
+        row_count=state.row_count + adds_row.astype(jnp.int32),
         step=jnp.where(fall > site.clear_share * site.value, system.units * solved.z, 0),
         lowest=walk.lowest,
         suspects=jnp.where(is_dead, dead, moves >= TAKES_PART * moves.max()),

@@ -85,7 +85,7 @@ def basis(columns: jax.Array, tolerance: float) -> Basis:
     size, length = columns.shape
     numbers = jnp.arange(size)
 
-    def orthogonalise(_: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def orthogonalise(step: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         stack, waiting = carry
         left = jnp.sum(stack[:, :length] ** 2, 1)
         k = jnp.argmax(jnp.where(waiting, left, -1))
@@ -106,7 +106,7 @@ def basis(columns: jax.Array, tolerance: float) -> Basis:
 
 def diagonal(r: jax.Array) -> jax.Array:
     """`jnp.diagonal`, which a kernel cannot hold."""
-    return jnp.sum(jnp.where(jnp.eye(*r.shape, dtype=bool), r, 0), 1)
+    return jnp.sum(jnp.where(jnp.eye(len(r), r.shape[1], dtype=bool), r, 0), 1)
 
 
 def solve_upper(r: jax.Array, b: jax.Array) -> jax.Array:

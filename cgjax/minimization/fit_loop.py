@@ -165,7 +165,7 @@ def _model(algorithm: Any) -> FitModel:
 
 
 def _with_finite_gradient(algorithm: Algorithm, problem: Problem) -> Problem:
-    """The fit with a gradient from its model wherever the cost is finite and JAX's gradient is not."""
+    """The fit, with its model's gradient wherever the cost is finite and JAX's gradient is not."""
 
     def evaluate(x: Vector) -> Evaluation:
         value, g, aux = problem.objective.evaluate(x)

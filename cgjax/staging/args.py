@@ -73,7 +73,9 @@ def trace(function: Callable[..., Any], given: Arguments, *inputs: Any) -> Trace
     ):
         raise refusal
     try:
-        return _trace(function, treedef.unflatten(map(as_float_if_oversize, leaves)), inputs)
+        return _trace(
+            function, jax.tree.unflatten(treedef, map(as_float_if_oversize, leaves)), inputs
+        )
     except (TypeError, IndexError) as error:
         raise refusal from error
 

@@ -5,7 +5,7 @@
 - A host callback may run on another thread, where JAX rounds its arrays. `call_on_host` therefore
   passes their bits.
 - JAX reuses its conversion of a NumPy array for as long as any trace holds it, even under the other
-  setting, and then builds an invalid program. `traced_apart` keeps the two settings from sharing one.
+  setting, and then builds an invalid program. `traced_apart` keeps the two from sharing any.
 """
 
 import contextlib

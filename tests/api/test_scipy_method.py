@@ -157,7 +157,7 @@ def test_a_float32_start_keeps_its_type_and_huge_bounds_become_infinite():
 @pytest.mark.usefixtures("float32_at_first")
 def test_a_float64_start_is_solved_in_float64_whatever_the_setting():
     np.testing.assert_allclose(solve(wells, [-1, -1], (0.3,)).x, DEEPEST, rtol=1e-10)
-    # A solve this large runs its callbacks on another thread, where JAX's setting is the global one.
+    # A solve this large runs its callbacks on another thread, which has the global setting.
     centre, seen = 1.7e9 + np.arange(20_000) / 7, []
 
     def in_numpy(x):

@@ -143,7 +143,7 @@ def test_a_breakpoint_that_is_one_of_the_samples():
 
 @functools.cache
 def singular_fit():
-    """Powell's function, Freudenstein and Roth's, one with a huge constant, and one with an edge."""
+    """Powell's function, Freudenstein and Roth's, one with a huge constant, one with an edge."""
     t = np.linspace(0, 1, 4)
     cases = [
         lambda x: [
