@@ -63,7 +63,10 @@ def null_direction(
     )
     rounding = space.eps * norm(z)
     roundings = jnp.sqrt(jnp.maximum(flat.multiply(at_first / rounding, left / rounding), 0))
-    exists = (rounding > 0) & (system.rank is not None or norm(left) <= UNRESOLVED * rounding)
+    if system.rank is None:
+        exists = (rounding > 0) & (norm(left) <= UNRESOLVED * rounding)
+    else:
+        exists = wanted & (system.rank < jnp.sum(system.units > 0, dtype=jnp.int32))
     explained = flat.multiply(left / norm(left), unexplained) ** 2
     freedom = len(site.residual) - len(site.x)
     explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)

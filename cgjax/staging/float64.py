@@ -22,6 +22,8 @@ import numpy as np
 T = TypeVar("T")
 
 _is_widened = contextvars.ContextVar("is_widened", default=False)
+# JAX keeps the trace of a jitted function, which need not be given copies again.
+_copies: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
 def is_widened() -> bool:
@@ -100,9 +102,10 @@ def _take_copies(jaxpr: Any) -> bool:
     originals = []
     for consts in (getattr(inner, "consts", []) for inner in _nested(jaxpr)):
         for index in range(len(consts)):
-            if isinstance(consts[index], np.ndarray):
+            if isinstance(consts[index], np.ndarray) and id(consts[index]) not in _copies:
                 originals.append(weakref.ref(consts[index]))
                 consts[index] = consts[index].copy()
+                _copies[id(consts[index])] = consts[index]
     return all(original() is None for original in originals)
 
 

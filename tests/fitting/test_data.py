@@ -89,13 +89,17 @@ def test_a_model_may_read_a_table_by_name():
     np.testing.assert_allclose(cgjax.curve_fit(model, table, y, [1, 0, 0])[0], [0.3, 1, 5])
 
 
-def test_a_jitted_model_that_closes_over_numpy_works_in_both_precisions():
+def test_a_jitted_model_that_closes_over_numpy_works_in_both_precisions(compilations):
     """JAX would reuse its conversion of `origin` under the other setting."""
     origin = np.full(24, 1.7e9 + 1)
     model = jax.jit(lambda t, slope, intercept: slope * (t - origin) + intercept)
     assert model(TIMES, 1.0, 0.0).dtype == np.float32
     popt, _ = cgjax.curve_fit(model, TIMES, 2 * (TIMES - origin) + 3, [1, 1])
     np.testing.assert_allclose(popt, [2, 3])
+    for _ in range(2):
+        compilations.clear()
+        assert cgjax.curve_fit(model, TIMES, TIMES - origin, [1, 1])[0][0] == pytest.approx(1)
+    assert not compilations
     assert jax.jit(lambda x: x * origin)(1.0).dtype == np.float32
 
 
