@@ -90,6 +90,11 @@ def report(title: str, names: list[str], starts: str, ledger: Ledger) -> None:
         [f"{title}, {starts} starts", f"Solved, of {len(names)}", "Jacobians", "Calls"], rows
     )
     print("Unsolved:", *(name for name, ok in zip(names, solved["cgjax"], strict=True) if not ok))
+    pairs = zip(names, runs["cgjax"], least, strict=True)
+    reached = (
+        name for name, run, low in pairs if not run["success"] and is_close(run["cost"], low)
+    )
+    print("Of those, at the least cost without a success:", *reached)
     print("False:", *(name for name, run in zip(names, runs["cgjax"], strict=True) if run["false"]))
 
 

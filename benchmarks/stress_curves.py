@@ -62,11 +62,7 @@ def batched_fit(names: tuple[str, ...], fix: bool) -> Callable[..., Any]:
         )
         return result.status, popt, pcov
 
-    return jax.jit(jax.vmap(fit, (0, None)) if len(names) > 1 else _in_turn(fit))
-
-
-def _in_turn(fit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda batch, index: jax.lax.map(lambda curve: fit(curve, index), batch)
+    return jax.jit(lambda batch, index: jax.lax.map(lambda curve: fit(curve, index), batch))
 
 
 def drawn(case: Case, seed: int, count: int) -> list[Curve]:
@@ -80,10 +76,8 @@ def drawn(case: Case, seed: int, count: int) -> list[Curve]:
 def fitted(case: Case, batch: list[Curve]) -> Iterator[tuple[Any, Any, Any]]:
     """The status, `popt` and `pcov` of each curve."""
     family = FAMILIES[case.family]
-    alike = [
-        name for name, other in FAMILIES.items() if (other.size, other.groups) == (family.size, 1)
-    ]
-    names = tuple(alike) if family.groups == 1 else (case.family,)
+    shape = family.size, family.groups
+    names = tuple(name for name, other in FAMILIES.items() if (other.size, other.groups) == shape)
     stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
     with jax.enable_x64(case.precision == "float64"):
         results = jax.device_get(batched_fit(names, case.fix)(stacked, names.index(case.family)))

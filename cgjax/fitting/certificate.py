@@ -31,6 +31,8 @@ from cgjax.fitting.site import Site
 ROUNDING_MATTERS = 0.01
 # The model must then be able to change them by this many times as much as rounding does.
 LEAST_SIGNAL = 16.0
+# An ordinary minimum takes at most this many calls to confirm.
+PROBES_AT_MINIMUM = 3
 
 
 class Verdict(NamedTuple):

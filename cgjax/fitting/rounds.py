@@ -133,7 +133,10 @@ def after(fit: Problem, model: FitModel, present: Round, ending: Ending, wanted:
 
     # One call is kept for the first point of the next round.
     room, rescaling = limits.calls_left(ending.calls + 1), present.unit / unit
-    is_examined = wanted & ~(is_zero | needs_unit | has_overflowed)
+    # A fit that a limit has ended may still be a success, but gets no calls for walks or sweeps.
+    room = jnp.where(may_go_on, room, jnp.minimum(room, certificate.PROBES_AT_MINIMUM))
+    was_stopped = ending.status == Status.STOPPED.value
+    is_examined = wanted & ~(is_zero | needs_unit | has_overflowed | was_stopped)
     noise = ending.measured_noise * rescaling * rescaling
     clear_share = jnp.where(present.number < EAGER_ROUNDS, EAGER_SHARE, CLEAR_SHARE)
     verdict = certificate.examine(
