@@ -195,16 +195,17 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
 
 
 def _numbers(name: str, value: Any) -> Any:
-    """A JAX array as it is, and lists or something like a pandas Series as a NumPy array."""
+    """A JAX array as it is, and lists or something like a pandas Series as a NumPy array.
+
+    Only an array keeps an integer type. Lists, booleans and dates become float64, as in SciPy.
+    """
     try:
         if isinstance(value, jax.Array) or is_traced(value):
             return as_array(value)
         array = np.asarray(value)
-        is_python = isinstance(value, (list, tuple, range, int)) and array.dtype.kind in "iu"
+        has_type = hasattr(value, "dtype") and array.dtype.kind in "iu"
         return (
-            array.astype(float)
-            if is_python or array.dtype.kind in "bOMm" or not is_numeric(array)
-            else array
+            array if has_type or jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
         )
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers, got {value!r}.") from error
@@ -215,15 +216,17 @@ def _read_xdata(xdata: Any) -> PyTree:
     if isinstance(xdata, (list, tuple)):
         members = [member if is_numeric(member) else _read_xdata(member) for member in xdata]
         if all(map(is_numeric, members)) and len(set(map(np.shape, members))) <= 1:
-            is_jax = any(isinstance(member, jax.Array) for member in members)
-            is_jax &= is_traced(members) or not any(isinstance(v, np.ndarray) for v in members)
-            return as_array(members) if is_jax else _numbers("xdata", members)
+            on_device = all(isinstance(member, jax.Array) for member in members) and members
+            return jnp.asarray(members) if on_device else _numbers("xdata", members)
     elif is_numeric(xdata) or isinstance(xdata, range) or hasattr(xdata, "__array__"):
         return _numbers("xdata", xdata)
-    is_series = lambda leaf: hasattr(leaf, "__array__") and not is_array(leaf)  # noqa: E731
-    if not any(map(is_series, jax.tree.leaves(xdata))):
+    if not any(map(_is_series, jax.tree.leaves(xdata))):
         return xdata
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if is_series(leaf) else leaf, xdata)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_series(leaf) else leaf, xdata)
+
+
+def _is_series(leaf: Any) -> bool:
+    return hasattr(leaf, "__array__") and not is_array(leaf)
 
 
 def _as_type(array: Any, dtype: Any) -> jax.Array:

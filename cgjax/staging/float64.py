@@ -3,7 +3,7 @@
 `jax.enable_x64` holds for one thread and one block, but two things reach beyond it:
 
 - A host callback may run on another thread, where JAX rounds its arrays. `call_on_host` therefore
-  passes their bits.
+  passes their bits. A function with a callback of its own is refused, and so solved in float32.
 - JAX reuses its conversion of a NumPy array for as long as any trace holds it, even under the other
   setting, and then builds an invalid program. `traced_apart` keeps the two from sharing any.
 """
@@ -21,6 +21,7 @@ import numpy as np
 
 T = TypeVar("T")
 
+_OWN_CALLBACK = "cgjax_call_on_host"
 _is_widened = contextvars.ContextVar("is_widened", default=False)
 # JAX keeps the trace of a jitted function, which need not be given copies again.
 _copies: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
@@ -63,13 +64,10 @@ def traced_apart(trace: Callable[[], tuple[Any, T]]) -> tuple[Any, T]:
         traced = trace()
         if not _take_copies(traced[0]):
             jax.clear_caches()
-    for inner in _nested(traced[0]):
-        for equation in inner.eqns:
-            is_callback = equation.primitive.name in ("pure_callback", "io_callback")
-            if is_callback and any(_is_wide(result.aval.dtype) for result in equation.outvars):
-                raise TypeError(
-                    "A host callback can return 64 bits only if float64 is on globally."
-                )
+    for equation in (equation for inner in _nested(traced[0]) for equation in inner.eqns):
+        is_callback = equation.primitive.name in ("pure_callback", "io_callback")
+        if is_callback and _OWN_CALLBACK not in str(equation.source_info.name_stack):
+            raise TypeError("A host callback keeps its types only if float64 is on globally.")
     return traced
 
 
@@ -84,7 +82,9 @@ def call_on_host(function: Callable[..., Any], types: Sequence[Any], *arrays: An
         ]
 
     bit_types = [jax.eval_shape(_to_bits, kind) for kind in types]
-    bits = jax.pure_callback(on_bits, bit_types, *map(_to_bits, arrays), vmap_method="sequential")
+    given = list(map(_to_bits, arrays))
+    with jax.named_scope(_OWN_CALLBACK):
+        bits = jax.pure_callback(on_bits, bit_types, *given, vmap_method="sequential")
     return [_from_bits(own, kind.dtype) for own, kind in zip(bits, types, strict=True)]
 
 
