@@ -2,7 +2,8 @@
 
 A round minimises f plus a term in the constraints (`lagrangian`) by the ordinary loop of
 `minimization/`, which knows nothing of them. Between rounds, the multipliers and penalties of that
-term change (`rounds`, `penalty`), by sizes that are measured on the way (`scales`). `optimality`
-says when a point is a solution, and `failure` when to give up. Start with `loop`, which joins these
-into one flat loop.
+term change (`rounds`, `penalty`), by sizes that are measured on the way (`survey`, `scales`).
+`optimality` says when a point is a solution, once `valley` has found no lower one. `failure` says
+when to give up, and `restoration` what to try before that. Start with `loop`, which joins these into
+one flat loop.
 """

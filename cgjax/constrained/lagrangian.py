@@ -37,6 +37,21 @@ class Terms(NamedTuple):
         return Evaluation(self.value, self.g, self.aux)
 
 
+class Point(NamedTuple):
+    """An evaluated point that a solve could return.
+
+    Attributes:
+        terms: What the user's functions gave there.
+        multipliers: The updated multipliers there.
+        norm: The norm of the gradient of the Lagrangian, with those multipliers.
+    """
+
+    x: Vector
+    terms: Terms
+    multipliers: jax.Array
+    norm: Scalar
+
+
 class Lagrangian(NamedTuple):
     """f with the term of the constraints, for fixed multipliers and penalties."""
 
@@ -56,9 +71,9 @@ class Lagrangian(NamedTuple):
 
     def _total(self, value: Scalar, c: jax.Array) -> Scalar:
         (active, gaps), (multipliers, penalties) = self.constraints.gaps(c, self.dual), self.dual
-        terms = jnp.where(
-            active, gaps * (penalties * gaps / 2 - multipliers), -(multipliers**2) / penalties / 2
-        )
+        # The square of a multiplier could overflow or underflow where this product does not.
+        constant = -multipliers * (multipliers / penalties) / 2
+        terms = jnp.where(active, gaps * (penalties * gaps / 2 - multipliers), constant)
         return value + jnp.sum(terms)
 
     def _value(self, x: Vector) -> tuple[Scalar, Terms]:

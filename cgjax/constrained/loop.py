@@ -1,7 +1,7 @@
 """All rounds as one flat loop, with one evaluation a pass, so that f is compiled only once.
 
-A pass advances the ordinary loop on the round's subproblem. If that ends the round, the same pass
-sets up the next one. So under `vmap`, no solve waits for the rounds of another.
+A pass advances the ordinary loop on the round's subproblem. Once that has ended, a few more passes
+review its solution and set up the next round. So under `vmap`, no solve waits for the rounds of another.
 """
 
 import dataclasses
@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.constrained.failure import has_run_away
-from cgjax.constrained.lagrangian import Terms
-from cgjax.constrained.optimality import Point
+from cgjax.constrained.failure import MOST_VALLEYS
+from cgjax.constrained.lagrangian import Point, Terms
+from cgjax.constrained.restoration import drawn_in
 from cgjax.constrained.rounds import Rounds
 from cgjax.constrained.state import Ending, Round, Sequel
-from cgjax.core import manual_axes, observers
+from cgjax.constrained.valley import Valley, ValleySearch
+from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Dual, Feasibility
 from cgjax.core.objective import Evaluation, Iterate
@@ -29,6 +30,7 @@ from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.driver import Loop, LoopFor, Unconstrained
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
+from cgjax.termination.failure import is_stuck
 from cgjax.xla.kernels import with_few_kernels
 
 RUNNING = Status.RUNNING.value
@@ -47,25 +49,53 @@ def loop_for(algorithm: Algorithm) -> LoopFor:
     return of
 
 
+class Review(NamedTuple):
+    """What is known of a subproblem that has ended, while further calls are made near its solution.
+
+    Attributes:
+        probe_passed: Whether it was solved to working precision.
+        doubted: Whether a lower point has been found since, or the review was cut short.
+        valley: The search for a lower point, or None for a solve with `tol`, which makes none.
+    """
+
+    probe_passed: Scalar
+    doubted: Scalar
+    valley: Valley | None
+
+
+class _Step(NamedTuple):
+    """What a pass has decided. Unless a subproblem `begins`, the sequel's x is only evaluated."""
+
+    sequel: Sequel
+    review: Review
+    begins: Scalar
+
+
 class ConstrainedState(NamedTuple):
     """The whole state of a solve with constraints.
 
     Attributes:
-        inner: The state of the round's subproblem. Its counts are those of the whole solve, and its
-            phase is `DONE` between passes only if the whole solve has ended.
+        inner: The state of the round's subproblem. Its counts are those of the whole solve.
         round: The present round.
         best: The best point that has been evaluated. Its rows are NaN until one has been finite.
+        review: The review of the subproblem that has ended last.
         status: The `Status` of the whole solve.
     """
 
     inner: LoopState
     round: Round
     best: Point
+    review: Review
     status: Scalar
 
     @property
     def phase(self) -> Scalar:
-        return self.inner.phase
+        """The phase of the subproblem. The calls between rounds count as probes."""
+        return first_of((self.is_between_rounds, Phase.PROBE), otherwise=self.inner.phase)
+
+    @property
+    def is_between_rounds(self) -> Scalar:
+        return Phase.DONE.of(self.inner) & (self.status == RUNNING)
 
     @property
     def nit(self) -> Scalar:
@@ -87,14 +117,28 @@ class Constrained(NamedTuple):
     def init(self) -> ConstrainedState:
         space = self.problem.space
         present = self.rounds.first(geometry_of(self.problem).project(self.problem.x0))
-        inner = loop.init(self._parts(present, space.scalar(0)))
+        inner = loop.init(self._parts(present, space.scalar(0), self.problem.x0))
         blank = self._last_point(inner, present)
         best = blank._replace(terms=blank.terms._replace(c=blank.terms.c + jnp.nan))
-        state = ConstrainedState(inner, present, best, jnp.int32(RUNNING))
+        valley = Valley.idle(self.problem, inner.point) if self.problem.limits.tol is None else None
+        state = ConstrainedState(
+            inner=inner,
+            round=present,
+            best=best,
+            review=Review(probe_passed=jnp.bool(False), doubted=jnp.bool(False), valley=valley),
+            status=jnp.int32(RUNNING),
+        )
         return manual_axes.vary(state, space.separate_axes)
 
     def one_pass(self, state: ConstrainedState) -> ConstrainedState:
-        evaluation = self.rounds.lagrangian(state.round).as_objective().evaluate(state.inner.point)
+        lagrangian, valley = self.rounds.lagrangian(state.round), state.review.valley
+        if valley is not None:
+            # Long differences would cross the kinks at which rows become active.
+            fixed = lagrangian.constraints.with_fixed_activity(
+                state.inner.iterate.aux.c, lagrangian.dual, valley.is_searching
+            )
+            lagrangian = lagrangian._replace(constraints=fixed)
+        evaluation = lagrangian.as_objective().evaluate(state.inner.point)
         state = with_few_kernels(lambda *given: self._advance(*given), state, evaluation)
         return manual_axes.vary(state, self.problem.space.separate_axes)
 
@@ -113,15 +157,21 @@ class Constrained(NamedTuple):
         return self._for_user(present, point, found._replace(status=status, history=history))
 
     def sample(self) -> Any:
-        parts = self._parts(self.rounds.first(self.problem.x0), self.problem.space.scalar(0))
+        x0 = self.problem.x0
+        parts = self._parts(self.rounds.first(x0), self.problem.space.scalar(0), x0)
         return Unconstrained(self.algorithm, parts.problem).sample()
 
-    def _parts(self, present: Round, tol: Scalar) -> Parts:
-        """The parts that solve the round's subproblem to `tol`."""
-        problem = self.problem
+    def _parts(self, present: Round, tol: Scalar, x0: Vector | None = None) -> Parts:
+        """The parts that solve the round's subproblem to `tol`.
+
+        Once it has begun, a solve reads its start only for the typical sizes of the unknowns. So
+        those of the survey take its place, unless `x0` is given.
+        """
+        problem = drawn_in(self.problem, present.inside)
         precise = problem.limits.tol is None
         subproblem = dataclasses.replace(
             problem,
+            x0=present.survey.typical if x0 is None else x0,
             objective=self.rounds.lagrangian(present).as_objective(),
             constraints=None,
             limits=problem.limits._replace(tol=tol),
@@ -139,72 +189,122 @@ class Constrained(NamedTuple):
         parts = self._parts(present, tol)
         inner = loop.advance(parts, before, evaluation)
         history = _with_entry(inner.history, inner.nit, inner.iterate.aux.value, inner.iterate.norm)
-        inner = inner._replace(history=history)
+        # The ordinary loop does not count the calls that are made after it has ended.
+        call = state.is_between_rounds.astype(jnp.int32)
+        inner = inner._replace(history=history, nfev=inner.nfev + call, njev=inner.njev + call)
 
         finite = jnp.isfinite(seen.norm + seen.terms.value + jnp.sum(seen.terms.c))
         better = running & finite & self.rounds.optimality(present).is_better(seen, state.best)
-        best = choose(better, seen, state.best)
-        ran_away = has_run_away(self.problem, present, inner.iterate)
-        # The iterate of a round that has yet to arrive anywhere is left over from the last round.
-        ran_away &= (inner.status == RUNNING) & (inner.nit > before.nit)
-        ended = running & (Phase.DONE.of(inner) | ran_away)
+        state = state._replace(best=choose(better, seen, state.best))
+        probe_passed = Phase.PROBE.of(before) & (inner.status == Status.CONVERGED.value)
+
+        def reviewed(step: _Step) -> _Step:
+            return self._review(parts, state, inner, seen, evaluation, probe_passed, step)
+
+        same = Sequel(round=present, x=inner.point, continues=jnp.bool(False), status=state.status)
+        step = _Step(sequel=same, review=state.review, begins=jnp.bool(False))
+        sequel, review, begins = update_if(running & Phase.DONE.of(inner), reviewed, step)
+        remember = self.algorithm.learns_curvature and sequel.continues
+        begun = loop.begun_again(parts, inner, sequel.x, remember)
+        # If the solve ends, its outcome needs this round's multipliers and the new survey.
+        kept = inner._replace(point=sequel.x), present._replace(survey=sequel.round.survey)
+        inner, present = choose(begins, (begun, sequel.round), kept)
+        return state._replace(inner=inner, round=present, review=review, status=sequel.status)
+
+    def _review(
+        self,
+        parts: Parts,
+        state: ConstrainedState,
+        inner: LoopState,
+        seen: Point,
+        evaluation: Evaluation,
+        probe_passed: Scalar,
+        same: _Step,
+    ) -> _Step:
+        """One pass of what follows a subproblem: a search for a valley, a survey, and a sequel."""
+        problem, present, just_ended = self.problem, same.sequel.round, ~state.is_between_rounds
+        probe_passed = jnp.where(just_ended, probe_passed, state.review.probe_passed)
+        valley, surveyed = state.review.valley, ~just_ended
+        lower = searching = jnp.bool(False)
+        x = present.survey.nearby(problem, inner.iterate.x, present.number)
+        if valley is not None:
+            search, was_searching = ValleySearch(parts.problem, inner.iterate), valley.is_searching
+            advanced, lower = search.advance(valley, seen.x, evaluation)
+            wanted = just_ended & (probe_passed | is_stuck(inner.status))
+            valley = choose(was_searching, advanced, valley)
+            valley = choose(wanted, search.begin(present.survey.units), valley)
+            surveyed, searching = surveyed & ~was_searching, valley.is_searching
+            x = choose(searching, search.point(valley), x)
+        may_call = ~_is_one_of(inner.status, Status.STOPPED, Status.NON_FINITE)
+        may_call &= problem.limits.has_room_for(inner.calls, 1)
+        # A probe is no evidence if a lower point has been found, or the search for one is cut short.
+        doubted = (~just_ended & state.review.doubted) | lower | ~(may_call | surveyed)
+        review = Review(probe_passed=probe_passed, doubted=doubted, valley=valley)
+        resumes = lower & may_call & (present.valleys < MOST_VALLEYS)
+        ended = surveyed | ~may_call
 
         def sequel_of_round(_: Sequel) -> Sequel:
-            return self._sequel(parts, present, before, inner, seen.terms, ran_away)
+            return self._sequel(parts, present, inner, seen, state.best, review)
 
-        same = Sequel(present, inner.point, jnp.bool(False), state.status)
-        sequel = update_if(ended, sequel_of_round, same)
-        begins, remember = ended & (sequel.status == RUNNING), self.algorithm.learns_curvature
-        begun = loop.begun_again(parts, inner, sequel.x, remember and sequel.continues)
-        inner = inner._replace(phase=first_of((ended, Phase.DONE), otherwise=inner.phase))
-        # If the solve ends, its outcome needs this round's multipliers and the new sizes of rows.
-        kept = present._replace(row_sizes=sequel.round.row_sizes)
-        inner, present = choose(begins, (begun, sequel.round), (inner, kept))
-        return ConstrainedState(inner, present, best, sequel.status)
+        resumed = present._replace(valleys=present.valleys + resumes.astype(jnp.int32))
+        sequel = same.sequel._replace(round=resumed, x=choose(resumes, seen.x, x))
+        sequel = update_if(ended, sequel_of_round, sequel)
+        goes_on = sequel.status == RUNNING
+        return _Step(
+            sequel=sequel._replace(x=choose(goes_on, sequel.x, inner.iterate.x)),
+            review=review,
+            begins=(ended | resumes) & goes_on,
+        )
 
     def _read(
         self, present: Round, x: Vector, evaluation: Evaluation
     ) -> tuple[Round, Point, Scalar]:
-        """The round with its first norm noted, the point x, and the subproblem's `tol` there."""
-        problem, geometry, terms = self.problem, geometry_of(self.problem), evaluation.aux
+        """The round with this pass noted, the point x, and the subproblem's `tol` there."""
+        problem, terms = drawn_in(self.problem, present.inside), evaluation.aux
+        geometry = geometry_of(problem)
         g = geometry.read(x, evaluation).g
         norm = problem.norm(geometry.stationarity(x, g))
         # The subproblem's `tol` bounds the projected gradient, which narrow bounds cut off, so that
         # it would meet any goal once the penalty is large. The goal is therefore for the gradient
         # of the free unknowns, and is scaled here by the ratio of the two norms.
-        free_norm = problem.norm(geometry.face(x, g).gradient(g))
+        free = geometry.face(x, g).gradient(g)
+        free_norm = problem.norm(free)
         first_norm = jnp.where(present.first_norm == jnp.inf, free_norm, present.first_norm)
-        present = present._replace(first_norm=first_norm)
+        present = present._replace(first_norm=first_norm, passes=present.passes + 1)
         goal = self.rounds.goal(present, terms.c) * jnp.where(free_norm > 0, norm / free_norm, 0)
-        tol = jnp.fmax(goal, 0 if problem.limits.tol is None else problem.limits.tol)
-        tol = jnp.where(present.is_first, jnp.inf, tol)
+        tol = jnp.fmax(goal, self.rounds.least_goal(x, terms, free, norm))
+        tol = jnp.where(self.rounds.ends_at(present, x, terms, free), jnp.inf, tol)
         return present, self._point(present, x, terms, norm), tol
 
     def _sequel(
         self,
         parts: Parts,
         present: Round,
-        before: LoopState,
         inner: LoopState,
-        seen: Terms,
-        ran_away: Scalar,
+        seen: Point,
+        best: Point,
+        review: Review,
     ) -> Sequel:
-        """What follows a round whose last pass evaluated `seen` and made `inner` of `before`."""
-        optimality, iterate = self.rounds.optimality(present), inner.iterate
-        limits = self.problem.limits
-        status = loop.outcome(parts, inner).status
-        probe_passed = Phase.PROBE.of(before) & (status == Status.CONVERGED.value)
-        curvature = optimality.curvature_of_f(iterate, before.point, seen)
-        stationary = optimality.is_stationary(iterate, probe_passed, curvature)
+        """What follows a round that has ended as `inner`, with a survey that has `seen` a point."""
+        problem, iterate, limits = self.problem, inner.iterate, self.problem.limits
+        status, last = loop.outcome(parts, inner).status, self._last_point(inner, present)
+        probed, geometry = present.survey, parts.geometry
+        present = present._replace(survey=probed.at(problem, last, seen.x, seen.terms))
+        trusted = review.probe_passed & ~review.doubted
+        stationary = self.rounds.optimality(present).is_stationary(iterate, trusted, probed)
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
-        ran_away |= _is_one_of(status, Status.UNBOUNDED, Status.NON_FINITE)
-        last = self._last_point(inner, present)
-        sequel = self.rounds.after(
-            present, Ending(last, status, ran_away, probe_passed, stationary)
+        of_f = geometry.read(iterate.x, iterate.aux.evaluation()).g
+        ending = Ending(
+            point=last,
+            pull=geometry.face(iterate.x, iterate.g).restrict(vectors.subtract(of_f, iterate.g)),
+            status=status,
+            probe_passed=review.probe_passed,
+            stationary=stationary,
         )
+        sequel = self.rounds.after(present, ending, best)
         start_is_nan = present.is_first & (status == Status.NON_FINITE.value)
         status = first_of(
-            (start_is_nan & present.retried, Status.INFEASIBLE),
+            (start_is_nan & (present.traps > 0), Status.STALLED),
             (start_is_nan, Status.NON_FINITE),
             (sequel.status != RUNNING, sequel.status),
             (_is_one_of(status, Status.STOPPED, Status.MAX_EVALUATIONS), status),

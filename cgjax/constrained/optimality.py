@@ -5,8 +5,9 @@ that are not active, so the first and the last hold if each active row is close 
 
 With `tol`, that distance and the gradient of the Lagrangian must be at most `tol`. Without it, the
 distance must be what rounding x could cause, and a probe must show that x minimises the augmented
-Lagrangian to working precision (`termination/probe.py`). A huge penalty would make that easy, so
-the gradient must also be small on the scale of f alone.
+Lagrangian to working precision (`termination/probe.py`). A huge penalty would make that easy, and
+would turn the rounding of c into multipliers. So the gradient must also be small on the scale of f
+alone, and the multipliers must have settled. All scales are those of a survey at the point itself.
 """
 
 from typing import NamedTuple
@@ -15,9 +16,10 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.constrained import scales
-from cgjax.constrained.lagrangian import Terms
+from cgjax.constrained.lagrangian import Point
+from cgjax.constrained.survey import Survey
 from cgjax.core import vectors
-from cgjax.core.constraints import Constraints
+from cgjax.core.constraints import Constraints, Dual
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, choose
@@ -27,87 +29,82 @@ from cgjax.geometry import geometry_of
 STRICT = 10.0
 # If the gaps stop shrinking before that, this many resolutions will do, up to the next limit.
 LENIENT = 1000.0
+# That limit is this multiple of the square root of the resolution, as in the lenient probe.
+LOOSEST = 0.05
 # A gap may be due to rounding if a relative change of x by this multiple of the square root of the
-# resolution accounts for it. The lenient test of a gradient allows the same.
-NEGLIGIBLE = 0.05
-
-
-class Point(NamedTuple):
-    """An evaluated point that a solve could return.
-
-    Attributes:
-        terms: What the user's functions gave there.
-        multipliers: The updated multipliers there.
-        norm: The norm of the gradient of the Lagrangian, with those multipliers.
-    """
-
-    x: Vector
-    terms: Terms
-    multipliers: jax.Array
-    norm: Scalar
-
-
-class RowSizes(NamedTuple):
-    """How much each row changes when the unknowns change by their own sizes.
-
-    Attributes:
-        usual: The changes for sizes with `scales.FLOOR`.
-        tight: Those for sizes with `scales.TIGHT_FLOOR`. Only a solve without `tol` has them.
-    """
-
-    usual: jax.Array
-    tight: jax.Array | None
+# resolution accounts for it.
+NEGLIGIBLE = 0.2
+# The multipliers have settled if neither their last update nor the rounding of c changes them by
+# more than this fraction of the largest.
+SETTLED = 0.02
+# A probe does not count if it took an unknown to be larger than its unit by this factor.
+OVERSIZED = 10.0
 
 
 class Optimality(NamedTuple):
-    """Judges the points of a problem."""
+    """Judges the points of a problem, by the scales of a survey."""
 
     problem: Problem
     constraints: Constraints
-    row_sizes: RowSizes
+    survey: Survey
 
     def allowed_gaps(self, lenient: Scalar | bool) -> jax.Array:
         """How far each active row may be from its limit at a solution."""
-        if self.row_sizes.tight is None:
-            return jnp.full_like(self.row_sizes.usual, self.problem.limits.tol)  # type: ignore[arg-type]
-        space = self.problem.space
-        loosest = min(LENIENT * space.resolution, NEGLIGIBLE * space.resolution**0.5)
-        fraction = choose(lenient, loosest, min(STRICT * space.resolution, loosest))
-        return fraction * self.row_sizes.tight
+        sizes, tol = self.survey.rows.own, self.problem.limits.tol
+        return self._fraction(lenient) * sizes if tol is None else jnp.full_like(sizes, tol)
 
     def negligible_gaps(self) -> jax.Array:
         """The gaps that are within `tol`, or that may be due to rounding.
 
         They count as feasible in a solve that fails, and may be too wide for success.
         """
-        gaps = NEGLIGIBLE * self.problem.space.resolution**0.5 * self.row_sizes.usual
+        gaps = NEGLIGIBLE * self.problem.space.resolution**0.5 * self.survey.rows.own
         tol = self.problem.limits.tol
         return gaps if tol is None else jnp.maximum(gaps, tol)
 
-    def is_stationary(self, iterate: Iterate, probe_passed: Scalar, curvature: Scalar) -> Scalar:
+    def is_stationary(self, iterate: Iterate, probe_passed: Scalar, probed: Survey) -> Scalar:
         """Whether the Lagrangian is stationary at the iterate of a subproblem.
 
-        `curvature` comes from `curvature_of_f` at the probe, if there was one.
+        `probed` is the survey whose typical sizes the probe went by.
         """
-        space, tol = self.problem.space, self.problem.limits.tol
+        problem, survey, tol = self.problem, self.survey, self.problem.limits.tol
         if tol is not None:
             return iterate.norm <= tol
-        geometry, (x, g, *_) = geometry_of(self.problem), iterate
+        geometry, (x, g, *_) = geometry_of(problem), iterate
         of_f = geometry.read(x, iterate.aux.evaluation()).g
         free = geometry.face(x, g).gradient
-        most = space.resolution**0.5 * (space.max_norm(free(of_f)) + curvature)
+        most = problem.space.resolution**0.5 * (self._effect(free(of_f)) + survey.curvature)
         # If f is stationary by itself, the multipliers are only the rounding error of c.
         without_multipliers = geometry.face(x, of_f).gradient(of_f)
-        small = jnp.minimum(space.max_norm(free(g)), space.max_norm(without_multipliers)) <= most
-        return (iterate.norm == 0) | (probe_passed & small)
+        small = jnp.minimum(self._effect(free(g)), self._effect(without_multipliers)) <= most
+        fitting = scales.largest_ratio(problem, probed.typical, survey.units) <= OVERSIZED
+        exact = (iterate.norm == 0) | self.is_stationary_at_zero(x, of_f, free(g))
+        return exact | (probe_passed & fitting & small)
 
-    def curvature_of_f(self, iterate: Iterate, x: Vector, terms: Terms) -> Scalar:
-        """How much ∇f would change if the unknowns moved by their sizes, from a probe at x."""
-        space = self.problem.space
-        change = space.max_norm(vectors.subtract(terms.g, iterate.aux.g))
-        size = space.max_norm(scales.sizes(self.problem, iterate.x))
-        curvature = change * size / space.max_norm(vectors.subtract(x, iterate.x))
-        return jnp.where(jnp.isfinite(curvature), curvature, 0)
+    def is_stationary_at_zero(self, x: Vector, of_f: Vector, g: Vector) -> Scalar:
+        """Whether the unknowns along which f slopes are all zero, and g is only rounding.
+
+        Such a point has no scale by which to probe. g is the free gradient of the Lagrangian.
+        """
+        at_zero = self.problem.space.max_norm(vectors.products(x, of_f)) == 0
+        slope = self._effect(geometry_of(self.problem).face(x, g).restrict(of_f))
+        return at_zero & (self._effect(g) <= self._fraction(lenient=False) * slope)
+
+    def has_settled(self, point: Point, dual: Dual) -> Scalar:
+        """Whether the multipliers at the point are known well, or are zero to working precision.
+
+        `dual` is what they were updated from. With `tol`, that alone says what is accurate enough.
+        """
+        if self.problem.limits.tol is not None:
+            return jnp.bool(True)
+        space, rows = self.problem.space, self.survey.rows
+        # Rounding alone may have made a row inactive, and so have dropped its multiplier.
+        at_limit = self.constraints.distances(point.terms.c) <= self.allowed_gaps(lenient=True)
+        rounding = jnp.where(at_limit, dual.penalties * (space.eps * rows.own), 0)
+        error = jnp.max((abs(point.multipliers - dual.multipliers) + rounding) * rows.over_units)
+        largest = jnp.max(abs(point.multipliers) * rows.over_units)
+        vanish = jnp.maximum(largest, error) <= space.resolution * self.survey.curvature
+        return (error <= SETTLED * largest) | vanish | (self.survey.slope == 0)
 
     def is_feasible(self, point: Point) -> Scalar:
         """Whether the violations at the point are negligible."""
@@ -131,3 +128,13 @@ class Optimality(NamedTuple):
         gain = 2 * jnp.sum(abs(last.multipliers) * self.negligible_gaps())
         error = gain + self.problem.space.resolution * abs(last.terms.value)
         return self.is_feasible(last) & (last.terms.value <= best.terms.value + error)
+
+    def _fraction(self, lenient: Scalar | bool) -> Scalar | float:
+        """The relative change of x that must account for a gap."""
+        resolution = self.problem.space.resolution
+        loosest = min(LENIENT * resolution, LOOSEST * resolution**0.5)
+        return choose(lenient, loosest, min(STRICT * resolution, loosest))
+
+    def _effect(self, g: Vector) -> Scalar:
+        """The most that moving one unknown by its unit changes a function with this gradient."""
+        return self.problem.space.max_norm(scales.weighted(self.survey.units, g))

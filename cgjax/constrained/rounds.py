@@ -2,32 +2,33 @@
 
 Each round ends with an update of the multipliers, and the penalty grows if the gaps shrink too
 slowly (Birgin and Martínez, 2014). The first round takes no step. It only evaluates the start, to
-find the scales of f and of the rows.
+find the scales of f and of the rows. A round that leaves those scales behind is cut short, and is
+followed by one with a fresh penalty.
 
 None of this decides whether a point is a solution; `optimality.py` does. `failure.py` says when to
 give up.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.constrained import failure, scales
-from cgjax.constrained.lagrangian import Lagrangian
-from cgjax.constrained.optimality import Optimality, Point, RowSizes
+from cgjax.constrained.lagrangian import Lagrangian, Point, Terms
+from cgjax.constrained.optimality import Optimality
 from cgjax.constrained.penalty import Penalty
+from cgjax.constrained.restoration import Trap, drawn_in
 from cgjax.constrained.state import Ending, Round, Sequel
+from cgjax.constrained.survey import Survey
+from cgjax.core import vectors
 from cgjax.core.branching import update_if
 from cgjax.core.constraints import Constraints, Dual
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
+from cgjax.geometry import geometry_of
 
-# The scales of the rows come from moves by this fraction of the size of x. Shorter moves would give
-# a row whose gradient happens to vanish at the start a tiny scale, and so a huge penalty.
-SCALING_MOVE = 0.1
 # The start is moved off its bounds by this fraction of its size. On a bound, a symmetry or a factor
 # of zero often hides every way to improve. IPOPT does the same (Wächter and Biegler, 2006).
 OFF_BOUNDS = 0.01
@@ -44,9 +45,19 @@ GROWTH = 10.0
 UNCHANGED = 0.01
 # A round has stalled if the largest gap is still above this fraction of what it was.
 STALLED_RATIO = 0.9
-# A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve starts once
-# more, from a point that is away by this fraction of the size of x.
+# A point that seems infeasible may be a saddle, as x = 0 is for ‖x‖ = 1. So the solve begins
+# again from a point that is away from the start by this fraction of its units.
 RETRY_MOVE = 0.1
+# The scales at a point count only if no row is more than this many units from its limit.
+REACH = 10.0
+# While x grows, a fresh penalty is raised by this factor at most.
+MOST_CAUTION = 1000.0
+# With `tol`, a round goes on until changing an unknown by its own size would change f by at most
+# this many times `tol`·max(|f|, 1), to first order (after Dennis and Schnabel, 1983). The slope along
+# a huge unknown may be below `tol` although f has far to fall.
+RELATIVE_SLACK = 30.0
+# A round with a stiff penalty is cut short after this many passes, once its gaps are small enough.
+STIFF_PASSES = 300
 
 
 class _Progress(NamedTuple):
@@ -54,18 +65,26 @@ class _Progress(NamedTuple):
 
     Attributes:
         solved: Whether its subproblem was solved as far as was asked.
-        update: How far it has moved each multiplier, over the row's penalty. That is the row's gap,
-            unless its multiplier has just been dropped.
+        update: The gap of each row or, if its multiplier has just been dropped, that multiplier
+            over the row's penalty.
         ratio: The largest of those, in units, over the largest of the previous round.
+        outgrown: Whether x has outgrown the units of the penalty.
+        ran_away: Whether the subproblem seems to be unbounded below, or overflowed.
+        negligible: Whether the gaps may be due to rounding.
+        lenient: The next value of `Round.lenient`.
+        met: Whether the gaps are small enough for success.
+        settled: Whether the multipliers are known well enough for success.
     """
 
     solved: Scalar
     update: jax.Array
     ratio: Scalar
-
-    @property
-    def is_slow(self) -> Scalar:
-        return self.ratio > WANTED_RATIO
+    outgrown: Scalar
+    ran_away: Scalar
+    negligible: Scalar
+    lenient: Scalar
+    met: Scalar
+    settled: Scalar
 
 
 class Rounds(NamedTuple):
@@ -78,163 +97,277 @@ class Rounds(NamedTuple):
         """The round that evaluates x, with penalties too small to have any effect."""
         space, rows = self.problem.space, jnp.zeros_like(self.constraints.lower)
         zero, inf, count = space.scalar(0), space.scalar(jnp.inf), jnp.int32(0)
-        penalty = Penalty(zero, rows + 1)
+        survey = Survey.guess(self.problem, x, rows)
+        penalty = Penalty(weight=zero, row_scales=rows + 1, units=survey.units, value_scale=zero)
         return Round(
             dual=Dual(rows, penalty.of_rows()),
             penalty=penalty,
-            row_sizes=RowSizes(rows, rows if self.problem.limits.tol is None else None),
+            survey=survey,
+            caution=space.scalar(1),
             start=x,
             start_violation=inf,
             first_norm=inf,
             last_gap=inf,
             lenient=jnp.bool(False),
             number=count,
+            passes=count,
             stalls=count,
             runaways=count,
-            farthest=zero,
             failures=count,
-            retried=jnp.bool(False),
+            valleys=count,
+            traps=count,
+            outgrowths=count,
+            inside=jnp.bool(False),
+            refuted=jnp.bool(False),
         )
 
     def optimality(self, present: Round) -> Optimality:
-        """The judge of points, with the latest sizes of the rows."""
-        return Optimality(self.problem, self.constraints, present.row_sizes)
+        """The judge of points, with the latest survey."""
+        return Optimality(self.problem, self.constraints, present.survey)
 
     def lagrangian(self, present: Round) -> Lagrangian:
         """The function that the round minimises."""
         return Lagrangian(self.problem.objective, self.constraints, present.dual)
 
     def goal(self, present: Round, c: jax.Array) -> Scalar:
-        """The gradient's norm at which the round may end, at a point where the rows are c.
-
-        It is zero once the gaps are small enough, as the round may then be the last.
-        """
+        """The free gradient's norm at which the round may end, at a point where the rows are c."""
         update = self.lagrangian(present).updated_multipliers(c) - present.dual.multipliers
-        unit = self.problem.space.max_norm(scales.units(self.problem, present.start))
+        unit = self.problem.space.max_norm(present.survey.units)
         added = jnp.max(abs(update) * present.penalty.row_scales) / unit
         goal = jnp.fmin(SHARE_OF_UPDATE * added, SHARE_OF_FIRST * present.first_norm)
-        allowed = self.optimality(present).allowed_gaps(present.lenient)
-        return jnp.where(jnp.all(self._gaps(present, c) <= allowed), 0, goal)
+        goal = jnp.where(present.stalls > 0, SHARE_OF_FIRST * goal, goal)
+        # Once the gaps are small enough, the round may be the last.
+        return jnp.where(self._gaps_are_met(present, c), 0, goal)
 
-    def after(self, present: Round, ending: Ending) -> Sequel:
-        """The next round, or the status with which to end."""
-        point, first, progress = ending.point, present.is_first, self._progress(present, ending)
-        needs_sizes = first | ending.stationary | ~progress.solved | progress.is_slow
-        present = present._replace(row_sizes=self._row_sizes(present, point, needs_sizes))
-        optimality, gaps = self.optimality(present), self._gaps(present, point.terms.c)
-        negligible = jnp.all(gaps <= optimality.negligible_gaps()) & ~ending.ran_away
-        lenient = present.lenient | (negligible & (~progress.solved | progress.is_slow))
-        met = jnp.all(gaps <= optimality.allowed_gaps(lenient))
+    def least_goal(self, x: Vector, terms: Terms, free: Vector, norm: Scalar) -> Scalar:
+        """The `norm` of the gradient that ends any round at x, where `free` is its free part."""
+        problem, tol = self.problem, self.problem.limits.tol
+        if tol is None:
+            return problem.space.scalar(0)
+        effect = problem.space.max_norm(scales.weighted(scales.sizes(problem, x), free))
+        return tol * jnp.fmin(RELATIVE_SLACK * jnp.maximum(abs(terms.value), 1) * norm / effect, 1)
 
-        going_on = self._going_on(present._replace(lenient=lenient), point, progress, negligible)
-        following = choose(ending.ran_away, self._going_back(present, point), going_on)
-        infeasible = failure.seems_infeasible(self.problem, following, point)
-        infeasible &= ~negligible & ~ending.ran_away
-        status = first_of(
-            (first, Status.RUNNING),
-            (ending.stationary & met, Status.CONVERGED),
-            (infeasible & present.retried, Status.INFEASIBLE),
-            (infeasible | ~failure.is_exhausted(following), Status.RUNNING),
-            otherwise=failure.diagnosis(self.problem, following, ending, negligible),
+    def ends_at(self, present: Round, x: Vector, terms: Terms, free: Vector) -> Scalar:
+        """Whether the round is to end at x whatever its gradient, if x is lower than the iterate."""
+        optimality = self.optimality(present)
+        ends = present.is_first | failure.has_strayed(self.problem, present, x, terms.c)
+        ends |= failure.is_unbounded(optimality, x, terms)
+        drags = present.penalty.is_stiff & (present.passes > STIFF_PASSES)
+        ends |= drags & self._gaps_are_met(present, terms.c)
+        if self.problem.limits.tol is None:
+            of_f = geometry_of(self.problem).read(x, terms.evaluation()).g
+            ends |= optimality.is_stationary_at_zero(x, of_f, free)
+        return ends
+
+    def after(self, present: Round, ending: Ending, best: Point) -> Sequel:
+        """The next round, or the status with which to end.
+
+        `present` holds the survey at the round's last point, and `best` is the best point so far.
+        """
+        problem, point, optimality = self.problem, ending.point, self.optimality(present)
+        progress = self._progress(present, ending)
+        following, x, keeps_scales = self._following(present, ending, progress)
+        following = following._replace(
+            lenient=progress.lenient,
+            outgrowths=present.outgrowths + progress.outgrown.astype(jnp.int32),
+            inside=present.inside & ~progress.negligible,
         )
-        following = choose(infeasible, self._retry(present, point.x), following)
-        following = choose(first, self._after_first(present, point), following)
-        unknown = jnp.full_like(present.first_norm, jnp.inf)
-        following = following._replace(first_norm=unknown, number=present.number + 1)
-        x = choose(first, self._off_bounds(point.x), following.start)
-        continues = progress.solved & ~(first | ending.ran_away | infeasible)
-        return Sequel(following, x, continues, status)
+        cornered = failure.violation_is_stationary(problem, present, ending)
+        trapped = failure.is_trapped(optimality, following, cornered, best)
+        trapped &= ~progress.negligible & ~progress.ran_away
+        following, x = update_if(
+            trapped, lambda _: self._out_of_trap(present, ending, best, cornered), (following, x)
+        )
+        solution = ending.stationary & progress.met & progress.settled & ~present.inside
+        trapped_again = trapped & (present.traps > 0) & ~present.inside & ~following.refuted
+        gives_up = trapped_again | failure.is_exhausted(following)
+        status = first_of(
+            (present.is_first, Status.RUNNING),
+            (solution, Status.CONVERGED),
+            (failure.is_unbounded(optimality, point.x, point.terms), Status.UNBOUNDED),
+            (trapped_again & cornered, Status.INFEASIBLE),
+            (gives_up, failure.diagnosis(ending, progress.negligible)),
+            otherwise=Status.RUNNING,
+        )
+        following = following._replace(
+            first_norm=jnp.full_like(present.first_norm, jnp.inf),
+            number=present.number + 1,
+            passes=jnp.int32(0),
+            valleys=jnp.int32(0),
+        )
+        continues = progress.solved & keeps_scales & ~trapped & (following.inside == present.inside)
+        return Sequel(round=following, x=x, continues=continues, status=status)
 
     def _gaps(self, present: Round, c: jax.Array) -> jax.Array:
         return abs(self.constraints.gaps(c, present.dual)[1])
 
+    def _gaps_are_met(self, present: Round, c: jax.Array) -> Scalar:
+        allowed = self.optimality(present).allowed_gaps(present.lenient)
+        return jnp.all(self._gaps(present, c) <= allowed)
+
     def _progress(self, present: Round, ending: Ending) -> _Progress:
+        point, optimality = ending.point, self.optimality(present)
         # A probe that is passed only thanks to a huge penalty solves nothing.
         solved = ending.stationary | ~ending.probe_passed
         solved &= ending.status == Status.CONVERGED.value
-        update = abs(ending.point.multipliers - present.dual.multipliers) / present.dual.penalties
-        return _Progress(solved, update, present.penalty.distance(update) / present.last_gap)
+        gaps = self._gaps(present, point.terms.c)
+        # A gap may be too small to change its multiplier at all.
+        change = abs(point.multipliers - present.dual.multipliers)
+        update = jnp.maximum(change / present.dual.penalties, gaps)
+        ratio = present.penalty.distance(update) / present.last_gap
+        outgrown = present.penalty.is_outgrown(self.problem, point.x)
+        ran_away = failure.has_run_away(self.problem, present, point)
+        ran_away |= ending.status == Status.NON_FINITE.value
+        negligible = jnp.all(gaps <= optimality.negligible_gaps()) & ~ran_away
+        lenient = present.lenient | (negligible & ~outgrown & (~solved | (ratio > WANTED_RATIO)))
+        return _Progress(
+            solved=solved,
+            update=update,
+            ratio=ratio,
+            outgrown=outgrown,
+            ran_away=ran_away,
+            negligible=negligible,
+            lenient=lenient,
+            met=jnp.all(gaps <= optimality.allowed_gaps(lenient)),
+            settled=optimality.has_settled(point, present.dual),
+        )
 
-    def _row_sizes(self, present: Round, point: Point, wanted: Scalar) -> RowSizes:
-        """The sizes of the rows, measured at the point if `wanted`. That takes several calls of c.
+    def _following(
+        self, present: Round, ending: Ending, progress: _Progress
+    ) -> tuple[Round, Vector, Scalar]:
+        """The next round and its start, and whether it goes on from here with the same scales."""
+        first, gaps = present.is_first, self._gaps(present, ending.point.terms.c)
+        # A round that was cut short has not found multipliers.
+        known = choose(
+            first | progress.outgrown, present.dual.multipliers, ending.point.multipliers
+        )
+        point = ending.point._replace(multipliers=known)
+        caution = jnp.where(progress.outgrown, self._caution(present, point), present.caution)
+        fresh = Penalty.at(self.constraints, point, present.survey, caution)
+        # An x that is tiny only because the penalty has let go of it says nothing of the scales.
+        within_reach = jnp.all(gaps <= REACH * present.survey.rows.own)
+        shrunk = present.penalty.is_oversized(self.problem, fresh, known != 0) & within_reach
+        rescales = first | progress.outgrown | shrunk
 
-        A first round measures over the units, as its result is to be the rows' scales too.
-        """
-        problem, x = self.problem, point.x
-        for_scales = SCALING_MOVE * scales.overall_size(problem, x), scales.units(problem, x)
-        small = problem.space.scalar(problem.space.resolution**0.5)
-        moves = choose(present.is_first, for_scales, (small, scales.sizes(problem, x)))
-        changes = functools.partial(scales.row_changes, problem, x, point.terms.c)
+        rescaled = self._from_point(present, point, fresh)._replace(
+            caution=caution, last_gap=jnp.full_like(present.last_gap, jnp.inf)
+        )
+        start = choose(first, self._off_bounds(present, point.x), point.x)
+        collapses = shrunk & ~first & ~progress.outgrown
+        following = choose(collapses, self._from_zero(rescaled, point), (rescaled, start))
+        following = choose(
+            rescales, following, (self._going_on(present, ending, progress), point.x)
+        )
+        goes_back = progress.ran_away & ~first
+        following = choose(goes_back, (self._going_back(present), present.start), following)
+        return *following, ~rescales & ~goes_back
 
-        def measure(old: RowSizes) -> RowSizes:
-            if old.tight is None:
-                return RowSizes(changes(*moves), None)
-            return RowSizes(
-                changes(*moves), changes(small, scales.sizes(problem, x, scales.TIGHT_FLOOR))
-            )
-
-        return update_if(wanted, measure, present.row_sizes)
-
-    def _after_first(self, present: Round, point: Point) -> Round:
-        """The round after a first one, with the scales found at its point."""
-        penalty = Penalty.first(self.problem, self.constraints, point, present.row_sizes.usual)
-        return self._from_point(present, point, present.dual.multipliers, penalty)
-
-    def _going_on(
-        self, present: Round, point: Point, progress: _Progress, negligible: Scalar
-    ) -> Round:
-        """The round after one that did not run away. `negligible` describes its gaps."""
-        gaps, ratio = self._gaps(present, point.terms.c), progress.ratio
-        too_wide = gaps > self.optimality(present).allowed_gaps(lenient=True)
-        too_soft = progress.is_slow & too_wide.any()
+    def _going_on(self, present: Round, ending: Ending, progress: _Progress) -> Round:
+        """The round after one whose scales still hold."""
+        point, ratio, negligible = ending.point, progress.ratio, progress.negligible
+        allowed = self.optimality(present).allowed_gaps(lenient=True)
+        too_wide = self._gaps(present, point.terms.c) > allowed
+        too_soft = (ratio > WANTED_RATIO) & too_wide.any()
         # A feasible round that fails is put down to the rounding error that the penalty magnifies.
         too_stiff = negligible & ~progress.solved
-        growth = jnp.where(abs(ratio - 1) < UNCHANGED, GROWTH**2, GROWTH)
+        too_stiff |= progress.met & ending.stationary & ~progress.settled
+        too_stiff |= progress.met & ~ending.stationary & present.penalty.is_stiff
+        # The gaps may be as they were only because the round has ended after a step or two.
+        unchanged = abs(ratio - 1) < UNCHANGED
+        thorough = (point.norm <= UNCHANGED * present.first_norm) & ~negligible
+        growth = jnp.where(unchanged & (present.stalls == 0), 1, GROWTH)
+        growth = jnp.where(unchanged & thorough, GROWTH**2, growth)
         factor = jnp.where(too_stiff, 1 / GROWTH, jnp.where(too_soft, growth, 1))
         penalty = present.penalty.times(factor)
-        penalty = penalty.rescaled(present.row_sizes.usual, too_soft & too_wide & ~negligible)
-        return self._from_point(present, point, point.multipliers, penalty)._replace(
+        penalty = penalty.rescaled(present.survey.rows.own, too_soft & too_wide & ~negligible)
+        return self._from_point(present, point, penalty)._replace(
             last_gap=penalty.distance(progress.update),
             stalls=jnp.where(ratio > STALLED_RATIO, present.stalls + 1, 0),
             failures=present.failures + too_stiff.astype(jnp.int32),
         )
 
-    def _going_back(self, present: Round, point: Point) -> Round:
-        """The same round again with a larger penalty, after it has run away to the point."""
+    def _caution(self, present: Round, point: Point) -> Scalar:
+        """`Round.caution` after x has outgrown a round.
+
+        A fresh penalty is softer for a larger x. Unless f has a minimum ahead, x could then grow for
+        ever just beside the feasible set.
+        """
+        violation = present.penalty.distance(self.constraints.violations(point.terms.c))
+        slips = (violation > present.start_violation) & ~self.optimality(present).is_feasible(point)
+        raised = jnp.where(slips & (present.caution < MOST_CAUTION), GROWTH, 1) * present.caution
+        # Out of range, it only remains to find a feasible point there or to turn back.
+        out_of_range = failure.is_out_of_range(self.problem, point.x, point.terms)
+        usual = jnp.where(present.survey.convex, 1, raised)
+        return jnp.where(out_of_range, GROWTH**2 * present.caution, usual)
+
+    def _going_back(self, present: Round) -> Round:
+        """The same round again with a larger penalty, after it has run away."""
         penalty = present.penalty.times(GROWTH)
         return present._replace(
             dual=present.dual._replace(penalties=penalty.of_rows()),
             penalty=penalty,
             runaways=present.runaways + 1,
-            farthest=jnp.fmax(present.farthest, self.problem.space.max_norm(point.x)),
         )
 
-    def _from_point(
-        self, present: Round, point: Point, multipliers: jax.Array, penalty: Penalty
-    ) -> Round:
+    def _from_point(self, present: Round, point: Point, penalty: Penalty) -> Round:
         violation = penalty.distance(self.constraints.violations(point.terms.c))
-        dual = Dual(multipliers, penalty.of_rows())
+        dual = Dual(point.multipliers, penalty.of_rows())
         return present._replace(
             dual=dual, penalty=penalty, start=point.x, start_violation=violation
         )
 
-    def _retry(self, present: Round, x: Vector) -> Round:
-        problem = self.problem
-        fraction = RETRY_MOVE * scales.overall_size(problem, x)
-        fresh = self.first(
-            scales.moved(problem, x, fraction, scales.units(problem, x), present.number)
-        )
-        return fresh._replace(row_sizes=present.row_sizes, retried=jnp.bool(True))
+    def _out_of_trap(
+        self, present: Round, ending: Ending, best: Point, cornered: Scalar
+    ) -> tuple[Round, Vector]:
+        """A first round that is more cautious, and its start.
 
-    def _off_bounds(self, x: Vector) -> Vector:
+        Only a trap in which the violation is stationary, or `cornered`, is a claim to refute.
+        """
+        problem, point, space = self.problem, ending.point, self.problem.space
+        trap = Trap(problem, self.constraints, point.x, point.terms.c, present.penalty.row_scales)
+        start = geometry_of(problem).project(problem.x0)
+        # The start itself may be the trap, or lie on a line of symmetry with it.
+        beside = scales.moved_inwards(
+            problem, start, RETRY_MOVE, scales.first_units(problem), present.number
+        )
+        reach = space.max_norm(present.survey.units) / space.max_norm(ending.pull)
+        downhill = vectors.scale(jnp.where(reach < jnp.inf, reach, 0), ending.pull)
+        crossing, found = trap.way_out(beside, downhill)
+        refuted = found | trap.is_refuted_by(self.constraints(start))
+        refuted |= trap.is_refuted_by(best.terms.c)
+        inside = ~found & (present.traps == 0) & (problem.box is not None)
+        x = choose(found, crossing, drawn_in(problem, inside).inside(beside))
+        following = self.first(x)._replace(
+            caution=present.caution * jnp.where(found & (present.traps == 0), 1, GROWTH**2),
+            traps=present.traps + 1,
+            inside=inside,
+            refuted=present.refuted | (refuted & cornered & ~present.inside),
+        )
+        return following._replace(survey=following.survey._replace(rows=present.survey.rows)), x
+
+    def _from_zero(self, following: Round, point: Point) -> tuple[Round, Vector]:
+        """The round and its start, which is at zero if all unknowns that matter seem to tend there.
+
+        Their scales would otherwise shrink with them for ever, so that no test is passed.
+        """
+        problem, survey = self.problem, following.survey
+        x = scales.zeroed(problem, point.x, scales.FLOOR, scales.first_units(problem))
+        allowed = self.optimality(following).allowed_gaps(lenient=False)
+        suits = jnp.all(self.constraints.violations(self.constraints(x)) <= allowed)
+        suits &= problem.space.max_norm(vectors.products(x, point.terms.g)) == 0
+        # Unless f is nearly linear, its slope tends to zero too, and so do the multipliers.
+        vanish = suits & (survey.curvature > scales.FLOOR * survey.slope)
+        dual = following.dual._replace(multipliers=jnp.where(vanish, 0, following.dual.multipliers))
+        return following._replace(dual=dual), choose(suits, x, point.x)
+
+    def _off_bounds(self, present: Round, x: Vector) -> Vector:
         if self.problem.box is None:
             return x
-        least = scales.overall_size(self.problem, x)
 
-        def inside(v: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        def inside(v: jax.Array, unit: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
             if jnp.iscomplexobj(v):
                 return v
-            move = OFF_BOUNDS * jnp.minimum(jnp.maximum(abs(v), least.astype(v.dtype)), high - low)
+            move = OFF_BOUNDS * jnp.minimum(unit, high - low)
             return jnp.where(v <= low, v + move, jnp.where(v >= high, v - move, v))
 
-        return blockwise(inside, x, *self.problem.box)
+        return blockwise(inside, x, present.penalty.units, *self.problem.box)

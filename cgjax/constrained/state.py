@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from cgjax.constrained.optimality import Point, RowSizes
+from cgjax.constrained.lagrangian import Point
 from cgjax.constrained.penalty import Penalty
+from cgjax.constrained.survey import Survey
 from cgjax.core.constraints import Dual
 from cgjax.core.vectors import Scalar, Vector
 
@@ -14,34 +15,44 @@ class Round(NamedTuple):
     Attributes:
         dual: The multipliers and penalties of the subproblem.
         penalty: What those penalties are made of. Its weight is 0 in a first round.
-        row_sizes: The sizes of the rows when they were last measured.
+        survey: The scales at the end of the previous round.
+        caution: The factor on the weight of a penalty that is set anew.
         start: The point to go back to if the round runs away.
         start_violation: The largest violation there, in units.
         first_norm: The norm of the round's first gradient, or inf before that is known.
         last_gap: The largest gap, in units, at the end of the previous round.
         lenient: Whether the gaps have stopped shrinking at a size that may be due to rounding.
         number: The number of rounds so far.
+        passes: The number of passes in this round.
         stalls: The number of stalled rounds in a row.
         runaways: The number of rounds that ran away.
-        farthest: The greatest ‖x‖∞ at which one of them was ended.
         failures: The number of rounds that failed although they were feasible.
-        retried: Whether the solve has started once more from a moved point.
+        valleys: The number of times that the round has gone on from a point in a valley.
+        traps: The number of times that the solve has begun again from a trap.
+        outgrowths: The number of rounds that x has outgrown.
+        inside: Whether the bounds are drawn in (`restoration.drawn_in`).
+        refuted: Whether some point has shown a trap to be no evidence of infeasibility.
     """
 
     dual: Dual
     penalty: Penalty
-    row_sizes: RowSizes
+    survey: Survey
+    caution: Scalar
     start: Vector
     start_violation: Scalar
     first_norm: Scalar
     last_gap: Scalar
     lenient: Scalar
     number: Scalar
+    passes: Scalar
     stalls: Scalar
     runaways: Scalar
-    farthest: Scalar
     failures: Scalar
-    retried: Scalar
+    valleys: Scalar
+    traps: Scalar
+    outgrowths: Scalar
+    inside: Scalar
+    refuted: Scalar
 
     @property
     def is_first(self) -> Scalar:
@@ -54,15 +65,15 @@ class Ending(NamedTuple):
 
     Attributes:
         point: Its last iterate.
+        pull: Jᵀλ there, on the unknowns that no bound holds.
         status: The status of its subproblem.
-        ran_away: Whether the subproblem seems to be unbounded below, or overflowed.
         probe_passed: Whether the subproblem was solved to working precision.
         stationary: Whether the point passes `Optimality.is_stationary`.
     """
 
     point: Point
+    pull: Vector
     status: Scalar
-    ran_away: Scalar
     probe_passed: Scalar
     stationary: Scalar
 

@@ -114,6 +114,10 @@ class Constraints:
         """How far each row is outside its limits."""
         return jnp.abs(c - jnp.clip(c, self.lower, self.upper))
 
+    def distances(self, c: jax.Array) -> jax.Array:
+        """How far each row is from the nearer of its limits, on either side."""
+        return jnp.minimum(abs(c - self.lower), abs(c - self.upper))
+
     def gaps(self, c: jax.Array, dual: Dual) -> tuple[jax.Array, jax.Array]:
         """Which rows are active, and for those c minus the limit that binds. The others get 0.
 
@@ -125,6 +129,14 @@ class Constraints:
         # A row counts as active if it or its limit is NaN, so that the NaN is passed on.
         active = below | above | jnp.isnan(shifted) | jnp.isnan(self.lower)
         return active, jnp.where(active, c - jnp.where(above, self.upper, self.lower), 0)
+
+    def with_fixed_activity(self, c: jax.Array, dual: Dual, wanted: Scalar) -> "Constraints":
+        """If `wanted`, the rows that are active at c as equations, and the others without limits."""
+        active, _ = self.gaps(c, dual)
+        above = c - dual.multipliers / dual.penalties >= self.upper
+        limit = jnp.where(above, self.upper, self.lower)
+        fixed = jnp.where(active, limit, -jnp.inf), jnp.where(active, limit, jnp.inf)
+        return Constraints(self.parts, *vectors.choose(wanted, fixed, (self.lower, self.upper)))
 
     def signs(self, c: jax.Array, multipliers: jax.Array) -> jax.Array:
         """`Feasibility.signs`. A row without a multiplier needs its sign for the derivative."""
