@@ -120,12 +120,16 @@ class ValleySearch(NamedTuple):
     def _equilibrated(self, state: Valley, image: Vector) -> Valley:
         """The state with lengths over which all entries of the gradient change about as much."""
         space, first = self.problem.space, state.passes == 0
-        stiffness = jnp.where(first, space.max_norm(image), state.stiffness)
+        # Over too short a length, the change of an entry is lost in its rounding.
+        slopes = self._free(scales.weighted(state.lengths, self.iterate.g))
+        image = blockwise(lambda change, slope: abs(change) + abs(slope), image, slopes)
+        visible = space.resolution**0.5 * abs(self.iterate.value)
+        stiffness = jnp.where(first, jnp.maximum(space.max_norm(image), visible), state.stiffness)
 
         def length(old: jax.Array, entry: jax.Array) -> jax.Array:
             # The whole ratio is right for an unknown whose entry changes through the others. For
             # one with a curvature of its own it is the square of what is right.
-            ratio = stiffness / abs(entry).astype(space.dtype)
+            ratio = stiffness / entry.astype(space.dtype)
             new = vectors.times(jnp.where(first, ratio, jnp.sqrt(ratio)), old)
             return jnp.where((new > 0) & (new < jnp.inf), new, old)
 
@@ -146,7 +150,9 @@ class ValleySearch(NamedTuple):
         before = space.dot(state.residual, state.residual)
         alpha = before / space.dot(state.direction, image)
         convex = (alpha > 0) & (alpha < jnp.inf)
-        step = choose(convex, vectors.add_scaled(state.step, alpha, state.direction), state.step)
+        # Without any curvature to go by, the step is downhill and about one length long.
+        taken = jnp.where(convex, alpha, jnp.where(state.passes == SCALING_PASSES, 1, 0))
+        step = vectors.add_scaled(state.step, taken, state.direction)
         residual = vectors.add_scaled(state.residual, -alpha, image)
         beta = space.dot(residual, residual) / before
         conjugate = self._free(vectors.add_scaled(residual, beta, state.direction))

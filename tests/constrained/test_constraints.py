@@ -121,7 +121,7 @@ def test_no_false_success_on_problems_with_known_solutions(precision, default_pr
     """These include redundant, infeasible and unbounded ones, at random scales."""
     case = stress_constrained.Case(precision, "L-BFGS")
     for family, counts in stress_constrained.stress(case, seed=0, count=20):
-        assert counts["false"] == 0, family
+        assert counts["false"] == counts["misjudged"] == 0, family
         assert counts["solved"] >= (12 if precision == "float32" else 18), family
 
 
