@@ -60,7 +60,7 @@ def tally(result: cgjax.Result, right: np.ndarray, truth: Status = Status.CONVER
 
 
 def multipliers_agree(found: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """For each solve of a batch, whether its multipliers are right. The rows must be of one scale."""
+    """Whether each solve of a batch has the right multipliers, for rows of one scale."""
     return np.abs(found - true).max(1) <= MULTIPLIER_ERROR * np.abs(true).max(1)
 
 

@@ -4,6 +4,6 @@ A round minimises f plus a term in the constraints (`lagrangian`) by the ordinar
 `minimization/`, which knows nothing of them. Between rounds, the multipliers and penalties of that
 term change (`rounds`, `penalty`), by sizes that are measured on the way (`survey`, `scales`).
 `optimality` says when a point is a solution, once `valley` has found no lower one. `failure` says
-when to give up, and `restoration` what to try before that. Start with `loop`, which joins these into
-one flat loop.
+when to give up, and `restoration` what to try before that. Start with `loop`, which joins these
+into one flat loop.
 """

@@ -1,7 +1,8 @@
 """All rounds as one flat loop, with one evaluation a pass, so that f is compiled only once.
 
 A pass advances the ordinary loop on the round's subproblem. Once that has ended, a few more passes
-review its solution and set up the next round. So under `vmap`, no solve waits for the rounds of another.
+review its solution and set up the next round. So under `vmap`, no solve waits for the rounds of
+another.
 """
 
 import dataclasses
@@ -237,7 +238,7 @@ class Constrained(NamedTuple):
             x = choose(searching, search.point(valley), x)
         may_call = ~_is_one_of(inner.status, Status.STOPPED, Status.NON_FINITE)
         may_call &= problem.limits.has_room_for(inner.calls, 1)
-        # A probe is no evidence if a lower point has been found, or the search for one is cut short.
+        # A probe is no evidence if a lower point has been found, or the search is cut short.
         doubted = (~just_ended & state.review.doubted) | lower | ~(may_call | surveyed)
         review = Review(probe_passed=probe_passed, doubted=doubted, valley=valley)
         resumes = lower & may_call & (present.valleys < MOST_VALLEYS)
@@ -294,6 +295,8 @@ class Constrained(NamedTuple):
         stationary = self.rounds.optimality(present).is_stationary(iterate, trusted, probed)
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
         of_f = geometry.read(iterate.x, iterate.aux.evaluation()).g
+        free = geometry.face(iterate.x, iterate.g).gradient(iterate.g)
+        stationary &= ~self.rounds.can_do_better(present, last, free, status)
         ending = Ending(
             point=last,
             pull=geometry.face(iterate.x, iterate.g).restrict(vectors.subtract(of_f, iterate.g)),

@@ -34,11 +34,25 @@ LOOSEST = 0.05
 # A gap may be due to rounding if a relative change of x by this multiple of the square root of the
 # resolution accounts for it.
 NEGLIGIBLE = 0.2
-# The multipliers have settled if neither their last update nor the rounding of c changes them by
-# more than this fraction of the largest.
+# The multipliers have settled if neither further updates nor the rounding of c would change them
+# by more than this fraction of the largest.
 SETTLED = 0.02
+# If the gaps shrink slowly, the updates to come count as at most this many times the last.
+LONGEST_SERIES = 30.0
 # A probe does not count if it took an unknown to be larger than its unit by this factor.
 OVERSIZED = 10.0
+
+
+class Accuracy(NamedTuple):
+    """What is known of the error of the multipliers.
+
+    Attributes:
+        settled: Whether it is small, or the multipliers are zero to working precision.
+        noisy: Whether the penalty magnifies the rounding of c too much for it to be small.
+    """
+
+    settled: Scalar
+    noisy: Scalar
 
 
 class Optimality(NamedTuple):
@@ -90,21 +104,28 @@ class Optimality(NamedTuple):
         slope = self._effect(geometry_of(self.problem).face(x, g).restrict(of_f))
         return at_zero & (self._effect(g) <= self._fraction(lenient=False) * slope)
 
-    def has_settled(self, point: Point, dual: Dual) -> Scalar:
-        """Whether the multipliers at the point are known well, or are zero to working precision.
+    def accuracy(self, point: Point, dual: Dual, ratio: Scalar) -> Accuracy:
+        """How well the multipliers at the point are known.
 
-        `dual` is what they were updated from. With `tol`, that alone says what is accurate enough.
+        `dual` is what they were updated from, in a round that multiplied the gaps by `ratio`. With
+        `tol`, that alone says what is accurate enough.
         """
         if self.problem.limits.tol is not None:
-            return jnp.bool(True)
+            return Accuracy(settled=jnp.bool(True), noisy=jnp.bool(False))
         space, rows = self.problem.space, self.survey.rows
         # Rounding alone may have made a row inactive, and so have dropped its multiplier.
         at_limit = self.constraints.distances(point.terms.c) <= self.allowed_gaps(lenient=True)
         rounding = jnp.where(at_limit, dual.penalties * (space.eps * rows.own), 0)
-        error = jnp.max((abs(point.multipliers - dual.multipliers) + rounding) * rows.over_units)
-        largest = jnp.max(abs(point.multipliers) * rows.over_units)
+        update = abs(point.multipliers - dual.multipliers)
+        # The updates still to come form a geometric series, as far as this one is not rounding.
+        remaining = jnp.maximum(update - 2 * rounding, 0) / jnp.fmax(1 - ratio, 1 / LONGEST_SERIES)
+        errors = jnp.stack([rounding, rounding + update, remaining, abs(point.multipliers)])
+        noise, error, to_come, largest = jnp.max(errors * rows.over_units[None], 1)
+        known = jnp.maximum(error, to_come) <= SETTLED * largest
         vanish = jnp.maximum(largest, error) <= space.resolution * self.survey.curvature
-        return (error <= SETTLED * largest) | vanish | (self.survey.slope == 0)
+        return Accuracy(
+            settled=known | vanish | (self.survey.slope == 0), noisy=4 * noise > SETTLED * largest
+        )
 
     def is_feasible(self, point: Point) -> Scalar:
         """Whether the violations at the point are negligible."""

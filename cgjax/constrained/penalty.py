@@ -33,7 +33,7 @@ OUTDATED = 100.0
 # All scales are out of date once an unknown has grown to this many units, or the scale of an active
 # row has shrunk by this factor.
 OUTGROWN = 30.0
-# So they are once a unit has shrunk by this factor, or the scale of f by `OUTDATED`.
+# So they are once a unit has shrunk by this factor, or the scale of f has changed by `OUTDATED`.
 SHRUNK = 1000.0
 # A weight that has grown to this multiple of the scale of f makes its subproblem ill-conditioned.
 STIFF = 1000.0
@@ -105,16 +105,24 @@ class Penalty(NamedTuple):
             row_scales=jnp.where(wanted & (row_sizes > 0), smaller, self.row_scales)
         )
 
-    @property
-    def is_stiff(self) -> Scalar:
-        return self.weight > STIFF * self.value_scale
+    def is_stiff(self, survey: Survey) -> Scalar:
+        """Whether some row's term curves far more over the units than f does."""
+        largest = jnp.max(survey.rows.over_units / self.row_scales)
+        return self.weight * largest * largest > STIFF * self.value_scale
+
+    def capped(self, largest_scales: jax.Array) -> "Penalty":
+        """The penalty with no row's scale above these."""
+        return self._replace(row_scales=jnp.minimum(self.row_scales, largest_scales))
 
     def is_outgrown(self, problem: Problem, x: Vector) -> Scalar:
         """Whether some unknown is far larger than its unit."""
         return scales.largest_ratio(problem, scales.sizes(problem, x), self.units) > OUTGROWN
 
-    def is_oversized(self, problem: Problem, fresh: "Penalty", active: jax.Array) -> Scalar:
-        """Whether a `fresh` penalty was chosen for far smaller scales than this one."""
+    def is_outdated(
+        self, problem: Problem, fresh: "Penalty", survey: Survey, active: jax.Array
+    ) -> Scalar:
+        """Whether the scales in a survey, or the `fresh` penalty for it, are far from this one's."""
         flatter = (fresh.value_scale > 0) & (self.value_scale > OUTDATED * fresh.value_scale)
         flatter |= jnp.any(active & (self.row_scales > OUTGROWN * fresh.row_scales))
-        return flatter | (scales.largest_ratio(problem, self.units, fresh.units) > SHRUNK)
+        steeper = jnp.maximum(survey.slope, survey.curvature) > OUTDATED * self.value_scale
+        return steeper | flatter | (scales.largest_ratio(problem, self.units, fresh.units) > SHRUNK)

@@ -72,11 +72,14 @@ class Trap(NamedTuple):
         """
         return self._share(c) < REFUTING_SHARE
 
-    def way_out(self, elsewhere: Vector, downhill: Vector) -> tuple[Vector, Scalar]:
-        """The least violated crossing, and whether it refutes the trap.
+    def way_out(
+        self, elsewhere: Vector, downhill: Vector, at_start: jax.Array
+    ) -> tuple[Vector, Scalar]:
+        """The least violated crossing, and whether it is far better than the trap and the start.
 
         The rays lead from zero and from the trap through the point `elsewhere`, and from the trap
         in the direction `downhill`. The first wins a tie, as it keeps the proportions of a start.
+        `at_start` holds the rows at the user's start.
         """
         origins = vectors.zeros_like(self.x), self.x, self.x
         directions = elsewhere, vectors.subtract(elsewhere, self.x), downhill
@@ -85,7 +88,9 @@ class Trap(NamedTuple):
         )
         points, left = jax.lax.map(lambda ray: self._crossing(*ray), rays)
         best = jnp.argmin(jnp.maximum(left, TIE))
-        return blockwise(lambda block: block[best], points), left[best] < TIE
+        return blockwise(lambda block: block[best], points), left[best] < TIE * jnp.fmin(
+            self._left(at_start), 1
+        )
 
     def _excess(self, c: jax.Array) -> jax.Array:
         """The violations with their signs, scaled so that the trap's largest is 1."""
@@ -95,6 +100,10 @@ class Trap(NamedTuple):
             return (c - jnp.clip(c, limits.lower, limits.upper)) / self.row_scales
 
         return scaled(c) / jnp.max(abs(scaled(self.c)))
+
+    def _left(self, c: jax.Array) -> Scalar:
+        """The sum of the squared violations, over that at the trap."""
+        return jnp.sum(self._excess(c) ** 2) / jnp.sum(self._excess(self.c) ** 2)
 
     def _share(self, c: jax.Array) -> Scalar:
         """The component of the violations along those of the trap, which is 1 at the trap."""
@@ -112,7 +121,7 @@ class Trap(NamedTuple):
             low, high, left = state
             middle = (low + high) / 2
             c = self.constraints(at(middle))
-            there = jnp.sum(self._excess(c) ** 2) / jnp.sum(self._excess(self.c) ** 2)
+            there = self._left(c)
             # Where the rows are not finite, the point counts as too far.
             there = jnp.where(jnp.isnan(there), jnp.inf, there)
             return choose(self._share(c) > 0, (middle, high, left), (low, middle, there))

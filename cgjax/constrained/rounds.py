@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from cgjax.constrained import failure, scales
 from cgjax.constrained.lagrangian import Lagrangian, Point, Terms
-from cgjax.constrained.optimality import Optimality
+from cgjax.constrained.optimality import Accuracy, Optimality
 from cgjax.constrained.penalty import Penalty
 from cgjax.constrained.restoration import Trap, drawn_in
 from cgjax.constrained.state import Ending, Round, Sequel
@@ -50,12 +50,14 @@ STALLED_RATIO = 0.9
 RETRY_MOVE = 0.1
 # The scales at a point count only if no row is more than this many units from its limit.
 REACH = 10.0
+# After a trap, the scale of a row may grow to this multiple of what it is at the new start.
+GROWTH_AFTER_TRAP = 30.0
 # While x grows, a fresh penalty is raised by this factor at most.
 MOST_CAUTION = 1000.0
 # With `tol`, a round goes on until changing an unknown by its own size would change f by at most
-# this many times `tol`·max(|f|, 1), to first order (after Dennis and Schnabel, 1983). The slope along
-# a huge unknown may be below `tol` although f has far to fall.
-RELATIVE_SLACK = 30.0
+# this many times `tol`·max(|f|, 1), to first order (after Dennis and Schnabel, 1983). The slope
+# along a huge unknown may be below `tol` although f has far to fall.
+RELATIVE_SLACK = 10.0
 # A round with a stiff penalty is cut short after this many passes, once its gaps are small enough.
 STIFF_PASSES = 300
 
@@ -73,7 +75,7 @@ class _Progress(NamedTuple):
         negligible: Whether the gaps may be due to rounding.
         lenient: The next value of `Round.lenient`.
         met: Whether the gaps are small enough for success.
-        settled: Whether the multipliers are known well enough for success.
+        accuracy: How well the multipliers are known.
     """
 
     solved: Scalar
@@ -84,7 +86,7 @@ class _Progress(NamedTuple):
     negligible: Scalar
     lenient: Scalar
     met: Scalar
-    settled: Scalar
+    accuracy: Accuracy
 
 
 class Rounds(NamedTuple):
@@ -104,6 +106,7 @@ class Rounds(NamedTuple):
             penalty=penalty,
             survey=survey,
             caution=space.scalar(1),
+            largest_scales=rows + jnp.inf,
             start=x,
             start_violation=inf,
             first_norm=inf,
@@ -147,13 +150,20 @@ class Rounds(NamedTuple):
         effect = problem.space.max_norm(scales.weighted(scales.sizes(problem, x), free))
         return tol * jnp.fmin(RELATIVE_SLACK * jnp.maximum(abs(terms.value), 1) * norm / effect, 1)
 
+    def can_do_better(self, present: Round, point: Point, free: Vector, status: Scalar) -> Scalar:
+        """Whether a round was cut short above its `least_goal`, which another may yet reach."""
+        if self.problem.limits.tol is None:
+            return jnp.bool(False)
+        above = point.norm > self.least_goal(point.x, point.terms, free, point.norm)
+        cut_short = (status == Status.CONVERGED.value) & self._drags(present)
+        return above & cut_short & (present.failures < failure.MOST_FAILURES - 1)
+
     def ends_at(self, present: Round, x: Vector, terms: Terms, free: Vector) -> Scalar:
-        """Whether the round is to end at x whatever its gradient, if x is lower than the iterate."""
+        """Whether the round ends at x whatever its gradient, if x is lower than the iterate."""
         optimality = self.optimality(present)
         ends = present.is_first | failure.has_strayed(self.problem, present, x, terms.c)
         ends |= failure.is_unbounded(optimality, x, terms)
-        drags = present.penalty.is_stiff & (present.passes > STIFF_PASSES)
-        ends |= drags & self._gaps_are_met(present, terms.c)
+        ends |= self._drags(present) & self._gaps_are_met(present, terms.c)
         if self.problem.limits.tol is None:
             of_f = geometry_of(self.problem).read(x, terms.evaluation()).g
             ends |= optimality.is_stationary_at_zero(x, of_f, free)
@@ -178,7 +188,7 @@ class Rounds(NamedTuple):
         following, x = update_if(
             trapped, lambda _: self._out_of_trap(present, ending, best, cornered), (following, x)
         )
-        solution = ending.stationary & progress.met & progress.settled & ~present.inside
+        solution = ending.stationary & progress.met & progress.accuracy.settled & ~present.inside
         trapped_again = trapped & (present.traps > 0) & ~present.inside & ~following.refuted
         gives_up = trapped_again | failure.is_exhausted(following)
         status = first_of(
@@ -200,6 +210,9 @@ class Rounds(NamedTuple):
 
     def _gaps(self, present: Round, c: jax.Array) -> jax.Array:
         return abs(self.constraints.gaps(c, present.dual)[1])
+
+    def _drags(self, present: Round) -> Scalar:
+        return present.penalty.is_stiff(present.survey) & (present.passes > STIFF_PASSES)
 
     def _gaps_are_met(self, present: Round, c: jax.Array) -> Scalar:
         allowed = self.optimality(present).allowed_gaps(present.lenient)
@@ -229,7 +242,7 @@ class Rounds(NamedTuple):
             negligible=negligible,
             lenient=lenient,
             met=jnp.all(gaps <= optimality.allowed_gaps(lenient)),
-            settled=optimality.has_settled(point, present.dual),
+            accuracy=optimality.accuracy(point, present.dual, ratio),
         )
 
     def _following(
@@ -244,16 +257,29 @@ class Rounds(NamedTuple):
         point = ending.point._replace(multipliers=known)
         caution = jnp.where(progress.outgrown, self._caution(present, point), present.caution)
         fresh = Penalty.at(self.constraints, point, present.survey, caution)
+        # After a trap, rows are not let go again just because they grow with x.
+        distance = jnp.maximum(fresh.distance(gaps), 1)
+        largest = choose(
+            first & present.inside,
+            GROWTH_AFTER_TRAP * distance * fresh.row_scales,
+            present.largest_scales,
+        )
+        fresh = fresh.capped(largest)
         # An x that is tiny only because the penalty has let go of it says nothing of the scales.
         within_reach = jnp.all(gaps <= REACH * present.survey.rows.own)
-        shrunk = present.penalty.is_oversized(self.problem, fresh, known != 0) & within_reach
-        rescales = first | progress.outgrown | shrunk
+        outdated = (
+            present.penalty.is_outdated(self.problem, fresh, present.survey, known != 0)
+            & within_reach
+        )
+        rescales = first | progress.outgrown | outdated
 
         rescaled = self._from_point(present, point, fresh)._replace(
-            caution=caution, last_gap=jnp.full_like(present.last_gap, jnp.inf)
+            caution=caution,
+            largest_scales=largest,
+            last_gap=jnp.full_like(present.last_gap, jnp.inf),
         )
         start = choose(first, self._off_bounds(present, point.x), point.x)
-        collapses = shrunk & ~first & ~progress.outgrown
+        collapses = outdated & ~first & ~progress.outgrown
         following = choose(collapses, self._from_zero(rescaled, point), (rescaled, start))
         following = choose(
             rescales, following, (self._going_on(present, ending, progress), point.x)
@@ -267,11 +293,12 @@ class Rounds(NamedTuple):
         point, ratio, negligible = ending.point, progress.ratio, progress.negligible
         allowed = self.optimality(present).allowed_gaps(lenient=True)
         too_wide = self._gaps(present, point.terms.c) > allowed
-        too_soft = (ratio > WANTED_RATIO) & too_wide.any()
+        unsettled = progress.met & ending.stationary & ~progress.accuracy.settled
+        too_soft = (ratio > WANTED_RATIO) & (too_wide.any() | unsettled)
         # A feasible round that fails is put down to the rounding error that the penalty magnifies.
         too_stiff = negligible & ~progress.solved
-        too_stiff |= progress.met & ending.stationary & ~progress.settled
-        too_stiff |= progress.met & ~ending.stationary & present.penalty.is_stiff
+        too_stiff |= unsettled & progress.accuracy.noisy
+        too_stiff |= progress.met & ~ending.stationary & present.penalty.is_stiff(present.survey)
         # The gaps may be as they were only because the round has ended after a step or two.
         unchanged = abs(ratio - 1) < UNCHANGED
         thorough = (point.norm <= UNCHANGED * present.first_norm) & ~negligible
@@ -281,6 +308,7 @@ class Rounds(NamedTuple):
         penalty = present.penalty.times(factor)
         penalty = penalty.rescaled(present.survey.rows.own, too_soft & too_wide & ~negligible)
         return self._from_point(present, point, penalty)._replace(
+            caution=jnp.where(too_stiff, jnp.maximum(present.caution / GROWTH, 1), present.caution),
             last_gap=penalty.distance(progress.update),
             stalls=jnp.where(ratio > STALLED_RATIO, present.stalls + 1, 0),
             failures=present.failures + too_stiff.astype(jnp.int32),
@@ -289,12 +317,16 @@ class Rounds(NamedTuple):
     def _caution(self, present: Round, point: Point) -> Scalar:
         """`Round.caution` after x has outgrown a round.
 
-        A fresh penalty is softer for a larger x. Unless f has a minimum ahead, x could then grow for
-        ever just beside the feasible set.
+        A fresh penalty is softer for a larger x. Unless f has a minimum ahead, x could then grow
+        for ever just beside the feasible set.
         """
         violation = present.penalty.distance(self.constraints.violations(point.terms.c))
+        capped = jnp.isfinite(present.largest_scales).any()
         slips = (violation > present.start_violation) & ~self.optimality(present).is_feasible(point)
-        raised = jnp.where(slips & (present.caution < MOST_CAUTION), GROWTH, 1) * present.caution
+        raised = (
+            jnp.where(slips & (present.caution < MOST_CAUTION) & ~capped, GROWTH, 1)
+            * present.caution
+        )
         # Out of range, it only remains to find a feasible point there or to turn back.
         out_of_range = failure.is_out_of_range(self.problem, point.x, point.terms)
         usual = jnp.where(present.survey.convex, 1, raised)
@@ -332,13 +364,16 @@ class Rounds(NamedTuple):
         )
         reach = space.max_norm(present.survey.units) / space.max_norm(ending.pull)
         downhill = vectors.scale(jnp.where(reach < jnp.inf, reach, 0), ending.pull)
-        crossing, found = trap.way_out(beside, downhill)
-        refuted = found | trap.is_refuted_by(self.constraints(start))
+        at_start = self.constraints(start)
+        crossing, found = trap.way_out(beside, downhill, at_start)
+        refuted = found | trap.is_refuted_by(at_start)
         refuted |= trap.is_refuted_by(best.terms.c)
         inside = ~found & (present.traps == 0) & (problem.box is not None)
         x = choose(found, crossing, drawn_in(problem, inside).inside(beside))
         following = self.first(x)._replace(
-            caution=present.caution * jnp.where(found & (present.traps == 0), 1, GROWTH**2),
+            caution=jnp.where(
+                present.traps == 0, jnp.where(found, 1, GROWTH**2), GROWTH**2 * present.caution
+            ),
             traps=present.traps + 1,
             inside=inside,
             refuted=present.refuted | (refuted & cornered & ~present.inside),

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+
 from cgjax.constrained.lagrangian import Point
 from cgjax.constrained.penalty import Penalty
 from cgjax.constrained.survey import Survey
@@ -17,6 +19,7 @@ class Round(NamedTuple):
         penalty: What those penalties are made of. Its weight is 0 in a first round.
         survey: The scales at the end of the previous round.
         caution: The factor on the weight of a penalty that is set anew.
+        largest_scales: The most that the scale of each row may be in such a penalty.
         start: The point to go back to if the round runs away.
         start_violation: The largest violation there, in units.
         first_norm: The norm of the round's first gradient, or inf before that is known.
@@ -38,6 +41,7 @@ class Round(NamedTuple):
     penalty: Penalty
     survey: Survey
     caution: Scalar
+    largest_scales: jax.Array
     start: Vector
     start_violation: Scalar
     first_norm: Scalar

@@ -131,7 +131,7 @@ class Constraints:
         return active, jnp.where(active, c - jnp.where(above, self.upper, self.lower), 0)
 
     def with_fixed_activity(self, c: jax.Array, dual: Dual, wanted: Scalar) -> "Constraints":
-        """If `wanted`, the rows that are active at c as equations, and the others without limits."""
+        """If `wanted`, the rows that are active at c as equations, and the rest without limits."""
         active, _ = self.gaps(c, dual)
         above = c - dual.multipliers / dual.penalties >= self.upper
         limit = jnp.where(above, self.upper, self.lower)
