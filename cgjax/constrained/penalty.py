@@ -121,7 +121,7 @@ class Penalty(NamedTuple):
     def is_outdated(
         self, problem: Problem, fresh: "Penalty", survey: Survey, active: jax.Array
     ) -> Scalar:
-        """Whether the scales in a survey, or the `fresh` penalty for it, are far from this one's."""
+        """Whether the scales of a survey, or of its `fresh` penalty, are far from this one's."""
         flatter = (fresh.value_scale > 0) & (self.value_scale > OUTDATED * fresh.value_scale)
         flatter |= jnp.any(active & (self.row_scales > OUTGROWN * fresh.row_scales))
         steeper = jnp.maximum(survey.slope, survey.curvature) > OUTDATED * self.value_scale

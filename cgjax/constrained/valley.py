@@ -24,6 +24,8 @@ from cgjax.linalg.sampling import random_vector
 
 # A difference of the gradient is taken over this fraction of the lengths.
 DIFFERENCE = 0.03
+# If the curvature is lost in its rounding, it is taken again over this fraction.
+LONG_DIFFERENCE = 3.0
 # This many passes find the lengths.
 SCALING_PASSES = 2
 # At most this many products follow. An offset in the data makes only a few directions steep.
@@ -39,6 +41,7 @@ class Valley(NamedTuple):
         passes: The number of evaluations so far, or −1 if no search is going on.
         lengths: The length of a long move of each unknown.
         stiffness: About how much the function would curve over those lengths.
+        difference: The fraction of the lengths over which the next difference is taken.
         step: Newton's step so far.
         residual: Minus the gradient of the model there.
         direction: The direction of the next evaluation.
@@ -47,6 +50,7 @@ class Valley(NamedTuple):
     passes: Scalar
     lengths: Vector
     stiffness: Scalar
+    difference: Scalar
     step: Vector
     residual: Vector
     direction: Vector
@@ -59,6 +63,7 @@ class Valley(NamedTuple):
             passes=jnp.int32(-1),
             lengths=vectors.magnitudes(zeros),
             stiffness=problem.space.scalar(0),
+            difference=problem.space.scalar(DIFFERENCE),
             step=zeros,
             residual=zeros,
             direction=zeros,
@@ -94,7 +99,9 @@ class ValleySearch(NamedTuple):
         scaling = state.passes < SCALING_PASSES
         following = choose(scaling, self._equilibrated(state, image), self._iterated(state, image))
         is_trial = self._is_trial(state)
-        lower = is_trial & (value <= here.value) & self._falls_clearly(state, x, change)
+        # In a sum of squares, rounding the steep terms changes the value by about this much.
+        noise = self.problem.space.resolution * jnp.sqrt(state.stiffness) * jnp.sqrt(abs(value))
+        lower = is_trial & (value <= here.value + noise) & self._falls_clearly(state, x, change)
         return following._replace(passes=jnp.where(is_trial, -1, following.passes)), lower
 
     @property
@@ -115,7 +122,7 @@ class ValleySearch(NamedTuple):
         """The multiple of the direction at which to evaluate."""
         length = self.problem.space.max_norm(state.direction)
         of_step = jnp.minimum(1, LONGEST_STEP / length)
-        return jnp.where(self._is_trial(state) | (length == 0), of_step, DIFFERENCE / length)
+        return jnp.where(self._is_trial(state) | (length == 0), of_step, state.difference / length)
 
     def _equilibrated(self, state: Valley, image: Vector) -> Valley:
         """The state with lengths over which all entries of the gradient change about as much."""
@@ -148,7 +155,11 @@ class ValleySearch(NamedTuple):
         """The state after one iteration of conjugate gradients."""
         space, image = self.problem.space, vectors.scale(1 / state.stiffness, image)
         before = space.dot(state.residual, state.residual)
-        alpha = before / space.dot(state.direction, image)
+        curvature = space.dot(state.direction, image)
+        rounding = space.resolution / state.difference * space.dot(state.direction, state.direction)
+        unresolved = (abs(curvature) < rounding) & (state.difference < LONG_DIFFERENCE)
+        again = state._replace(difference=space.scalar(LONG_DIFFERENCE))
+        alpha = before / curvature
         convex = (alpha > 0) & (alpha < jnp.inf)
         # Without any curvature to go by, the step is downhill and about one length long.
         taken = jnp.where(convex, alpha, jnp.where(state.passes == SCALING_PASSES, 1, 0))
@@ -158,7 +169,14 @@ class ValleySearch(NamedTuple):
         conjugate = self._free(vectors.add_scaled(residual, beta, state.direction))
         passes = jnp.where(convex & (beta > 0), state.passes + 1, self._trial_pass)
         direction = choose(passes == self._trial_pass, self._free(step), conjugate)
-        return state._replace(passes=passes, step=step, residual=residual, direction=direction)
+        following = state._replace(
+            passes=passes,
+            step=step,
+            residual=residual,
+            direction=direction,
+            difference=space.scalar(DIFFERENCE),
+        )
+        return choose(unresolved, again, following)
 
     def _falls_clearly(self, state: Valley, x: Vector, change: Vector) -> Scalar:
         """Whether the slopes, which are more accurate than values, show a fall beyond rounding."""
@@ -166,5 +184,5 @@ class ValleySearch(NamedTuple):
         move = self._free(geometry_of(self.problem).chord(here.x, x))
         fall = -space.dot(move, vectors.add_scaled(self._free(here.g), 0.5, change))
         terms = space.dot(vectors.magnitudes(move), vectors.magnitudes(here.aux.g))
-        rounding = abs(here.value) + terms + space.resolution * state.stiffness
+        rounding = abs(here.value) + terms + space.eps * state.stiffness
         return fall > space.resolution * rounding
