@@ -290,9 +290,11 @@ class Constrained(NamedTuple):
         problem, iterate, limits = self.problem, inner.iterate, self.problem.limits
         status, last = loop.outcome(parts, inner).status, self._last_point(inner, present)
         probed, geometry = present.survey, parts.geometry
-        present = present._replace(survey=probed.at(problem, last, seen.x, seen.terms))
+        present = present._replace(
+            survey=probed.at(problem, last, seen.x, seen.terms, present.is_first)
+        )
         trusted = review.probe_passed & ~review.doubted
-        stationary = self.rounds.optimality(present).is_stationary(iterate, trusted, probed)
+        stationary = self.rounds.optimality(present).is_stationary(iterate, trusted)
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
         of_f = geometry.read(iterate.x, iterate.aux.evaluation()).g
         free = geometry.face(iterate.x, iterate.g).gradient(iterate.g)

@@ -41,6 +41,8 @@ SETTLED = 0.02
 LONGEST_SERIES = 30.0
 # A probe does not count if it took an unknown to be larger than its unit by this factor.
 OVERSIZED = 10.0
+# While units shrink by more than this factor, a survey may overstate the curvature of f.
+STEADY = 2.0
 
 
 class Accuracy(NamedTuple):
@@ -76,11 +78,8 @@ class Optimality(NamedTuple):
         tol = self.problem.limits.tol
         return gaps if tol is None else jnp.maximum(gaps, tol)
 
-    def is_stationary(self, iterate: Iterate, probe_passed: Scalar, probed: Survey) -> Scalar:
-        """Whether the Lagrangian is stationary at the iterate of a subproblem.
-
-        `probed` is the survey whose typical sizes the probe went by.
-        """
+    def is_stationary(self, iterate: Iterate, probe_passed: Scalar) -> Scalar:
+        """Whether the Lagrangian is stationary at the iterate of a subproblem."""
         problem, survey, tol = self.problem, self.survey, self.problem.limits.tol
         if tol is not None:
             return iterate.norm <= tol
@@ -91,7 +90,7 @@ class Optimality(NamedTuple):
         # If f is stationary by itself, the multipliers are only the rounding error of c.
         without_multipliers = geometry.face(x, of_f).gradient(of_f)
         small = jnp.minimum(self._effect(free(g)), self._effect(without_multipliers)) <= most
-        fitting = scales.largest_ratio(problem, probed.typical, survey.units) <= OVERSIZED
+        fitting = survey.shrinkage <= OVERSIZED
         exact = (iterate.norm == 0) | self.is_stationary_at_zero(x, of_f, free(g))
         return exact | (probe_passed & fitting & small)
 
@@ -123,6 +122,7 @@ class Optimality(NamedTuple):
         noise, error, to_come, largest = jnp.max(errors * rows.over_units[None], 1)
         known = jnp.maximum(error, to_come) <= SETTLED * largest
         vanish = jnp.maximum(largest, error) <= space.resolution * self.survey.curvature
+        vanish &= self.survey.shrinkage <= STEADY
         return Accuracy(
             settled=known | vanish | (self.survey.slope == 0), noisy=4 * noise > SETTLED * largest
         )

@@ -20,6 +20,8 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 MOVE = 0.01
 # f counts as convex if its slope along that move grows by this many roundings.
 ROUNDINGS = 10.0
+# A minimum of f is far from a start if it is this many units away.
+FAR = 100.0
 
 
 class Survey(NamedTuple):
@@ -31,6 +33,7 @@ class Survey(NamedTuple):
         rows: The sizes of the rows.
         slope: About how much f changes over the units, to first order.
         curvature: How much that slope changes over the units.
+        shrinkage: The greatest ratio of a typical size in the previous survey to its unit in this.
         convex: Whether f curves upwards along the random move.
     """
 
@@ -39,6 +42,7 @@ class Survey(NamedTuple):
     rows: RowSizes
     slope: Scalar
     curvature: Scalar
+    shrinkage: Scalar
     convex: Scalar
 
     @classmethod
@@ -51,6 +55,7 @@ class Survey(NamedTuple):
             rows=RowSizes(over_units=rows, own=rows),
             slope=space.scalar(0),
             curvature=space.scalar(0),
+            shrinkage=space.scalar(1),
             convex=jnp.bool(False),
         )
 
@@ -58,12 +63,19 @@ class Survey(NamedTuple):
         """The point to evaluate for a survey at x."""
         return scales.moved_inwards(problem, x, MOVE, scales.units(problem, x, self.typical), seed)
 
-    def at(self, problem: Problem, point: Point, nearby: Vector, seen: Terms) -> "Survey":
-        """The survey at a point, given what was `seen` at the point `nearby`."""
+    def at(
+        self, problem: Problem, point: Point, nearby: Vector, seen: Terms, first: Scalar
+    ) -> "Survey":
+        """The survey at a point, given what was `seen` at the point `nearby`.
+
+        `first` says that the point is a start, whose size may be arbitrary.
+        """
         space, x = problem.space, point.x
         g = _finite(point.terms.g)
         change = _finite(vectors.scale(1 / MOVE, vectors.subtract(seen.g, point.terms.g)))
         typical = self._typical_sizes(problem, point, g, change)
+        far, stretched = self._to_minimum(problem, point, g, change)
+        typical = choose(first & far, stretched, typical)
         before, units = (scales.units(problem, x, least) for least in (self.typical, typical))
         # Over a shorter unit, the slope along an unknown changes less.
         shortened = blockwise(lambda new, old: new * jnp.minimum(new / old, 1), units, before)
@@ -75,8 +87,28 @@ class Survey(NamedTuple):
             rows=scales.row_sizes(problem, x, point.terms.c, typical),
             slope=space.length(scales.weighted(units, g)),
             curvature=space.max_norm(scales.weighted(shortened, change)),
+            shrinkage=scales.largest_ratio(problem, self.typical, units),
             convex=MOVE * space.dot(move, change) > ROUNDINGS * space.eps * gross,
         )
+
+    def _to_minimum(
+        self, problem: Problem, point: Point, g: Vector, change: Vector
+    ) -> tuple[Scalar, Vector]:
+        """Whether f looks like a sum of squares whose minimum is far away, and sizes to match.
+
+        They are those of Polyak's step, over which the slope would take f to zero.
+        """
+        space = problem.space
+        slope = space.reduce([vectors.magnitudes(scales.weighted(self.units, g))])[0]
+        stretch, bend = point.terms.value / slope, space.max_norm(change) / space.max_norm(g)
+        straight = (bend * stretch <= 1) | (bend <= space.resolution / MOVE)
+        sizes = vectors.scale(stretch, self.units)
+        if problem.box is not None:
+            widths = vectors.magnitudes(vectors.subtract(problem.box.upper, problem.box.lower))
+            sizes = blockwise(
+                lambda v, w, u: jnp.fmax(jnp.fmin(v, w), u), sizes, widths, self.units
+            )
+        return straight & (stretch > FAR) & (stretch < jnp.inf), sizes
 
     def _typical_sizes(self, problem: Problem, point: Point, g: Vector, change: Vector) -> Vector:
         """The sizes at which each unknown would matter to f as much as any does now, up to ‖x‖∞.

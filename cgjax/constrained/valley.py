@@ -100,7 +100,11 @@ class ValleySearch(NamedTuple):
         following = choose(scaling, self._equilibrated(state, image), self._iterated(state, image))
         is_trial = self._is_trial(state)
         # In a sum of squares, rounding the steep terms changes the value by about this much.
-        noise = self.problem.space.resolution * jnp.sqrt(state.stiffness) * jnp.sqrt(abs(value))
+        noise = (
+            self.problem.space.resolution
+            * jnp.sqrt(self._own_stiffness(state))
+            * jnp.sqrt(abs(value))
+        )
         lower = is_trial & (value <= here.value + noise) & self._falls_clearly(state, x, change)
         return following._replace(passes=jnp.where(is_trial, -1, following.passes)), lower
 
@@ -137,7 +141,7 @@ class ValleySearch(NamedTuple):
             # The whole ratio is right for an unknown whose entry changes through the others. For
             # one with a curvature of its own it is the square of what is right.
             ratio = stiffness / entry.astype(space.dtype)
-            new = vectors.times(jnp.where(first, ratio, jnp.sqrt(ratio)), old)
+            new = vectors.times(jnp.where(first, ratio, jnp.sqrt(jnp.minimum(ratio, 1))), old)
             return jnp.where((new > 0) & (new < jnp.inf), new, old)
 
         lengths = blockwise(length, state.lengths, image)
@@ -178,11 +182,16 @@ class ValleySearch(NamedTuple):
         )
         return choose(unresolved, again, following)
 
+    def _own_stiffness(self, state: Valley) -> Scalar:
+        """About how much the function curves over the sizes of the unknowns, which set rounding."""
+        sizes = scales.sizes(self.problem, self.iterate.x)
+        return state.stiffness * scales.largest_ratio(self.problem, sizes, state.lengths) ** 2
+
     def _falls_clearly(self, state: Valley, x: Vector, change: Vector) -> Scalar:
         """Whether the slopes, which are more accurate than values, show a fall beyond rounding."""
         space, here = self.problem.space, self.iterate
         move = self._free(geometry_of(self.problem).chord(here.x, x))
         fall = -space.dot(move, vectors.add_scaled(self._free(here.g), 0.5, change))
         terms = space.dot(vectors.magnitudes(move), vectors.magnitudes(here.aux.g))
-        rounding = abs(here.value) + terms + space.eps * state.stiffness
+        rounding = abs(here.value) + terms + space.eps * self._own_stiffness(state)
         return fall > space.resolution * rounding

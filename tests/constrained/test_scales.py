@@ -101,7 +101,7 @@ def test_isotonic_regression_takes_about_as_many_steps_at_any_scale():
         assert result.success
         np.testing.assert_allclose(result.x, scale * pooled, rtol=2e-5)
         steps.append(result.nit)
-    assert max(steps) <= 4 * min(steps)
+    assert max(steps) <= 3 * min(steps)
 
 
 def test_a_line_on_years_is_not_left_in_its_valley(default_promotion):
