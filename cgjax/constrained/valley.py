@@ -94,6 +94,7 @@ class ValleySearch(NamedTuple):
         """The state after the evaluation at x, and whether x has proved to be clearly lower."""
         geometry, here = geometry_of(self.problem), self.iterate
         value, g, _ = geometry.read(x, seen)
+        assert value is not None
         change = self._free(vectors.subtract(geometry.transport(x, here.x, g), here.g))
         image = vectors.scale(1 / self._multiple(state), scales.weighted(state.lengths, change))
         scaling = state.passes < SCALING_PASSES
