@@ -43,6 +43,8 @@ LONGEST_SERIES = 30.0
 OVERSIZED = 10.0
 # While units shrink by more than this factor, a survey may overstate the curvature of f.
 STEADY = 2.0
+# Multipliers count as zero if a relative change of x by this, or a resolution, accounts for them.
+VANISHING = 1e-9
 
 
 class Accuracy(NamedTuple):
@@ -121,7 +123,9 @@ class Optimality(NamedTuple):
         errors = jnp.stack([rounding, rounding + update, remaining, abs(point.multipliers)])
         noise, error, to_come, largest = jnp.max(errors * rows.over_units[None], 1)
         known = jnp.maximum(error, to_come) <= SETTLED * largest
-        vanish = jnp.maximum(largest, error) <= space.resolution * self.survey.curvature
+        vanish = (
+            jnp.maximum(largest, error) <= max(space.resolution, VANISHING) * self.survey.curvature
+        )
         vanish &= self.survey.shrinkage <= STEADY
         return Accuracy(
             settled=known | vanish | (self.survey.slope == 0), noisy=4 * noise > SETTLED * largest

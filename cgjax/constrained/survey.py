@@ -132,7 +132,21 @@ class Survey(NamedTuple):
         # At zero, the only length is that over which the slope changes by as much as it is.
         share = space.max_norm(g) / space.max_norm(change)
         at_zero = vectors.scale(jnp.where(share > 0, jnp.minimum(share, 1), 1), self.typical)
-        return choose(effect > 0, blockwise(size, g, change, units, self.typical), at_zero)
+        has_scale = (effect > 0) & ~self._tends_to_zero(problem, point)
+        return choose(has_scale, blockwise(size, g, change, units, self.typical), at_zero)
+
+    def _tends_to_zero(self, problem: Problem, point: Point) -> Scalar:
+        """Whether the unknowns that matter are small, and the active rows meet where they are zero.
+
+        Their sizes then only say how far the solve has come, and may end as the rounding of c.
+        """
+        constraints = problem.constraints
+        assert constraints is not None
+        x = scales.zeroed(problem, point.x, scales.ROW_FLOOR, self.typical)
+        c, active = constraints(x), point.multipliers != 0
+        gaps = jnp.where(active, constraints.distances(c), constraints.violations(c))
+        at_zero = problem.space.max_norm(vectors.products(x, _finite(point.terms.g))) == 0
+        return at_zero & active.any() & jnp.all(gaps == 0)
 
 
 def _finite(v: Vector) -> Vector:
