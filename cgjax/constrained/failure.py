@@ -16,7 +16,7 @@ from cgjax.core.vectors import Scalar, Vector, first_of
 STALLS_TO_GIVE_UP = 5
 # In any case, it is after this many stalled rounds in a row.
 MOST_STALLS = 12
-# It ends once it has been trapped this many times, or twice if nothing has refuted a trap.
+# It ends once it has been trapped this many times, or sooner if nothing has refuted a trap.
 MOST_TRAPS = 5
 # A solve with bounds also counts as trapped if x outgrows this many rounds before it is feasible.
 MOST_OUTGROWTHS = 3

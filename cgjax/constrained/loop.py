@@ -272,9 +272,10 @@ class Constrained(NamedTuple):
         free_norm = problem.norm(free)
         first_norm = jnp.where(present.first_norm == jnp.inf, free_norm, present.first_norm)
         present = present._replace(first_norm=first_norm, passes=present.passes + 1)
-        goal = self.rounds.goal(present, terms.c) * jnp.where(free_norm > 0, norm / free_norm, 0)
-        tol = jnp.fmax(goal, self.rounds.least_goal(x, terms, free, norm))
-        tol = jnp.where(self.rounds.ends_at(present, x, terms, free), jnp.inf, tol)
+        goal = self.rounds.goal(present)
+        inexact = goal.inexact(terms.c) * jnp.where(free_norm > 0, norm / free_norm, 0)
+        tol = jnp.fmax(inexact, goal.final(x, terms, free, norm))
+        tol = jnp.where(goal.ends_at(x, terms, free), jnp.inf, tol)
         return present, self._point(present, x, terms, norm), tol
 
     def _sequel(
@@ -298,7 +299,7 @@ class Constrained(NamedTuple):
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
         of_f = geometry.read(iterate.x, iterate.aux.evaluation()).g
         free = geometry.face(iterate.x, iterate.g).gradient(iterate.g)
-        stationary &= ~self.rounds.can_do_better(present, last, free, status)
+        stationary &= ~self.rounds.goal(present).is_within_reach(last, free, status)
         ending = Ending(
             point=last,
             pull=geometry.face(iterate.x, iterate.g).restrict(vectors.subtract(of_f, iterate.g)),

@@ -15,7 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.constrained import failure, scales
-from cgjax.constrained.lagrangian import Lagrangian, Point, Terms
+from cgjax.constrained.goal import Goal
+from cgjax.constrained.lagrangian import Lagrangian, Point
 from cgjax.constrained.optimality import Accuracy, Optimality
 from cgjax.constrained.penalty import Penalty
 from cgjax.constrained.restoration import Trap, drawn_in
@@ -29,14 +30,9 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
 from cgjax.geometry import geometry_of
 
-# The start is moved off its bounds by this fraction of its size. On a bound, a symmetry or a factor
+# The start is moved off its bounds by this fraction of its unit. On a bound, a symmetry or a factor
 # of zero often hides every way to improve. IPOPT does the same (Wächter and Biegler, 2006).
 OFF_BOUNDS = 0.01
-# A round ends once its gradient is at most this fraction of what the next change of multipliers
-# will add to it (after Eckstein and Silva, 2013).
-SHARE_OF_UPDATE = 0.03
-# Its gradient must also have fallen to this fraction of what it was when the round began.
-SHARE_OF_FIRST = 0.1
 # The penalty grows unless a round shrinks the largest gap to this fraction of what it was.
 WANTED_RATIO = 0.5
 # It grows by this factor, which is also the factor by which it falls after a feasible round fails.
@@ -54,12 +50,6 @@ REACH = 10.0
 GROWTH_AFTER_TRAP = 30.0
 # While x grows, a fresh penalty is raised by this factor at most.
 MOST_CAUTION = 1000.0
-# With `tol`, a round goes on until changing an unknown by its own size would change f by at most
-# this many times `tol`·max(|f|, 1), to first order (after Dennis and Schnabel, 1983). The slope
-# along a huge unknown may be below `tol` although f has far to fall.
-RELATIVE_SLACK = 10.0
-# A round with a stiff penalty is cut short after this many passes, once its gaps are small enough.
-STIFF_PASSES = 300
 
 
 class _Progress(NamedTuple):
@@ -132,42 +122,9 @@ class Rounds(NamedTuple):
         """The function that the round minimises."""
         return Lagrangian(self.problem.objective, self.constraints, present.dual)
 
-    def goal(self, present: Round, c: jax.Array) -> Scalar:
-        """The free gradient's norm at which the round may end, at a point where the rows are c."""
-        update = self.lagrangian(present).updated_multipliers(c) - present.dual.multipliers
-        unit = self.problem.space.max_norm(present.survey.units)
-        added = jnp.max(abs(update) * present.penalty.row_scales) / unit
-        goal = jnp.fmin(SHARE_OF_UPDATE * added, SHARE_OF_FIRST * present.first_norm)
-        goal = jnp.where(present.stalls > 0, SHARE_OF_FIRST * goal, goal)
-        # Once the gaps are small enough, the round may be the last.
-        return jnp.where(self._gaps_are_met(present, c), 0, goal)
-
-    def least_goal(self, x: Vector, terms: Terms, free: Vector, norm: Scalar) -> Scalar:
-        """The `norm` of the gradient that ends any round at x, where `free` is its free part."""
-        problem, tol = self.problem, self.problem.limits.tol
-        if tol is None:
-            return problem.space.scalar(0)
-        effect = problem.space.max_norm(scales.weighted(scales.sizes(problem, x), free))
-        return tol * jnp.fmin(RELATIVE_SLACK * jnp.maximum(abs(terms.value), 1) * norm / effect, 1)
-
-    def can_do_better(self, present: Round, point: Point, free: Vector, status: Scalar) -> Scalar:
-        """Whether a round was cut short above its `least_goal`, which another may yet reach."""
-        if self.problem.limits.tol is None:
-            return jnp.bool(False)
-        above = point.norm > self.least_goal(point.x, point.terms, free, point.norm)
-        cut_short = (status == Status.CONVERGED.value) & self._drags(present)
-        return above & cut_short & (present.failures < failure.MOST_FAILURES - 1)
-
-    def ends_at(self, present: Round, x: Vector, terms: Terms, free: Vector) -> Scalar:
-        """Whether the round ends at x whatever its gradient, if x is lower than the iterate."""
-        optimality = self.optimality(present)
-        ends = present.is_first | failure.has_strayed(self.problem, present, x, terms.c)
-        ends |= failure.is_unbounded(optimality, x, terms)
-        ends |= self._drags(present) & self._gaps_are_met(present, terms.c)
-        if self.problem.limits.tol is None:
-            of_f = geometry_of(self.problem).read(x, terms.evaluation()).g
-            ends |= optimality.is_stationary_at_zero(x, of_f, free)
-        return ends
+    def goal(self, present: Round) -> Goal:
+        """How far the round minimises that function."""
+        return Goal(self.optimality(present), self.lagrangian(present), present)
 
     def after(self, present: Round, ending: Ending, best: Point) -> Sequel:
         """The next round, or the status with which to end.
@@ -210,13 +167,6 @@ class Rounds(NamedTuple):
 
     def _gaps(self, present: Round, c: jax.Array) -> jax.Array:
         return abs(self.constraints.gaps(c, present.dual)[1])
-
-    def _drags(self, present: Round) -> Scalar:
-        return present.penalty.is_stiff(present.survey) & (present.passes > STIFF_PASSES)
-
-    def _gaps_are_met(self, present: Round, c: jax.Array) -> Scalar:
-        allowed = self.optimality(present).allowed_gaps(present.lenient)
-        return jnp.all(self._gaps(present, c) <= allowed)
 
     def _progress(self, present: Round, ending: Ending) -> _Progress:
         point, optimality = ending.point, self.optimality(present)
@@ -267,10 +217,8 @@ class Rounds(NamedTuple):
         fresh = fresh.capped(largest)
         # An x that is tiny only because the penalty has let go of it says nothing of the scales.
         within_reach = jnp.all(gaps <= REACH * present.survey.rows.own)
-        outdated = (
-            present.penalty.is_outdated(self.problem, fresh, present.survey, known != 0)
-            & within_reach
-        )
+        outdated = present.penalty.is_outdated(self.problem, fresh, present.survey, known != 0)
+        outdated &= within_reach
         rescales = first | progress.outgrown | outdated
 
         rescaled = self._from_point(present, point, fresh)._replace(
@@ -323,10 +271,8 @@ class Rounds(NamedTuple):
         violation = present.penalty.distance(self.constraints.violations(point.terms.c))
         capped = jnp.isfinite(present.largest_scales).any()
         slips = (violation > present.start_violation) & ~self.optimality(present).is_feasible(point)
-        raised = (
-            jnp.where(slips & (present.caution < MOST_CAUTION) & ~capped, GROWTH, 1)
-            * present.caution
-        )
+        rises = slips & (present.caution < MOST_CAUTION) & ~capped
+        raised = jnp.where(rises, GROWTH, 1) * present.caution
         # Out of range, it only remains to find a feasible point there or to turn back.
         out_of_range = failure.is_out_of_range(self.problem, point.x, point.terms)
         usual = jnp.where(present.survey.convex, 1, raised)
