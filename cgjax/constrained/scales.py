@@ -114,7 +114,7 @@ def row_sizes(problem: Problem, x: Vector, c: jax.Array, typical: Vector) -> Row
     moves = space.scalar([LONG_MOVE, space.resolution**0.5]), space.scalar([1, 0])
     over_units, bare = jax.lax.map(changes, moves)
     # A floor would hide the violation of a row such as x ≤ 1e-20, which tells its unknown from 0.
-    gaps = constraints.distances(constraints(zeroed(problem, x, FLOOR, typical)))
+    gaps = abs(constraints(zeroed(problem, x, FLOOR, typical)) - constraints.nearer_limits(c))
     floored = jnp.where(gaps <= space.resolution * bare, over_units, 0)
     return RowSizes(over_units=over_units, own=jnp.maximum(bare, ROW_FLOOR * floored))
 

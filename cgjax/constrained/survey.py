@@ -144,7 +144,8 @@ class Survey(NamedTuple):
         assert constraints is not None
         x = scales.zeroed(problem, point.x, scales.ROW_FLOOR, self.typical)
         c, active = constraints(x), point.multipliers != 0
-        gaps = jnp.where(active, constraints.distances(c), constraints.violations(c))
+        limits = constraints.nearer_limits(point.terms.c)
+        gaps = jnp.where(active, abs(c - limits), constraints.violations(c))
         at_zero = problem.space.max_norm(vectors.products(x, _finite(point.terms.g))) == 0
         return at_zero & active.any() & jnp.all(gaps == 0)
 

@@ -114,6 +114,10 @@ class Constraints:
         """How far each row is outside its limits."""
         return jnp.abs(c - jnp.clip(c, self.lower, self.upper))
 
+    def nearer_limits(self, c: jax.Array) -> jax.Array:
+        """The limit of each row that is nearer to it."""
+        return jnp.where(self.upper - c < c - self.lower, self.upper, self.lower)
+
     def distances(self, c: jax.Array) -> jax.Array:
         """How far each row is from the nearer of its limits, on either side."""
         return jnp.minimum(abs(c - self.lower), abs(c - self.upper))
