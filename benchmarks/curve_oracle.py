@@ -72,6 +72,16 @@ class Oracle:
         found = scipy.optimize.leastsq(self.residuals, p, **keywords, **tolerances)[0]
         return min(p, found, key=self.misfit)
 
+    def polished_by_factors(self, p: np.ndarray) -> np.ndarray:
+        """The same in the logarithms of the parameters, in which a valley a·b = c is straight."""
+
+        def jacobian(u: np.ndarray) -> np.ndarray:
+            return self.jacobian(p * np.exp(u)) * p * np.exp(u)
+
+        keywords = {"Dfun": jacobian, "diag": np.ones(len(p)), "factor": 0.1, "maxfev": 100}
+        u = scipy.optimize.leastsq(lambda u: self.residuals(p * np.exp(u)), 0 * p, **keywords)[0]
+        return min(p, p * np.exp(u), key=self.misfit)
+
     def terms(self, p: np.ndarray) -> float:
         """The size of what the residuals are made of."""
         data = self.curve.y / self.curve.sigma
@@ -109,6 +119,7 @@ class Oracle:
         polished, solved = self.polished(p), self.is_as_low(p, self.best)
         false = not self.is_as_low(p, polished)
         if not solved:
+            false |= len(p) < 100 and not self.is_as_low(p, self.polished_by_factors(p))
             false |= self.terms(p) > DRIFT * self.terms(self.best)
             false |= self.is_on_plateau(p) and not self.family.is_piecewise
         expected = np.zeros_like(errors)
@@ -116,7 +127,7 @@ class Oracle:
         right = np.isclose(errors, expected, rtol=ERROR_OF_ERRORS, atol=0)
         return Verdict(
             solved=solved and not false,
-            false=false,
+            false=bool(false),
             wrong_errors=bool((np.isfinite(errors) & ~right).any()),
             no_errors=solved and not np.isfinite(errors).all(),
         )

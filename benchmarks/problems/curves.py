@@ -138,6 +138,9 @@ TUNED = {
         True,
         is_piecewise=True,
     ),
+    "saturation": Family(
+        lambda xp, x, a, k: a * (1 - xp.exp(-k * x)), lambda f, u: [f.height, u(2, 6) / f.span]
+    ),
     "15 lines": LINE._replace(groups=15),
     "10 Gaussians": GAUSSIAN._replace(groups=10),
     "150 lines": LINE._replace(groups=150),
@@ -145,9 +148,6 @@ TUNED = {
 }
 # No constant or rule of the solver was chosen by these.
 HELD_BACK = {
-    "saturation": Family(
-        lambda xp, x, a, k: a * (1 - xp.exp(-k * x)), lambda f, u: [f.height, u(2, 6) / f.span]
-    ),
     "Arrhenius": Family(
         lambda xp, x, a, energy: a * xp.exp(-energy / x),
         lambda f, u: [20 * f.height, u(2, 4) * f.span],

@@ -3,7 +3,7 @@
 It asks three questions, in terms that depend on the units of neither x nor r.
 
 1. Does the Gauss–Newton model promise a fall beyond the noise in the cost? Usually it does not, and
-   J has full rank, and nothing need be evaluated.
+   J has full rank, and a call or two confirm that.
 2. If it does, is the model wrong? At a kink, or where the residuals themselves curve, it is, and a
    walk along its step finds the cost rising on both sides. A walk that does not shows a plateau or
    a drift to infinity. `inquiry.py` asks these two questions.
@@ -32,7 +32,7 @@ ROUNDING_MATTERS = 0.01
 # The model must then be able to change them by this many times as much as rounding does.
 LEAST_SIGNAL = 16.0
 # An ordinary minimum takes at most this many calls to confirm.
-PROBES_AT_MINIMUM = 3
+PROBES_AT_MINIMUM = 6
 
 
 class Verdict(NamedTuple):
@@ -73,17 +73,21 @@ def examine(site: Site, room: Scalar, wanted: Scalar) -> Verdict:
     rises, jacobians = null_space.rank_rises(
         site, found.held, found.rank, seems_redundant & ~has_lower
     )
+    calls = found.calls + survey.calls
+    weakest = jnp.where(is_minimum & ~has_lower, found.weakest, 1)
+    is_noisy, more_calls = null_space.noise_hides_dependence(site, weakest, room - calls)
+    is_complete &= ~is_noisy | (calls + more_calls < room)
 
     status = first_of(
         (has_lower, Status.RUNNING),
         (~is_complete, Status.MAX_EVALUATIONS),
-        (is_minimum & ~is_swamped, Status.CONVERGED),
+        (is_minimum & ~(is_swamped | is_noisy), Status.CONVERGED),
         (seems_redundant & ~rises, Status.CONVERGED),
         (Finding.EDGE.of(found), Status.LINE_SEARCH_FAILED),
         otherwise=Status.PRECISION_LOSS,
     )
     x = flat.unflatten(lowest.x, site.local.linear.x)
-    return Verdict(status, x, found.calls + survey.calls, jacobians, found.products)
+    return Verdict(status, x, calls + more_calls, jacobians, found.products)
 
 
 def _survey(

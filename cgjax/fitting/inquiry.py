@@ -58,6 +58,7 @@ class Inquiry(NamedTuple):
         trusts_faint: Whether a walk has shown that the faint columns are right.
         hides_fall: Whether columns are dependent only by rounding.
         rank: The rank of J with the further rows, if J is a matrix.
+        weakest: `System.weakest` without those rows.
     """
 
     finding: Scalar
@@ -71,6 +72,7 @@ class Inquiry(NamedTuple):
     trusts_faint: Scalar
     hides_fall: Scalar
     rank: Scalar
+    weakest: Scalar
     calls: Scalar
     products: Scalar
 
@@ -95,6 +97,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
         trusts_faint=no,
         hides_fall=no,
         rank=zero,
+        weakest=space.scalar(1),
         calls=zero,
         products=zero,
     )
@@ -160,6 +163,7 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         trusts_faint=state.trusts_faint | (tests_faint & adds_row),
         hides_fall=null.exists & (null.is_real | state.trusts_faint),
         rank=state.rank if system.rank is None else system.rank,
+        weakest=jnp.minimum(state.weakest, system.weakest),
         calls=state.calls + walk.calls,
         products=state.products + solved.products + null.products,
     )

@@ -45,12 +45,14 @@ class System(NamedTuple):
         multiply: z ↦ A·z.
         solve: (b, guess) ↦ `Solved`. It may stop once z is within `RESOLVED` of the guess.
         rank: The rank of A, or None if it is not known.
+        weakest: About the least singular value of its independent columns, or 1 if not known.
     """
 
     units: jax.Array
     multiply: Map
     solve: Callable[[jax.Array, jax.Array | None], Solved]
     rank: Scalar | None
+    weakest: Scalar | float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +87,8 @@ class DenseLocal:
             z = -flat.multiply(coordinates, basis.recipes)
             return Solved(z, b - flat.multiply(coordinates, basis.q), jnp.int32(0))
 
-        return System(units, lambda z: flat.multiply(z, columns), solve, basis.rank)
+        weakest = 1 / abs(basis.recipes).max()
+        return System(units, lambda z: flat.multiply(z, columns), solve, basis.rank, weakest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,7 +132,7 @@ class MatrixFreeLocal:
         solve = functools.partial(
             _cgls, space, multiply, multiply_adjoint, given and precondition, len(units)
         )
-        return System(units, multiply, solve, None)
+        return System(units, multiply, solve, rank=None, weakest=1.0)
 
 
 class _Iteration(NamedTuple):

@@ -16,7 +16,7 @@ from cgjax.core.branching import update_if
 from cgjax.core.vectors import Scalar
 from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
-from cgjax.fitting.local import RESOLVED, DenseLocal, System
+from cgjax.fitting.local import DEPENDENT, RESOLVED, DenseLocal, System
 from cgjax.fitting.site import Site
 from cgjax.implicit import modes
 from cgjax.linalg import orthogonal
@@ -27,6 +27,10 @@ UNRESOLVED = 100.0
 ROUNDINGS_LEFT = 2.0
 # What they leave is noise, so it explains at most this many standard deviations of the residuals.
 SIGNIFICANT = 5.0
+# Columns that leave less than this share of their combination are tested for noise.
+NEARLY_DEPENDENT = 0.25
+# That test moves x and r by at least this many times their rounding.
+SHORTEST_MOVE = 8.0
 # The rank of J is also found at the start, and where x is multiplied by 2 to each of these powers.
 EXPONENTS = (-20, 20, -45, 45, -80, 80)
 
@@ -72,6 +76,36 @@ def null_direction(
     explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)
     is_real = (roundings > ROUNDINGS_LEFT) | (explains & (freedom > 0))
     return NullDirection(jnp.where(exists, z, 0), exists, is_real, products)
+
+
+def noise_hides_dependence(site: Site, weakest: Scalar, room: Scalar) -> tuple[Scalar, Scalar]:
+    """Whether nearly dependent columns may differ only by their noise, and the calls it took.
+
+    Where terms cancel within the model, as in 1 − exp(−kx) for a tiny k, r and J are both far
+    noisier than rounding x explains. The columns are trusted if J predicts the effect of a relative
+    move that is smaller than their difference, `weakest`. Curvature can spoil such a prediction
+    too, but unlike noise it does not do so for ever shorter moves.
+    """
+    local, space, cost = site.local, site.problem.space, cost_of(site.problem)
+    # A move must stand out from the rounding of both x and r, or any prediction would pass.
+    in_residuals = DEPENDENT * space.eps * site.misfit
+    visible = SHORTEST_MOVE * in_residuals / norm(local.lengths * site.x * site.random)
+    shortest = jnp.fmin(jnp.fmax(visible, SHORTEST_MOVE * space.eps), space.eps**0.5)
+
+    def try_move(carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+        length, _, calls, _ = carry
+        point, x = site.inside(site.x * (1 + length * site.random))
+        error = norm(local.linear.change_to(cost.residuals(point)) - local.multiply(x - site.x))
+        fails = ~(error <= norm(local.lengths * (x - site.x)) / 4 + in_residuals)
+        going = fails & (length > shortest) & (calls + 1 < room)
+        return jnp.maximum(length / 16, shortest), fails, calls + 1, going
+
+    is_doubtful = weakest < NEARLY_DEPENDENT
+    first = jnp.maximum(weakest / 16, shortest), is_doubtful, jnp.int32(0), is_doubtful & (room > 0)
+    last = jax.lax.while_loop(
+        lambda carry: carry[3], try_move, manual_axes.vary(first, space.separate_axes)
+    )
+    return last[1], last[2]
 
 
 def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scalar) -> Scalar:

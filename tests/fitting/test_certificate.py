@@ -199,6 +199,19 @@ def test_a_minimum_on_the_edge_of_the_domain_says_so():
     assert singular_fit()(3, np.full(4, 2.0), 10_000).status == Status.LINE_SEARCH_FAILED
 
 
+def test_columns_that_only_their_noise_makes_independent_are_no_success():
+    """In float32, 1 − exp(−kx) is mostly rounding for these k."""
+    x = np.linspace(0, 1, POINTS, dtype=np.float32)
+    y = np.float32(1 - np.exp(-4 * x) + 0.01 * NOISE)
+
+    def solve(k):
+        start = jnp.stack([1.4 / k, k])
+        return cgjax.least_squares(lambda p: p[0] * (1 - jnp.exp(-p[1] * x)) - y, start)
+
+    result = jax.vmap(solve)(np.geomspace(1e-7, 1e-2, 200, dtype=np.float32))
+    assert result.success.any() and np.allclose(result.x[result.success], [1, 4], rtol=0.03)
+
+
 def test_redundant_and_unused_parameters_succeed_without_errors():
     x = np.linspace(0, 1, POINTS)
     popt, pcov = cgjax.curve_fit(lambda x, a, b, _: a * b * x, x, 6 * x + 0.01 * NOISE, [1, 2, 5])
