@@ -92,7 +92,9 @@ def noise_hides_dependence(site: Site, weakest: Scalar, room: Scalar) -> tuple[S
     visible = SHORTEST_MOVE * in_residuals / norm(local.lengths * site.x * site.random)
     shortest = jnp.fmin(jnp.fmax(visible, SHORTEST_MOVE * space.eps), space.eps**0.5)
 
-    def try_move(carry: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+    def try_move(
+        carry: tuple[Scalar, Scalar, Scalar, Scalar],
+    ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         length, _, calls, _ = carry
         point, x = site.inside(site.x * (1 + length * site.random))
         error = norm(local.linear.change_to(cost.residuals(point)) - local.multiply(x - site.x))
