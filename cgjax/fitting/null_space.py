@@ -87,6 +87,8 @@ def noise_hides_dependence(site: Site, weakest: Scalar, room: Scalar) -> tuple[S
     too, but unlike noise it does not do so for ever shorter moves.
     """
     local, space, cost = site.local, site.problem.space, cost_of(site.problem)
+    if not isinstance(local, DenseLocal):
+        return jnp.bool(False), jnp.int32(0)
     # A move must stand out from the rounding of both x and r, or any prediction would pass.
     in_residuals = DEPENDENT * space.eps * site.misfit
     visible = SHORTEST_MOVE * in_residuals / norm(local.lengths * site.x * site.random)
