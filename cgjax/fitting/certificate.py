@@ -16,7 +16,6 @@ Any probe that is clearly lower gives a point to go on from.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat
@@ -104,18 +103,19 @@ def _survey(
     3. The model's step is tried if it promises much, as the noise is only an estimate.
     """
     sweeps = Finding.NULL_SPACE.of(found) | Finding.OPEN.of(found)
-    nearby = site.x * (1 + site.problem.space.eps**0.25 * site.random)
-    zero = [jnp.zeros_like(site.x)] if len(site.residual) > len(site.x) else []
-    points = [nearby, *zero, site.x + found.step]
+    last = 2 if len(site.residual) > len(site.x) else 1
     count = first_of(
         (sweeps, probes.sweep_length(found.suspects)),
         (~(Finding.MINIMUM.of(found) & rounding_matters), 0),
-        (found.step.any(), len(points)),
-        otherwise=len(points) - 1,
+        (found.step.any(), last + 1),
+        otherwise=last,
     )
 
     def point(number: Scalar) -> Scalar:
-        at_minimum = jax.lax.select_n(jnp.minimum(number, len(points) - 1), *points)
+        # Scalar weights choose the probe, so that the three points are never stored together.
+        spread = jnp.where(number == 0, site.problem.space.eps**0.25, 0).astype(site.x.dtype)
+        base = jnp.where((number == 0) | (number == last), site.x, 0)
+        at_minimum = base * (1 + spread * site.random) + jnp.where(number == last, found.step, 0)
         return jnp.where(sweeps, probes.swept(site, found.suspects, number), at_minimum)
 
     return probes.survey(site, point, jnp.minimum(count, room)), count <= room
