@@ -27,7 +27,7 @@ from cgjax import Status
 from cgjax.core.vectors import Scalar, choose
 from cgjax.descent import lbfgs, scaling, secant
 from cgjax.linesearch import bracket, initial
-from cgjax.minimization import search, smoothing, unblocking
+from cgjax.minimization import line_stepper
 
 Switch = Callable[[Scalar], list[tuple[Any, str, Any]]]  # from "off" to what to replace
 
@@ -51,9 +51,6 @@ def scalar_scaling(before: scaling.Scaling, space: Any, pair: secant.Pair, step:
 
 
 SWITCHES = {
-    "interpolation": replacement(
-        search.SafeguardedSearch, "_may_interpolate", lambda *_: jnp.bool(False)
-    ),
     "diagonal": replacement(scaling.Scaling, "learn", scalar_scaling),
     "pull": constants(scaling, PULL=0),
     "separable pull": constants(scaling, SEPARABLE_PULL=0),
@@ -63,8 +60,7 @@ SWITCHES = {
     "periodic restart": constants(lbfgs, LIFE=10**4),
     "first step": replacement(initial, "_polyak_step", lambda line: initial._unit_length(line)),
     "power law": replacement(bracket, "power_law", lambda a, b: (a.alpha, 0.0)),
-    "smoothing": replacement(smoothing.Smoothing, "_mean", lambda _, old, new: (new, new.norm + 1)),
-    "unblocking": constants(unblocking, BLOCKED_LINES=10**9),
+    "unblocking": constants(line_stepper, BLOCKED_LINES=10**9),
 }
 
 

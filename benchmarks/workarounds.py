@@ -35,11 +35,6 @@ def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-def quartic(x: jax.Array) -> jax.Array:
-    """So easy that the test for success is a large part of the solve."""
-    return jnp.sum((x - 1) ** 2 + (x - 1) ** 4)
-
-
 def bratu(u: jax.Array) -> jax.Array:
     """Bratu's equation on a line, whose conditioning keeps the Krylov solver busy."""
     padded = jnp.pad(u, 1)
@@ -73,11 +68,6 @@ def cases() -> dict[str, Case]:
             starts(100),
         ),
         "short sums": batch,
-        "joint sums": Case(
-            "A quartic, 500,000 unknowns",
-            lambda x0: cgjax.minimize(quartic, x0, memory=0),
-            jnp.zeros(500_000),
-        ),
         "shared lanes": batch,
         "in-place updates": Case(
             "`root` of Bratu, 2,000 unknowns",

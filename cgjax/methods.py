@@ -115,7 +115,7 @@ def _check_part(name: str, part: object, fits: bool, expected: str) -> None:
 CG = Method(
     d.HagerZhang(theta=1.0, eta=0.1, scale_free=True),
     ls.AdaptiveWolfe(),
-    ls.AdaptiveStep(),
+    ls.AdaptiveStep(use_probe=False),
     restart=(d.PeriodicRestart(multiple=6), d.QuadraticRestart()),
     interpolate=True,
 )

@@ -88,7 +88,7 @@ CASES = {
 }
 
 
-# Format 3 kept a mean of the iterates at this size. It is stored only as a pickle, at step 5.
+# Formats 3 and 4 kept a mean of the iterates at this size. It is stored as a pickle, at step 5.
 LARGE = cgjax.solver(
     lambda x: jnp.sum(np.geomspace(1, 100, 1200) * (x - 1) ** 2), memory=0, tol=1e-8
 )

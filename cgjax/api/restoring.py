@@ -97,13 +97,19 @@ def _named(
 def _earlier_names(like: dict[str, Any], version: int, leaves: list[Any]) -> list[str]:
     """What an earlier format called the arrays with which `leaves` begins.
 
-    Some states of format 3 also held a mean of the iterates, which only the shapes reveal.
+    Earlier formats had parts in only some solves, which only the types of the leaves reveal.
     """
-    names = migration.earlier_names(like, version)
-    shapes = dict(zip(names, map(np.shape, leaves), strict=False))
-    if version != 3 or all(shapes[name] == like[name].shape for name in shapes.keys() & like):
-        return names
-    return migration.earlier_names(like, version, with_mean=True)
+
+    def kind(leaf: Any) -> tuple[Any, bool]:
+        return np.shape(leaf), jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+
+    def fits(names: list[str]) -> bool:
+        pairs = zip(names, leaves, strict=False)
+        agree = all(kind(leaf) == kind(like[name]) for name, leaf in pairs if name in like)
+        return agree and len(names) <= len(leaves)
+
+    candidates = list(migration.earlier_names(like, version))
+    return next(filter(fits, candidates), candidates[0])
 
 
 def _upgraded(found: dict[Path, Any], place: Path, like: dict[str, Any]) -> dict[Path, Any]:

@@ -14,7 +14,7 @@ from cgjax.arguments.constraints import read_statements
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
-from cgjax.checkpoints import format_1, storage
+from cgjax.checkpoints import migration, storage
 from cgjax.core.checks import is_traced, refuse_derivatives
 from cgjax.core.layout import Layout
 from cgjax.core.objective import Iterate
@@ -23,7 +23,7 @@ from cgjax.core.problem import ModelWork, Outcome, Problem
 from cgjax.core.result import History, Result
 from cgjax.core.status import Status
 from cgjax.core.trees import Skeleton, is_array, split
-from cgjax.core.vectors import PyTree, Scalar, choose
+from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.minimization import driver, loop
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
@@ -71,6 +71,7 @@ class _Origin(NamedTuple):
 class _Stored(NamedTuple):
     loop: LoopState
     reached: Outcome  # This has true values where those of the loop are estimates.
+    stationarity: Vector  # This shows whether the settings have changed since.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,9 +127,10 @@ class Solver:
         settings = {key: v for key, v in self._keywords.items() if key in SETTINGS_OF_SUCCESS}
         if (origin and origin.inputs[0] is self) or not (is_traced(converged) or converged.any()):
             return state
-        arrays = format_1.upgraded(state.arrays)
-        by_probes = any("-probe-" in name for name in arrays)
-        arrays = {name: jnp.asarray(arrays[name]) for name in arrays if "-iterate-" in name}
+        arrays = migration.upgraded(state.arrays)
+        by_probes = any("-survey-" in name for name in arrays)
+        read = ("loop-iterate-", "stationarity-")
+        arrays = {name: jnp.asarray(arrays[name]) for name in arrays if name.startswith(read)}
         lane, dtype = (0,) * converged.ndim, arrays["loop-iterate-value"].dtype
         x0 = state.skeleton.fill([jnp.asarray(leaf)[lane] for leaf in state.start])
         # Only the stored gradient is tested, so any function with the right dtype can stand in.
@@ -222,7 +224,10 @@ def _is_outdated(
     problem: Problem, algorithm: Algorithm, arrays: dict[str, jax.Array], status: jax.Array
 ) -> jax.Array:
     blocks = range(len(problem.x0))
-    x, g = (tuple(arrays[f"loop-iterate-{name}-{block}"] for block in blocks) for name in "xg")
+    x, g, stationarity = (
+        tuple(arrays[f"{name}-{block}"] for block in blocks)
+        for name in ("loop-iterate-x", "loop-iterate-g", "stationarity")
+    )
     value, norm = arrays["loop-iterate-value"], arrays["loop-iterate-norm"]
     iterate = Iterate(x, g, value, norm, [], jnp.zeros_like(status, bool))
     check: Callable[..., jax.Array] = functools.partial(
@@ -230,13 +235,13 @@ def _is_outdated(
     )
     for _ in range(status.ndim):  # A state from `vmap` has leading axes.
         check = jax.vmap(check)
-    return check(iterate, status)
+    return check(iterate, stationarity, status)
 
 
 def _first_state(problem: Problem, algorithm: Algorithm) -> _Stored:
     parts = Parts.of(problem, algorithm)
     state = loop.init(parts)
-    return _Stored(state, loop.outcome(parts, state))
+    return _Stored(state, loop.outcome(parts, state), state.iterate.g)
 
 
 def _first_arrays(problem: Problem, algorithm: Algorithm) -> dict[str, jax.Array]:
@@ -249,10 +254,12 @@ def _take_steps(
     problem, arrays = refuse_derivatives((problem, arrays), NO_DERIVATIVES)
     template = jax.eval_shape(lambda: _first_state(problem, algorithm))
     parts, before = Parts.of(problem, algorithm), storage.fill_checked(template, arrays)
-    state = driver.take_steps(parts, driver.resumed(parts, before.loop), steps)
+    state = driver.take_steps(parts, driver.resumed(parts, before.loop, before.stationarity), steps)
     reached, passes = loop.with_true_values(parts, state, loop.outcome(parts, state))
     # If the true value of an estimated iterate is too high, the loop will undo that step. Until
     # then, the user is shown the iterate before it.
     shown = {name: getattr(before.reached, name) for name in ("x", "value", "g", "aux")}
     reached = choose(passes, reached, reached._replace(**shown))
-    return storage.by_name(_Stored(state._replace(nfev=reached.nfev, njev=reached.njev), reached))
+    state = state._replace(nfev=reached.nfev, njev=reached.njev)
+    stationarity = parts.geometry.stationarity(state.iterate.x, state.iterate.g)
+    return storage.by_name(_Stored(state, reached, stationarity))

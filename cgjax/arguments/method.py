@@ -21,6 +21,8 @@ FEWEST_PAIRS, MOST_PAIRS = 12, 40
 # It keeps fewer once pairs times unknowns exceed this, as they would then cost more than f does.
 CHEAP_ENTRIES = 40_000
 L_BFGS_UP_TO = 100_000  # With more unknowns the default is CG, which stores only a few vectors.
+# Up to this many unknowns, interpolation saves L-BFGS too few calls to be worth compiling.
+INTERPOLATES_ABOVE = 1000
 BFGS_UP_TO = 10_000  # With this many unknowns, the matrix of BFGS takes 800 MB.
 DENSE_UNKNOWNS = 250  # A fit with more unknowns is matrix-free.
 DENSE_ENTRIES = 20_000_000  # So is one whose Jacobian would have more entries.
@@ -56,10 +58,9 @@ def choose_algorithm(
     memory: Any,
     size: int,
     *,
-    cheap_values: bool = True,
     wolfe_constants: dict[str, float] | None = None,
 ) -> Algorithm:
-    """The algorithm for `size` unknowns. With `cheap_values`, f alone costs less than f and g."""
+    """The algorithm for `size` unknowns."""
     if is_traced(memory):
         raise TypeError(
             "memory sets array shapes, so it cannot be traced. Make it static, as with "
@@ -95,10 +96,9 @@ def choose_algorithm(
             )
         search = dataclasses.replace(search, **wolfe_constants)
     initial_step = chosen.initial_step or getattr(search, "initial_step", linesearch.AdaptiveStep())
-    if chosen is methods.CG and not cheap_values:
-        initial_step = linesearch.AdaptiveStep(use_probe=False)
     descent = _descent(chosen, memory, size)
-    return AlongLines(name_of(chosen), descent, search, initial_step, chosen.interpolate)
+    interpolate = chosen.interpolate and (chosen is not methods.L_BFGS or size > INTERPOLATES_ABOVE)
+    return AlongLines(name_of(chosen), descent, search, initial_step, interpolate)
 
 
 def choose_for_fit(unknowns: int, residuals: int, keywords: Mapping[str, Any]) -> InRegion:

@@ -49,7 +49,6 @@ def prepare_minimum(
         keywords.get("method"),
         options.memory,
         size,
-        cheap_values=functions.jac is not True,
         wolfe_constants=options.wolfe_constants,
     )
     if statements := constraints_argument.read_statements(keywords.get("constraints")):
@@ -177,7 +176,13 @@ def _prepared(
     rows, treedef = jax.tree.flatten(functions.rows)
     shapes, errors = tuple(leaf.shape for leaf in rows), callbacks.Errors()
     presenter = Presenter(
-        functions.layout, functions.aux, name, is_fit, shapes, treedef if rows else None
+        layout=functions.layout,
+        aux=functions.aux,
+        method=name,
+        is_fit=is_fit,
+        rows_shapes=shapes,
+        rows_treedef=treedef if rows else None,
+        evidence=_evidence(problem),
     )
     rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:
@@ -187,3 +192,17 @@ def _prepared(
             traced = callbacks.trace(callback, presenter, rest, shown, errors)
         problem = dataclasses.replace(problem, callback=traced.without_references())
     return Prepared(problem, algorithm, presenter, rest, errors)
+
+
+def _evidence(problem: Problem | RootProblem) -> str:
+    """What a success on this problem has shown."""
+    is_root = isinstance(problem, RootProblem) or problem.is_root
+    subject = "The residual" if is_root else "The gradient"
+    if problem.limits.tol is not None:
+        shown = f"{subject} meets tol."
+    elif isinstance(problem, Problem) and problem.has_value:
+        shown = "x is stationary, and nothing nearby is clearly lower."
+    else:
+        shown = f"{subject} is down to rounding."
+    is_constrained = isinstance(problem, Problem) and problem.constraints is not None
+    return f"The constraints hold. {shown}" if is_constrained else shown

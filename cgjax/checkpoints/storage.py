@@ -1,6 +1,6 @@
 """The form in which states are handed out, and so stored in checkpoints.
 
-A state is a flat dictionary of arrays named by their paths. It reads the same in any checkpoint
+A state is a flat dictionary of arrays, named as in `names.py`. It reads the same in any checkpoint
 library, hides its fields from `optax.tree.get`, and can be migrated name by name.
 """
 
@@ -14,25 +14,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cgjax.checkpoints import format_1, migration
+from cgjax.checkpoints import migration
+from cgjax.checkpoints.names import names_of
 from cgjax.core import presenter, trees
 from cgjax.core.checks import is_traced
 from cgjax.core.vectors import PyTree
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 # A pickle names the module of each class in it, and earlier releases had these under other names.
 sys.modules["cgjax.api.presenting"] = presenter
 sys.modules["cgjax.core.staging"] = trees
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="-")
-
-
 def by_name(tree: PyTree) -> dict[str, jax.Array]:
-    """The leaves of a tree, by their paths."""
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    """The leaves of a tree, by their stored names."""
+    return dict(zip(names_of(tree), jax.tree.leaves(tree), strict=True))
 
 
 def fresh(tree: PyTree) -> dict[str, jax.Array]:
@@ -42,7 +39,7 @@ def fresh(tree: PyTree) -> dict[str, jax.Array]:
 
 def fill(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
     """A tree like `template` with the named leaves."""
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], template)
+    return jax.tree.unflatten(jax.tree.structure(template), [arrays[n] for n in names_of(template)])
 
 
 def fill_checked(template: PyTree, arrays: dict[str, jax.Array]) -> PyTree:
@@ -81,7 +78,7 @@ def current(
     """
     if check_version(version):
         return version, arrays
-    return jnp.maximum(version, FORMAT_VERSION), migration.upgraded(format_1.upgraded(arrays), like)
+    return jnp.maximum(version, FORMAT_VERSION), migration.upgraded_like(arrays, like)
 
 
 @functools.cache

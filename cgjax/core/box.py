@@ -33,6 +33,15 @@ class Box(NamedTuple):
         """A mask of the unknowns that are at a bound, and that −g does not move back inside."""
         return self.blocked(x, blockwise(jnp.negative, g))
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        """g, with each zero at a bound replaced by a tiny slope that leads back inside."""
+
+        def inwards(v: jax.Array, slope: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+            outwards = (v.real >= high.real).astype(v.dtype) - (v.real <= low.real).astype(v.dtype)
+            return jnp.where(slope == 0, float(jnp.finfo(v.dtype).tiny) ** 0.25 * outwards, slope)
+
+        return blockwise(inwards, x, g, *self)
+
     def projected_gradient(self, x: Vector, g: Vector) -> Vector:
         """x − clip(x − g), computed so that a small g is not lost in the rounding of x."""
         return blockwise(lambda v, slope, low, high: clip(slope, v - high, v - low), x, g, *self)

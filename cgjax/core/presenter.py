@@ -31,6 +31,7 @@ class Presenter:
             pair (residuals, aux).
         rows_shapes: The shapes of the arrays that the constraints return.
         rows_treedef: The structure of the tuple of their results.
+        evidence: What a success shows, for `Result.message`.
     """
 
     layout: Layout
@@ -39,6 +40,7 @@ class Presenter:
     is_fit: bool = False
     rows_shapes: tuple[tuple[int, ...], ...] = ()
     rows_treedef: Any = None
+    evidence: str = ""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle of format 1 has no method, and its skeleton is that of aux alone.
@@ -105,6 +107,7 @@ class Presenter:
             carry=carry,
             method=self.method,
             multipliers=result.multipliers and self.rows_treedef.unflatten(result.multipliers),
+            _evidence=self.evidence,
         )
         if self.is_fit:
             return dataclasses.replace(result, fun=aux[0], jac=None, aux=aux[1], cost=result.fun)

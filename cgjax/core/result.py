@@ -79,6 +79,7 @@ class Result:
     nhev: jax.Array | None = None
     multipliers: PyTree = None
     constr_violation: jax.Array | None = None
+    _evidence: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def message(self) -> str:
@@ -87,15 +88,20 @@ class Result:
             return "Not known while tracing. Return the result, and read its message outside."
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         if np.ndim(self.status) == 0:
-            return Status(codes[0]).message
+            return self._message(Status(codes[0]))
         return "\n".join(
-            f"{count} of {counts.sum()}: {Status(code).message}"
+            f"{count} of {counts.sum()}: {self._message(Status(code))}"
             for code, count in zip(codes, counts, strict=True)
         )
 
+    def _message(self, status: Status) -> str:
+        shown = status == Status.CONVERGED and self._evidence
+        return f"{status.message} {shown}" if shown else status.message
+
     def keys(self) -> tuple[str, ...]:
         """The names that `result[name]` takes, as with SciPy's results."""
-        return (*(field.name for field in dataclasses.fields(self)), "message")
+        names = (field.name for field in dataclasses.fields(self))
+        return (*(name for name in names if not name.startswith("_")), "message")
 
     def values(self) -> list[Any]:
         """The value of each key."""

@@ -20,7 +20,6 @@ from cgjax.core.vectors import (
     products,
     scale,
 )
-from cgjax.xla import joint_sums
 from cgjax.xla import sums as short_sums
 
 
@@ -81,23 +80,16 @@ class Space:
         """`value` in the solver's scalar type."""
         return jnp.asarray(value, self.dtype)
 
-    def reduce(
-        self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = (), jointly: bool = False
-    ) -> list[Scalar]:
+    def reduce(self, sums: Sequence[Vector] = (), maxima: Sequence[Vector] = ()) -> list[Scalar]:
         """The sum of each vector in `sums`, then the largest entry of each vector in `maxima`.
 
-        The entries of `maxima` must not be negative. Pass `jointly` inside a conditional, to take
-        all in one sweep that stores no terms (`xla/joint_sums.py`).
+        The entries of `maxima` must not be negative.
         """
         kinds = [_SUM] * len(sums) + [_MAX] * len(maxima)
         per_block = []
         for axes, *blocks in zip(self.split_axes, *sums, *maxima, strict=True):
-            blocks = [block.astype(self.dtype) for block in blocks]
-            if jointly and joint_sums.suits(blocks):
-                parts = joint_sums.reduce([kind.of_two for kind in kinds], blocks)
-            else:
-                parts = [kind.of_block(block) for kind, block in zip(kinds, blocks, strict=True)]
-            local = zip(kinds, parts, strict=True)
+            pairs = zip(kinds, blocks, strict=True)
+            local = [(kind, kind.of_block(block.astype(self.dtype))) for kind, block in pairs]
             per_block.append([kind.across_devices(v, axes) if axes else v for kind, v in local])
         columns = zip(kinds, *per_block, strict=True)
         return [functools.reduce(kind.of_two, parts) for kind, *parts in columns]

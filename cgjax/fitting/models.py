@@ -241,7 +241,6 @@ def _path(
         one,
         sensitivity,
         no,
-        jnp.inf * one,
     )
 
 

@@ -58,6 +58,14 @@ class Continuation:
     def estimates(self) -> bool:
         return True
 
+    @property
+    def asks_for_values(self) -> bool:
+        return self.stepper_for(self.problem).asks_for_values
+
+    @property
+    def reports_blocks(self) -> bool:
+        return self.stepper_for(self.problem).reports_blocks
+
     def init(self, x: Vector) -> StageState:
         # The first evaluation brings this down to a factor that suits the slopes.
         factor = self.problem.space.scalar(1 / self.problem.space.eps**2)

@@ -75,7 +75,7 @@ class Unconstrained(NamedTuple):
 
 
 def _one_pass(parts: Parts, state: LoopState) -> LoopState:
-    evaluation = parts.problem.objective.warmed(state.iterate.aux).evaluate(state.point)
+    evaluation = loop.evaluate(parts, state)
     return with_few_kernels(functools.partial(loop.advance, parts), state, evaluation)
 
 
@@ -142,28 +142,42 @@ def take_steps(parts: Parts, state: LoopState, count: Scalar) -> LoopState:
     return jax.lax.while_loop(unfinished, one_pass, state)
 
 
-# A recomputed norm of the gradient that differs from the stored one by more than this fraction
+# A recomputed gradient that differs from the stored one by more than this fraction
 # shows that the settings have changed. A smaller difference may be rounding.
-SAME_NORM = 1e-3
+SAME_GRADIENT = 1e-3
 
 
-def is_outdated(parts: Parts, iterate: Iterate, status: Scalar) -> Scalar:
-    """Whether the iterate or its success was found under other bounds, `l1` weights or `tol`."""
+def is_outdated(parts: Parts, iterate: Iterate, stationarity: Vector, status: Scalar) -> Scalar:
+    """Whether the iterate or its success was found under other bounds, `l1` weights or `tol`.
+
+    `stationarity` is that of the iterate under the old settings, or NaN where it is not known. It
+    is compared entry by entry, as a stiff unknown can hide a change to a soft one in the norm.
+    """
     norm, tolerance = parts.tolerance.norm(iterate.x, iterate.g), parts.tolerance
-    outdated = _is_outside(parts, iterate.x) | (abs(norm - iterate.norm) > SAME_NORM * norm)
+    present = parts.geometry.stationarity(iterate.x, iterate.g)
+    (changes,) = parts.problem.space.reduce([vectors.blockwise(_differs, present, stationarity)])
+    outdated = _is_outside(parts, iterate.x) | _differs(norm, iterate.norm) | (changes > 0)
     if parts.problem.limits.tol is None:
         return outdated
     met = tolerance.is_met(iterate.norm, iterate.value)
     return outdated | ((status == Status.CONVERGED.value) & ~met)
 
 
-def resumed(parts: Parts, state: LoopState) -> LoopState:
+def _differs(new: jax.Array, old: jax.Array) -> jax.Array:
+    return abs(new - old) > SAME_GRADIENT * abs(new)
+
+
+def resumed(parts: Parts, state: LoopState, stationarity: Vector) -> LoopState:
     """The state or, if it is outdated, a new solve from its iterate that keeps the counts."""
-    outdated = is_outdated(parts, state.iterate, state.status)
+    outdated = is_outdated(parts, state.iterate, stationarity, state.status)
     outdated |= _is_outside(parts, state.point) | _is_outside(parts, state.records.best_x)
     from_iterate = dataclasses.replace(parts.problem, x0=state.iterate.x)
     fresh = loop.init(Parts.of(from_iterate, parts.algorithm))
     fresh = fresh._replace(nit=state.nit, nfev=state.nfev, njev=state.njev, history=state.history)
+    if not parts.stepper.estimates:
+        # Another method may have left an estimate, which this one would take for true.
+        refreshing = state._replace(point=state.iterate.x, phase=jnp.int32(Phase.REFRESH))
+        state = choose(state.iterate.estimated, refreshing, state)
     return choose(outdated & (state.njev > 0), fresh, state)
 
 

@@ -22,7 +22,6 @@ class Proposal(NamedTuple):
         offered: Whether the pass proposes anything at all.
         is_step: Whether a step leads to the point. If not, the point is the start or an earlier
             point that the solve returns to or evaluates again.
-        finite: Whether the evaluation of the pass is finite.
         noise: The error of f near the iterate.
         claim: For an estimate, a value that its true value is expected not to exceed. The gate's
             reference falls to it, so the estimate is held to it when evaluated.
@@ -34,7 +33,6 @@ class Proposal(NamedTuple):
     iterate: Iterate
     offered: Scalar
     is_step: Scalar
-    finite: Scalar
     noise: Scalar
     claim: Scalar
     exempt: Scalar
@@ -75,12 +73,14 @@ class Gate(NamedTuple):
             self.reference + noise, jnp.where(iterate.estimated, -jnp.inf, iterate.value)
         )
 
-    def judge(self, iterate: Iterate, seen: Iterate, proposal: Proposal) -> tuple["Gate", Move]:
+    def judge(
+        self, iterate: Iterate, seen: Iterate, is_finite: Scalar, proposal: Proposal
+    ) -> tuple["Gate", Move]:
         """Test a proposal to replace `iterate`. `seen` is the evaluation that it rests on."""
         new = proposal.iterate
         # Without f the values are NaN, and never too high.
         too_high = ~new.estimated & (new.value > self.ceiling(iterate, proposal.noise))
-        kept = proposal.offered & proposal.finite & (proposal.exempt | ~too_high)
+        kept = proposal.offered & is_finite & (proposal.exempt | ~too_high)
         lowest = jnp.where(new.estimated, proposal.claim, seen.value)
         # Only an exempt point is kept although too high, and later points are compared with it.
         reference = jnp.where(too_high, seen.value, jnp.fmin(self.reference, lowest))

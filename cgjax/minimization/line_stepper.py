@@ -11,7 +11,7 @@ from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
-from cgjax.descent.protocol import Descent, Direction, Step
+from cgjax.descent.protocol import Descent, Step
 from cgjax.geometry import geometry_of
 from cgjax.geometry.protocol import Geometry
 from cgjax.linesearch.interpolation import rounding
@@ -19,16 +19,30 @@ from cgjax.linesearch.protocol import Trial
 from cgjax.minimization.algorithm import AlongLines
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.scheduler import restart_is_scaled
-from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search, size_of
+from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
-from cgjax.minimization.unblocking import NewtonState, Stage, Unblocker
-from cgjax.termination.protocol import StepSummary
-from cgjax.termination.success import GradientTolerance
+from cgjax.termination.tolerance import GradientTolerance
 from cgjax.xla.one_kernel.branches import if_needed
 
 # A fall in f says something about curvature only if it exceeds this many roundings of f.
 RELIABLE_FALL = 1e3
+# The stepper reports that it is blocked after this many blocked lines in a row.
+BLOCKED_LINES = 2
+
+
+class Blocks(NamedTuple):
+    """The number of blocked lines in a row (see `Search.blocked`), and the last step's length."""
+
+    lines: Scalar
+    length: Scalar
+
+    def after(self, search: Search) -> "Blocks":
+        """The count after this line has ended in a step. It begins again once it is reported."""
+        length = search.last.alpha * jnp.sqrt(search.line.d_d)
+        # Steps that get longer are not closing in on the edge.
+        before = jnp.where((length > self.length) | (self.lines >= BLOCKED_LINES), 0, self.lines)
+        return Blocks(jnp.where(search.blocked, before + 1, 0), length)
 
 
 class LineState(NamedTuple):
@@ -37,15 +51,15 @@ class LineState(NamedTuple):
     Attributes:
         search: The present line and its search.
         descent: The state of the method of descent.
-        newton: The state of the `Unblocker`, or None if there is none.
         landing: Whether a trial was just accepted, but the end of the step has yet to be evaluated
             because a projection or an optax loop chooses it.
+        blocks: How the last lines were blocked, or None if the stepper does not report that.
     """
 
     search: Search
     descent: PyTree
-    newton: NewtonState | None
     landing: Scalar
+    blocks: Blocks | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +69,6 @@ class LineStepper:
     A step ends at an accepted trial, at the minimiser of a parabola, or at a projection.
 
     Attributes:
-        unblocker: The source of Newton's direction at the edge of the domain, if the solve has one.
         projects: Whether an accepted trial is followed by a projection.
         ends_elsewhere: Whether a projection or an optax loop may move x off the accepted trial.
     """
@@ -65,7 +78,6 @@ class LineStepper:
     tolerance: GradientTolerance
     descent: Descent
     search: SafeguardedSearch
-    unblocker: Unblocker | None
     projects: bool
     ends_elsewhere: bool
 
@@ -78,36 +90,45 @@ class LineStepper:
         search = SafeguardedSearch(
             problem, geometry, algorithm.search, algorithm.initial_step, interpolates
         )
-        ends_elsewhere = algorithm.projects or problem.settings.external_steps
-        unblocks = search.follows_gate and not ends_elsewhere and Unblocker.suits(problem)
         return cls(
-            problem,
-            geometry,
-            GradientTolerance(problem, geometry),
-            algorithm.descent,
-            search,
-            Unblocker(problem, geometry) if unblocks else None,
-            algorithm.projects,
-            ends_elsewhere,
+            problem=problem,
+            geometry=geometry,
+            tolerance=GradientTolerance(problem, geometry),
+            descent=algorithm.descent,
+            search=search,
+            projects=algorithm.projects,
+            ends_elsewhere=algorithm.projects or problem.settings.external_steps,
         )
 
     @property
     def estimates(self) -> bool:
         return self.search.interpolate
 
+    @property
+    def asks_for_values(self) -> bool:
+        return self.search.asks_for_values
+
+    @property
+    def reports_blocks(self) -> bool:
+        """Whether Newton's direction could help at an edge. A preconditioner already gives that."""
+        is_plain = self.problem.objective.precondition is None and self.problem.space.size > 1
+        return is_plain and self.search.follows_gate and not self.ends_elsewhere
+
     def init(self, x: Vector) -> LineState:
-        preconditioned = self.problem.objective.precondition is not None
-        descent = self.descent.init(self.problem.space, x, preconditioned)
-        newton = None if self.unblocker is None else self.unblocker.init(x)
-        return LineState(self.search.init(x), descent, newton, jnp.asarray(False))
+        space, preconditioned = self.problem.space, self.problem.objective.precondition is not None
+        return LineState(
+            search=self.search.init(x),
+            descent=self.descent.init(space, x, preconditioned),
+            landing=jnp.bool(False),
+            blocks=Blocks(jnp.int32(0), space.scalar(0)) if self.reports_blocks else None,
+        )
 
     def noise(self, own: LineState) -> Scalar:
         return own.search.noise.allowance
 
     def propose(self, state: LoopState, seen: Iterate) -> tuple[LineState, Proposal]:
         own, trial = state.stepper, self._trial(state, seen)
-        searching = Phase.SEARCH.of(state) & (own.newton is None or ~own.newton.solving)
-        search, acceptance = self.search.step(own.search, trial, searching, state)
+        search, acceptance = self.search.step(own.search, trial, Phase.SEARCH.of(state), state)
         end_pending = acceptance.accepted & self.ends_elsewhere
         if self.projects:
             # A trial that already meets `tol` is taken as it is, without the projection.
@@ -118,7 +139,6 @@ class LineStepper:
             self._end_of_step(state.iterate, seen, search, acceptance),
             offered=offered,
             is_step=offered,
-            finite=trial.slope < jnp.inf,
             noise=self.noise(own),
             claim=jnp.minimum(seen.value, state.iterate.value),
             exempt=jnp.asarray(not self.search.follows_gate or self.ends_elsewhere),
@@ -134,69 +154,42 @@ class LineStepper:
             lambda: self.descent.update(problem.space, own.descent, step),
             (own.descent, own.search.direction),
         )
-        newton, direction, begins = self._with_newton(state, seen, move, direction)
-        # A value-only call for the first trial is wasted if the solve is about to end.
-        may_call = begins & (state.status == Status.RUNNING.value)
+        # A call for the first trial is wasted if the solve is about to end.
+        may_call = state.status == Status.RUNNING.value
         may_call &= ~self.tolerance.is_met(new.norm, new.value)
-        may_call &= (state.nit < problem.limits.maxiter) & problem.limits.has_room_for(
-            state.calls, 4
-        )
-        begun, calls = self.search.begin(own.search, new, direction, state.nit, may_call)
+        may_call &= state.nit < problem.limits.maxiter
+        may_call &= problem.limits.has_room_for(state.calls, 4)
+        begun = self.search.begin(own.search, new, direction, state.nit, may_call)
         # If no line begins, `begun.d` is the old direction, so d needs no select.
-        search = choose(begins, begun, own.search._replace(d=begun.d))
+        search = choose(move.arrived, begun, own.search._replace(d=begun.d))
+        if self.asks_for_values:
+            search = choose(Phase.VALUE.of(state), self.search.given(search, seen.value), search)
         search = search.after_refusal(move.refused, Phase.SEARCH.of(state))
 
-        last = search.last
-        summary = StepSummary(
-            alpha=last.alpha,
-            length=last.alpha * jnp.sqrt(own.search.line.d_d),
-            quadratic=last.quadratic_steps > 0,
-            curvature=(last.end_slope - last.slope) / (last.alpha * own.search.line.d_d),
-            next_length=search.alpha * jnp.sqrt(search.line.d_d),
+        blocks = own.blocks and choose(move.arrived, own.blocks.after(own.search), own.blocks)
+        report = Report(
+            phase=first_of(
+                (self.ends_elsewhere and own.landing, Phase.STEP_END),
+                (False if search.awaits_value is None else search.awaits_value, Phase.VALUE),
+                otherwise=Phase.SEARCH,
+            ),
+            failed=search.failed,
+            fresh=search.steepest,
+            last_alpha=own.search.last.alpha,
+            next_step=search.alpha * jnp.sqrt(search.line.d_d),
+            noise=search.noise.allowance,
+            blocked=jnp.bool(False) if blocks is None else blocks.lines >= BLOCKED_LINES,
         )
-        phase = first_of((own.landing, Phase.STEP_END), otherwise=Phase.SEARCH)
-        report = Report(phase, search.failed, search.steepest, calls, summary)
-        return LineState(search, descent, newton, own.landing), report
+        return own._replace(search=search, descent=descent, blocks=blocks), report
 
     def point(self, state: LoopState, seen: Iterate) -> Vector:
         x, search, space = state.iterate.x, state.stepper.search, self.problem.space
         point = self.search.point(x, search.d, search.alpha)
-        if self.unblocker is not None:
-            newton = state.stepper.newton
-            point = choose(newton.solving, self.unblocker.point(newton, x), point)
         if not self.projects:
             return point
         # x is projected onto the hyperplane through the accepted trial that is normal to g there.
         distance = space.dot(seen.g, vectors.subtract(x, seen.x)) / space.dot(seen.g, seen.g)
         return choose(Phase.STEP_END.of(state), vectors.add_scaled(x, -distance, seen.g), point)
-
-    def _with_newton(
-        self, state: LoopState, seen: Iterate, move: Move, direction: Direction
-    ) -> tuple[NewtonState | None, Direction, Scalar]:
-        """Newton's direction in place of the method's, if it is due, and whether a line begins."""
-        if self.unblocker is None:
-            return None, direction, move.arrived
-        own = state.stepper
-        at_work = own.search.blocked | (own.newton.blocked > 0)
-        at_work |= own.newton.stage != Stage.DESCENT.value
-        unblocked = functools.partial(self._unblocked, state, seen, move, direction)
-        return if_needed(at_work, unblocked, (own.newton, direction, move.arrived))
-
-    def _unblocked(
-        self, state: LoopState, seen: Iterate, move: Move, direction: Direction
-    ) -> tuple[NewtonState | None, Direction, Scalar]:
-        assert self.unblocker is not None
-        search, newton, iterate = state.stepper.search, state.stepper.newton, state.iterate
-        size = size_of(self.problem, self.geometry, iterate.x, search.line.x_max)
-        noise = search.noise.allowance
-        differenced = Phase.SEARCH.of(state) & newton.solving
-        solved, found = self.unblocker.on_difference(newton, iterate, seen, noise, size)
-        length = search.last.alpha * jnp.sqrt(search.line.d_d)
-        arrived = self.unblocker.on_arrival(newton, iterate, search.blocked, length, size)
-        newton = choose(move.arrived, arrived, choose(differenced, solved, newton))
-        is_newton = newton.stage == Stage.NEWTON.value
-        found = found._replace(d=choose(differenced, found.d, search.d))
-        return newton, choose(is_newton, found, direction), move.arrived | (differenced & is_newton)
 
     def _slope(self, x: Vector, search: Search, seen: Iterate) -> Scalar:
         """φ′(α) at the evaluation `seen`, on the line from x."""
@@ -250,7 +243,8 @@ class LineStepper:
         reliable = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
         return Step(
             taken=move.stepped,
-            restart=Phase.RESTART.of(state) | Phase.BEST.of(state),
+            restart=Phase.RESTART.of(state)
+            | (Phase.BEST.of(state) & (state.schedule.failures > 0)),
             g=new.g,
             gprev=transport(old.g),
             d=transport(d),

@@ -1,9 +1,12 @@
 """The flat loop: each pass takes one evaluation and works out where to make the next.
 
 The stepper proposes a point, and the gate (`gate.py`) decides whether it becomes the iterate. The
-scheduler then decides what to evaluate next, and reports success only if the iterate passes the
-test in `termination/success.py`. Whatever the stepper does can therefore change how fast a solve
-is, but not whether its answer is right.
+scheduler then decides what to evaluate next, and reports success only if the iterate meets `tol`
+or has a certificate. Whatever the stepper does can therefore change how fast a solve is, but not
+whether its answer is right.
+
+A pass calls none of the user's functions, apart from a preconditioner, a callback and the model of
+a trust region. It only says what it wants, and `evaluate` answers.
 
 A pass leaves the result of an ended solve as it is. So a lane (one solve in a `vmap` batch) that
 has finished can go on making passes with the others.
@@ -26,22 +29,45 @@ from cgjax.minimization.stepper import Report
 from cgjax.termination.failure import diagnose
 
 
+def evaluate(parts: Parts, state: LoopState) -> Evaluation:
+    """The evaluation that the state asks for. Where that is f alone, the rest is the iterate's."""
+    objective, space = parts.problem.objective.warmed(state.iterate.aux), parts.problem.space
+    if not parts.stepper.asks_for_values or objective.value is None:
+        return objective.evaluate(state.point)
+
+    def in_full(_: Evaluation) -> Evaluation:
+        value, g, aux = objective.evaluate(state.point)
+        return Evaluation(space.scalar(value), g, aux)
+
+    def value_alone(rest: Evaluation) -> Evaluation:
+        return rest._replace(value=space.scalar(objective.value_at(state.point)))
+
+    known = Evaluation(state.iterate.value, state.iterate.g, state.iterate.aux)
+    wants_value = Phase.VALUE.of(state)
+    return update_if(wants_value, value_alone, update_if(~wants_value, in_full, known))
+
+
 def advance(parts: Parts, state: LoopState, evaluation: Evaluation) -> LoopState:
     """One pass: the state that follows from the evaluation at `state.point`."""
+    if not parts.stepper.estimates:
+        # XLA cannot fold what a loop carries, so it is shown that this never changes.
+        state = state._replace(iterate=state.iterate._replace(estimated=jnp.bool(False)))
     old, seen = state.iterate, _as_iterate(parts, state, evaluation)
+    is_finite = _is_finite(parts, state, seen)
     state = _count_call(parts, state)
 
     stepper, proposal = parts.stepper.propose(state, seen)
     proposal = _with_reevaluation(state, proposal)
-    gate, move = state.gate.judge(old, seen, proposal)
-    state = _apply_move(parts, state._replace(stepper=stepper, gate=gate), seen, proposal, move)
+    gate, move = state.gate.judge(old, seen, is_finite, proposal)
+    state = state._replace(stepper=stepper, gate=gate)
+    state = _apply_move(parts, state, seen, is_finite, proposal, move)
 
     stepper, report = parts.stepper.update(old, state, seen, move)
     state = _count_extra_calls(parts, state._replace(stepper=stepper), report)
     state = _observe(parts, state, move, report)
 
-    state = parts.scheduler.update(old, state, seen, move, report, parts.stepper.noise(stepper))
-    point = parts.scheduler.point(state, parts.stepper.point(state, seen))
+    state = parts.scheduler.update(old, state, seen, move, report)
+    point = choose(state.phase == report.phase, parts.stepper.point(state, seen), state.point)
     return manual_axes.vary(state._replace(point=point), parts.problem.space.separate_axes)
 
 
@@ -53,10 +79,12 @@ def init(parts: Parts) -> LoopState:
     state = LoopState(
         point=x,
         phase=jnp.int32(Phase.RESTART),
-        iterate=Iterate(x, vectors.zeros_like(x), zero, zero, aux, jnp.asarray(False)),
+        iterate=Iterate(
+            x=x, g=vectors.zeros_like(x), value=zero, norm=zero, aux=aux, estimated=jnp.bool(False)
+        ),
         gate=Gate.open(space),
         stepper=parts.stepper.init(x),
-        schedule=parts.scheduler.init(),
+        schedule=parts.scheduler.init(x),
         records=Records.empty(space, x),
         status=jnp.int32(Status.RUNNING),
         nit=count,
@@ -79,7 +107,7 @@ def begun_again(parts: Parts, state: LoopState, x: Vector, remember: Scalar | bo
         phase=first_of((remember, Phase.REFRESH), otherwise=Phase.RESTART),
         iterate=state.iterate._replace(estimated=jnp.asarray(False)),
         gate=Gate.open(space),
-        schedule=parts.scheduler.init(),
+        schedule=parts.scheduler.init(x),
         records=records,
         status=jnp.int32(Status.RUNNING),
     )
@@ -123,16 +151,25 @@ def _as_iterate(parts: Parts, state: LoopState, evaluation: Evaluation) -> Itera
     return Iterate(state.point, g, value, norm, aux, jnp.asarray(False))
 
 
+def _is_finite(parts: Parts, state: LoopState, seen: Iterate) -> Scalar:
+    """Whether the evaluation is finite. One at a start that is not finite never counts as such."""
+    is_finite = jnp.isfinite(parts.problem.space.max_norm(seen.g))
+    is_finite &= not parts.problem.has_value or jnp.isfinite(seen.value)
+    return is_finite & (state.records.x0_max < jnp.inf)
+
+
 def _count_call(parts: Parts, state: LoopState) -> LoopState:
     """Count the pass's evaluation, unless the solve has ended."""
-    call = (~Phase.DONE.of(state)).astype(jnp.int32)
-    nfev = state.nfev + call if parts.problem.has_value else state.nfev
-    return state._replace(nfev=nfev, njev=state.njev + call)
+    call = has_gradient = ~Phase.DONE.of(state)
+    # Where f comes only together with its gradient, a call for the value computes both.
+    if parts.stepper.asks_for_values and parts.problem.objective.value is not None:
+        has_gradient &= ~Phase.VALUE.of(state)
+    nfev = state.nfev + call.astype(jnp.int32) if parts.problem.has_value else state.nfev
+    return state._replace(nfev=nfev, njev=state.njev + has_gradient.astype(jnp.int32))
 
 
 def _count_extra_calls(parts: Parts, state: LoopState, report: Report) -> LoopState:
-    """Count the stepper's value-only calls."""
-    # Where f comes only together with its gradient, a value-only call computes both.
+    """Count the calls that the model of a trust region has made."""
     joint = parts.problem.objective.value is None
     njev = state.njev + report.extra_calls if joint else state.njev
     return state._replace(nfev=state.nfev + report.extra_calls, njev=njev)
@@ -143,16 +180,17 @@ def _with_reevaluation(state: LoopState, proposal: Proposal) -> Proposal:
     chosen = Phase.RESTART.of(state) | Phase.REFRESH.of(state) | Phase.BEST.of(state)
     # Of these points, only an estimated iterate has a value that the gate has yet to test.
     trusted = Phase.BEST.of(state) | ~state.iterate.estimated
-    return proposal._replace(
-        offered=proposal.offered | chosen,
-        exempt=jnp.where(chosen, trusted, proposal.exempt),
-        # A start that is not finite is refused, even if f is finite there.
-        finite=proposal.finite & (state.records.x0_max < jnp.inf),
-    )
+    exempt = jnp.where(chosen, trusted, proposal.exempt)
+    return proposal._replace(offered=proposal.offered | chosen, exempt=exempt)
 
 
 def _apply_move(
-    parts: Parts, state: LoopState, seen: Iterate, proposal: Proposal, move: Move
+    parts: Parts,
+    state: LoopState,
+    seen: Iterate,
+    is_finite: Scalar,
+    proposal: Proposal,
+    move: Move,
 ) -> LoopState:
     """The state with the iterate that the gate has decided on, and the evaluation recorded."""
     problem, records = parts.problem, state.records
@@ -164,7 +202,7 @@ def _apply_move(
         # An estimate comes with the norm of the trial that it was made from.
         iterate = iterate._replace(norm=parts.tolerance.norm(iterate.x, iterate.g))
 
-    valid = ~Phase.DONE.of(state) & proposal.finite
+    valid = is_finite & ~(Phase.DONE.of(state) | Phase.VALUE.of(state))
     merit = jnp.where(valid, seen.merit(problem.has_value), jnp.nan)
     noise = jnp.fmax(proposal.noise, least_noise(problem.space.eps, merit))
     kept_as_seen = move.arrived & ~proposal.iterate.estimated
@@ -175,22 +213,22 @@ def _apply_move(
 
 def _current_outcome(parts: Parts, state: LoopState) -> Outcome:
     x, g, value, _, aux, _ = state.iterate
-    counts = state.nit, state.nfev, state.njev
     return Outcome(
-        x,
-        value,
-        parts.geometry.report(x, g),
-        aux,
-        state.status,
-        *counts,
-        None,
-        parts.model_work(state),
+        x=x,
+        value=value,
+        g=parts.geometry.report(x, g),
+        aux=aux,
+        status=state.status,
+        nit=state.nit,
+        nfev=state.nfev,
+        njev=state.njev,
+        work=parts.model_work(state),
     )
 
 
 def _observe(parts: Parts, state: LoopState, move: Move, report: Report) -> LoopState:
     """Write the history and run the callback, which may stop the solve."""
-    entry = History(state.iterate.value, state.iterate.norm, report.step.alpha)
+    entry = History(state.iterate.value, state.iterate.norm, report.last_alpha)
     written = move.arrived | (state.records.best_merit == jnp.inf)
     history = observers.record(state.history, state.nit, entry, written, move.stepped)
     shown, show = _current_outcome(parts, state), move.stepped

@@ -14,8 +14,7 @@ from cgjax.core.vectors import Operator, Scalar, Vector, choose, magnitudes
 from cgjax.geometry.protocol import Geometry
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.linalg.sampling import random_vector
-from cgjax.minimization.unblocking import FORCING
-from cgjax.termination.precision import TINY_STEP
+from cgjax.minimization.asking import TINY_STEP
 from cgjax.trust_region import bounded, steihaug
 from cgjax.trust_region.protocol import Path, Plan, Request
 from cgjax.trust_region.steihaug import Steihaug
@@ -53,21 +52,20 @@ class NewtonCG:
         radius = jnp.where(request.radius > 0, request.radius, reach)
         precondition = problem.objective.warmed(at.aux).preconditioner_at(at.x)
         forcing = steihaug.forcing(space, at.norm, request.peak_norm)
-        # Short or inexact steps turn towards steepest descent, and so jam against the edge of the
-        # domain. Newton's own direction points at the minimum (see `unblocking.py`).
-        radius, forcing = choose(
-            request.blocked,
-            (jnp.maximum(radius, reach), jnp.minimum(forcing, FORCING)),
-            (radius, forcing),
-        )
         # An iterate that meets `tol` needs no step.
         pull = choose(request.meets_tol, vectors.zeros_like(g), g)
         subproblem = Steihaug(problem, pull, multiply, precondition, None, radius, forcing)
         step, curvature, products, _ = bounded.solve(problem, subproblem, at.x, g, face.restrict)[0]
-        sensitivity, no = space.dot(magnitudes(g), magnitudes(extent)), jnp.asarray(False)
-        slope, length, one = space.dot(g, step), space.length(step), space.scalar(1)
         path = Path(
-            step, None, slope, curvature, length, radius, one, sensitivity, no, jnp.inf * one
+            step=step,
+            bend=None,
+            slope=space.dot(g, step),
+            curvature=curvature,
+            length=space.length(step),
+            radius=radius,
+            first_alpha=space.scalar(1),
+            sensitivity=space.dot(magnitudes(g), magnitudes(extent)),
+            leaves_saddle=jnp.bool(False),
         )
 
         def away_from_saddle(carry: tuple[Path, Scalar]) -> tuple[Path, Scalar]:
@@ -79,27 +77,25 @@ class NewtonCG:
                 space, lambda v: face.restrict(multiply(v)), start, limit
             )
             step = vectors.scale(jnp.where(space.dot(g, d) > 0, -reach, reach), d)
-            away = Path(
-                step,
-                None,
-                space.dot(g, step),
-                bend * reach**2,
-                reach,
-                reach,
-                one,
-                sensitivity,
-                ~no,
-                jnp.inf * one,
+            away = path._replace(
+                step=step,
+                slope=space.dot(g, step),
+                curvature=bend * reach**2,
+                length=reach,
+                radius=reach,
+                leaves_saddle=jnp.bool(True),
             )
             found = -away.curvature > SADDLE_MARGIN * (space.length(g) * reach + request.noise)
             return choose(found, away, path), products + more
 
-        ending = path.forecast(one) <= request.noise
-        ending |= length <= TINY_STEP * space.resolution * request.size
+        ending = path.forecast(path.first_alpha) <= request.noise
+        ending |= path.length <= TINY_STEP * space.resolution * request.size
         path, products = update_if(
             ending & (request.left_saddle | ~memory), away_from_saddle, (path, products)
         )
-        return Plan(path, ending, products)
+        # f runs once to linearise its gradient, and once for a manifold's own curvature.
+        calls = (problem.objective.hessp is None) + (problem.manifolds is not None)
+        return Plan(path, ending, products, calls)
 
 
 def _euclidean_hessian(problem: Problem, aux: Any, x: Vector) -> Operator:

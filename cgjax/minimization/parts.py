@@ -10,10 +10,13 @@ from cgjax.minimization.continuation import Continuation
 from cgjax.minimization.line_stepper import LineStepper
 from cgjax.minimization.region_stepper import RegionStepper
 from cgjax.minimization.scheduler import Scheduler
-from cgjax.minimization.smoothing import Smoothing
 from cgjax.minimization.state import LoopState
 from cgjax.minimization.stepper import Stepper
-from cgjax.termination.success import GradientTolerance, SuccessGate
+from cgjax.termination.certificate import Certificate
+from cgjax.termination.tolerance import GradientTolerance
+
+# With `tol`, a larger solve is not helped away from the edge of the domain, to save two vectors.
+UNBLOCKED_UP_TO = 10_000
 
 
 class Parts(NamedTuple):
@@ -30,18 +33,25 @@ class Parts(NamedTuple):
     def of(cls, problem: Problem, algorithm: Algorithm) -> "Parts":
         """The parts that run the algorithm on the problem. They are chosen at trace time."""
         geometry = geometry_of(problem)
-        success = SuccessGate.of(problem, geometry)
-        scheduler = Scheduler(problem, geometry, success)
+        tolerance = GradientTolerance(problem, geometry)
+        stepper: Stepper
         if isinstance(algorithm, InRegion):
-            in_region = RegionStepper(problem, geometry, success.tolerance, algorithm.model)
-            return cls(problem, algorithm, geometry, success.tolerance, in_region, scheduler)
-        along_lines = LineStepper.of(problem, algorithm)
-        stepper: Stepper = along_lines
-        if problem.l1 is not None and along_lines.search.follows_gate:
-            stepper = Continuation(problem, lambda stage: LineStepper.of(stage, algorithm))
-        elif Smoothing.suits(along_lines):
-            stepper = Smoothing(along_lines)
-        return cls(problem, algorithm, geometry, success.tolerance, stepper, scheduler)
+            stepper = RegionStepper(problem, geometry, tolerance, algorithm.model)
+        else:
+            stepper = along_lines = LineStepper.of(problem, algorithm)
+            if problem.l1 is not None and along_lines.search.follows_gate:
+                stepper = Continuation(problem, lambda stage: LineStepper.of(stage, algorithm))
+        judges = problem.limits.tol is None or problem.settings.always_probes
+        unblocks = stepper.reports_blocks and problem.space.size <= UNBLOCKED_UP_TO
+        certificate = Certificate(problem, geometry, judges) if judges or unblocks else None
+        return cls(
+            problem=problem,
+            algorithm=algorithm,
+            geometry=geometry,
+            tolerance=tolerance,
+            stepper=stepper,
+            scheduler=Scheduler(problem, tolerance, certificate),
+        )
 
     def model_work(self, state: LoopState) -> ModelWork | None:
         """What the models of a trust region have cost, or None for a solve along lines."""

@@ -20,12 +20,11 @@ from cgjax.linesearch.interpolation import End, cubic
 from cgjax.linesearch.noise import Noise, is_beyond_edge
 from cgjax.linesearch.protocol import Line
 from cgjax.minimization.gate import Move, Proposal
+from cgjax.minimization.line_stepper import BLOCKED_LINES
 from cgjax.minimization.search import DEFAULT_MAX_TRIALS, size_of
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
-from cgjax.minimization.unblocking import BLOCKED_LINES
-from cgjax.termination.protocol import StepSummary
-from cgjax.termination.success import GradientTolerance
+from cgjax.termination.tolerance import GradientTolerance
 from cgjax.trust_region import region
 from cgjax.trust_region.protocol import Model, Path, Request
 
@@ -58,7 +57,6 @@ class RegionState(NamedTuple):
         blocked: The number of paths in a row before this one that met the edge.
         fresh: Whether no step has been taken since the last restart.
         noise: The noise in f, as measured from the trials.
-        last: The last step that was taken.
         work: What the models have cost so far.
     """
 
@@ -74,7 +72,6 @@ class RegionState(NamedTuple):
     blocked: Scalar
     fresh: Scalar
     noise: Noise
-    last: StepSummary
     work: ModelWork
 
 
@@ -86,16 +83,40 @@ class RegionStepper:
     geometry: Geometry
     tolerance: GradientTolerance
     model: Model
-    estimates = False
+    estimates = asks_for_values = False
+
+    @property
+    def reports_blocks(self) -> bool:
+        return self.model.leaves_edges
 
     def init(self, x: Vector) -> RegionState:
         zero, one = map(self.problem.space.scalar, (0, 1))
         zeros, count, no = vectors.zeros_like(x), jnp.int32(0), jnp.asarray(False)
-        path = Path._make((zeros, zeros if self.model.bends else None, *[zero] * 6, no, zero))
-        memory, last = self.model.init(self.problem, x), StepSummary(zero, zero, zero, no, zero, no)
-        noise, work = Noise.unknown(zero), ModelWork(count, count)
+        path = Path(
+            step=zeros,
+            bend=zeros if self.model.bends else None,
+            slope=zero,
+            curvature=zero,
+            length=zero,
+            radius=zero,
+            first_alpha=zero,
+            sensitivity=zero,
+            leaves_saddle=no,
+        )
         return RegionState(
-            path, memory, zero, count, count, one, zero, no, no, count, no, noise, last, work
+            path=path,
+            model=self.model.init(self.problem, x),
+            alpha=zero,
+            trials=count,
+            rejections=count,
+            agreed=one,
+            next_alpha=zero,
+            failed=no,
+            meets_edge=no,
+            blocked=count,
+            fresh=no,
+            noise=Noise.unknown(zero),
+            work=ModelWork(count, count),
         )
 
     def noise(self, own: RegionState) -> Scalar:
@@ -135,15 +156,18 @@ class RegionStepper:
             next_alpha=jnp.where(misjudged, path.first_alpha, cut * alpha),
             failed=~moved | (hidden & path.leaves_saddle) | (own.rejections >= DEFAULT_MAX_TRIALS),
             meets_edge=own.meets_edge
-            | (self.model.leaves_edges and is_beyond_edge(start, trial, noise.allowance)),
+            | (self.reports_blocks and is_beyond_edge(start, trial, noise.allowance)),
             noise=noise,
         )
-        length, quadratic = alpha * jnp.sqrt(line.d_d), jnp.abs(judged.agreed - 1) < RADIUS.exact
-        curvature = (trial.slope - path.slope) / (alpha * line.d_d)
-        last = StepSummary(alpha, length, curvature, quadratic, length, own.last.no_valley)
-        own = choose(searching, judged._replace(last=choose(offered, last, own.last)), own)
-        no = jnp.asarray(False)
-        return own, Proposal(seen, offered, offered, finite, self.noise(own), seen.value, no)
+        own = choose(searching, judged, own)
+        return own, Proposal(
+            iterate=seen,
+            offered=offered,
+            is_step=offered,
+            noise=self.noise(own),
+            claim=seen.value,
+            exempt=jnp.bool(False),
+        )
 
     def update(
         self, old: Iterate, state: LoopState, seen: Iterate, move: Move
@@ -152,8 +176,9 @@ class RegionStepper:
         rejected, restarted = Phase.SEARCH.of(state) & ~move.arrived, move.arrived & ~move.stepped
         meets_tol = self.tolerance.is_met(here.norm, here.value)
         going = (state.status == Status.RUNNING.value) & (state.nit < limits.maxiter)
+        # A model may call f itself, and one more call is kept for the return to the best point.
+        going &= limits.has_room_for(state.calls, 2)
         spent = rejected & (own.trials >= TRIALS_PER_PATH) & ~own.failed & ~own.path.leaves_saddle
-        spent &= ~(own.meets_edge & (own.blocked >= BLOCKED_LINES))
         needs_path = (move.arrived | spent) & going & (self.model.finds_saddles | ~meets_tol)
         request = Request(
             radius=jnp.where(restarted, 0, self._next_radius(own, move.stepped)),
@@ -163,7 +188,6 @@ class RegionStepper:
             peak_norm=state.records.peak_norm,
             meets_tol=meets_tol,
             left_saddle=move.stepped & own.path.leaves_saddle,
-            blocked=own.meets_edge & (own.blocked + 1 >= BLOCKED_LINES),
             # The trial, a probe and the return to the best point each keep one.
             spare_calls=limits.calls_left(state.calls + 3),
         )
@@ -178,14 +202,18 @@ class RegionStepper:
             needs_path, lambda _: self._with_path(own, here, request), (own, jnp.int32(0))
         )
 
-        next_length = own.alpha * self.problem.space.length(own.path.step)
-        saddle = self.model.finds_saddles and own.path.leaves_saddle
-        # A saddle that cannot be left is still stationary, which the restart then shows.
-        fresh = own.fresh & ~own.path.leaves_saddle
-        no_valley = own.path.greatest_fall <= NEAR_NOISE * own.noise.allowance
-        summary = own.last._replace(next_length=next_length, no_valley=no_valley)
-        phase = jnp.int32(Phase.SEARCH)
-        return own, Report(phase, own.failed, fresh, calls, summary, at_saddle=saddle)
+        return own, Report(
+            phase=jnp.int32(Phase.SEARCH),
+            failed=own.failed,
+            # A saddle that cannot be left is still stationary, which the restart then shows.
+            fresh=own.fresh & ~own.path.leaves_saddle,
+            last_alpha=state.stepper.alpha,
+            next_step=own.alpha * self.problem.space.length(own.path.step),
+            noise=self.noise(own),
+            blocked=own.blocked >= BLOCKED_LINES,
+            extra_calls=calls,
+            at_saddle=self.model.finds_saddles and own.path.leaves_saddle,
+        )
 
     def point(self, state: LoopState, seen: Iterate) -> Vector:
         path, alpha = state.stepper.path, state.stepper.alpha

@@ -1,21 +1,26 @@
 """What to evaluate next, how to recover from a setback, and with which status a solve ends."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from cgjax.core.branching import update_if
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.status import Status
-from cgjax.core.vectors import PyTree, Scalar, Vector, choose, first_of
-from cgjax.geometry.protocol import Geometry
+from cgjax.core.vectors import Scalar, Vector, choose, first_of
+from cgjax.minimization import asking
 from cgjax.minimization.gate import Move
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
-from cgjax.termination.failure import is_stuck, reason_to_stop
-from cgjax.termination.protocol import Progress
-from cgjax.termination.success import SuccessGate, Verdict
+from cgjax.termination.certificate import Answer, Certificate, Inquiry, Reply
+from cgjax.termination.failure import Progress, is_stuck, reason_to_stop
+from cgjax.termination.probe import Question
+from cgjax.termination.tolerance import GradientTolerance
+from cgjax.xla.kernels import with_few_kernels
 
 RUNNING = Status.RUNNING.value
 # A solve gives up after this many setbacks without progress between them.
@@ -86,114 +91,174 @@ class Schedule(NamedTuple):
 
     Attributes:
         failures: The number of setbacks since the last progress.
-        precision: The state of the schedule of probes, or None for a solve with `tol`.
+        asked_at: The pass of the last probe.
+        inquiry: The state of the certificate, or None for a solve that has none.
     """
 
     failures: Scalar
-    precision: PyTree
+    asked_at: Scalar
+    inquiry: Inquiry | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Scheduler:
-    """Sets the status and the phase after each pass.
-
-    Attributes:
-        success: The gate for success, which alone can give `Status.CONVERGED`.
-    """
+    """Sets the status, the phase and the point after each pass."""
 
     problem: Problem
-    geometry: Geometry
-    success: SuccessGate
+    tolerance: GradientTolerance
+    certificate: Certificate | None
 
-    def init(self) -> Schedule:
+    def init(self, x: Vector) -> Schedule:
         """The state before the first evaluation."""
-        return Schedule(jnp.int32(0), self.success.init())
+        inquiry = None if self.certificate is None else self.certificate.init(x)
+        return Schedule(failures=jnp.int32(0), asked_at=jnp.int32(0), inquiry=inquiry)
 
     def update(
-        self,
-        old: Iterate,
-        state: LoopState,
-        seen: Iterate,
-        move: Move,
-        report: Report,
-        noise: Scalar,
+        self, old: Iterate, state: LoopState, seen: Iterate, move: Move, report: Report
     ) -> LoopState:
-        """The state with the status and the phase that follow from a pass."""
+        """The state that follows from a pass. Its point is final unless the stepper chooses it."""
+        has_returned = Phase.BEST.of(state) & (state.status != RUNNING)
+        is_over = Phase.DONE.of(state) | has_returned
         # A refused trial is the stepper's to deal with. Any other refusal calls for recovery.
-        lost = move.refused & ~Phase.SEARCH.of(state)
-        no_way_back = Phase.BEST.of(state) | (state.records.best_merit == jnp.inf)
-        setback = Setback(report.failed, report.fresh, lost, state.iterate.estimated, no_way_back)
-        failures = jnp.where(state.records.progress_at == state.njev, 0, state.schedule.failures)
-        remedy = recover(failures, setback)
-        failures += ((report.failed | lost) & ~Phase.DONE.of(state)).astype(jnp.int32)
-
-        status = jnp.where(state.status == RUNNING, remedy.status, state.status)
+        is_lost = move.refused & ~Phase.SEARCH.of(state)
+        state, remedy = self._after_setback(state, report, is_lost)
         progress = Progress(
             iterate=state.iterate,
             previous_value=old.value,
-            arrived=move.arrived,
             stepped=move.stepped,
-            step=report.step,
-            noise=noise,
-            trial=seen,
-            probed=Phase.PROBE.of(state),
-            stuck=is_stuck(status),
-            x0_max=state.records.x0_max,
-            peak_norm=state.records.peak_norm,
             nit=state.nit,
             calls=state.calls,
             passes=state.njev,
             idle=state.njev - state.records.progress_at,
         )
-        precision, verdict = self.success.update(state.schedule.precision, progress)
-        status = jnp.where(status == RUNNING, reason_to_stop(self.problem, progress), status)
-        if report.at_saddle is not False:
-            leaving = report.at_saddle & (status == RUNNING)
-            verdict = verdict._replace(converged=verdict.converged & ~leaving)
-        # Success overrides any other status, even one from an earlier pass.
-        succeeded = verdict.converged
-        if self.problem.settings.intermediate:
-            succeeded &= status != Status.STOPPED.value
-        status = first_of((succeeded, Status.CONVERGED), otherwise=status)
-        state = state._replace(status=status, schedule=Schedule(failures, precision))
-        return state._replace(phase=self._phase(state, lost, report, remedy, verdict))
+        status = _unless_set(state.status, reason_to_stop(self.problem, progress))
+        state = state._replace(status=status)
 
-    def point(self, state: LoopState, proposed: Vector) -> Vector:
-        """The point to evaluate in the state's phase. `proposed` is the stepper's choice."""
-        x = state.iterate.x
-        point = choose(Phase.SEARCH.of(state) | Phase.STEP_END.of(state), proposed, x)
-        point = choose(Phase.BEST.of(state), state.records.best_x, point)
-        if (probe := self.success.probe(state.schedule.precision, state.iterate)) is not None:
-            point = choose(Phase.PROBE.of(state), self.geometry.retract(x, probe), point)
-        return point
-
-    def _phase(
-        self, state: LoopState, lost: Scalar, report: Report, remedy: Remedy, verdict: Verdict
-    ) -> Scalar:
-        """The next phase.
-
-        No solve ends on an estimate, and one that fails returns to its best point.
-        """
-        status, records, estimated = state.status, state.records, state.iterate.estimated
-        ending = status != RUNNING
         # A call for a test must leave one more for the return to the best point.
-        may_call = ~lost & self.problem.limits.has_room_for(state.calls, 2)
-        # A solve that is merely cut short returns its last iterate, unless an earlier iterate was
-        # better. One that fails also counts rejected trials, and one that the callback stops stays
-        # where it is.
-        cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)
-        record = jnp.where(cut_short, records.best_iterate_merit, records.best_merit)
-        not_best = state.iterate.merit(self.problem.has_value) > record
-        not_best &= status != Status.STOPPED.value
-        may_test = may_call & jnp.logical_not(report.midway & estimated)
-        done = verdict.converged | Phase.DONE.of(state) | (ending & Phase.BEST.of(state))
-        return first_of(
-            (done, Phase.DONE),
-            (estimated & may_call & ending, Phase.REFRESH),
-            (estimated & may_test & verdict.needs_gradient, Phase.REFRESH),
-            (may_test & verdict.needs_probe & (~ending | is_stuck(status)), Phase.PROBE),
-            (ending & (estimated | not_best), Phase.BEST),
-            (ending, Phase.DONE),
-            (remedy.phase != Phase.SEARCH.value, remedy.phase),
+        may_call = ~(is_lost | is_over) & self.problem.limits.has_room_for(state.calls, 2)
+        meets_tol = self.problem.limits.tol is not None and (
+            move.arrived & self.tolerance.is_met(state.iterate.norm, state.iterate.value)
+        )
+        state, answer, wants_test = self._consult(state, seen, move, report, progress, may_call)
+        state = self._with_verdict(state, report, answer, meets_tol)
+
+        # An estimate is evaluated before it is tested, and before the solve ends on it.
+        is_tested = (meets_tol | wants_test) & jnp.logical_not(report.midway)
+        refreshes = state.iterate.estimated & may_call & (is_tested | (state.status != RUNNING))
+        request = first_of(
+            (refreshes, Phase.REFRESH),
+            (may_call & (answer == Answer.PENDING.value), Phase.PROBE),
+            (answer == Answer.LOWER.value, Phase.BEST),
+            (state.status != RUNNING, self._last_phase(state)),
+            (remedy != Phase.SEARCH.value, remedy),
             otherwise=report.phase,
         )
+        is_done = is_over | (state.status == Status.CONVERGED.value)
+        state = state._replace(phase=first_of((is_done, Phase.DONE), otherwise=request))
+        point = choose(Phase.BEST.of(state), state.records.best_x, state.iterate.x)
+        if self.certificate is not None:
+            point = choose(Phase.PROBE.of(state), state.point, point)
+        return state._replace(point=point)
+
+    def _after_setback(
+        self, state: LoopState, report: Report, is_lost: Scalar
+    ) -> tuple[LoopState, Scalar]:
+        """The state with any setback counted, and the phase that is its remedy."""
+        setback = Setback(
+            failed=report.failed,
+            fresh=report.fresh,
+            lost=is_lost,
+            estimated=state.iterate.estimated,
+            no_way_back=Phase.BEST.of(state) | (state.records.best_merit == jnp.inf),
+        )
+        failures = jnp.where(state.records.progress_at == state.njev, 0, state.schedule.failures)
+        remedy = recover(failures, setback)
+        is_new = (report.failed | is_lost) & ~(Phase.DONE.of(state) | Phase.PROBE.of(state))
+        schedule = state.schedule._replace(failures=failures + is_new.astype(jnp.int32))
+        status = _unless_set(state.status, remedy.status)
+        return state._replace(schedule=schedule, status=status), remedy.phase
+
+    def _consult(
+        self,
+        state: LoopState,
+        seen: Iterate,
+        move: Move,
+        report: Report,
+        progress: Progress,
+        may_call: Scalar,
+    ) -> tuple[LoopState, Scalar | int, Scalar | bool]:
+        """The state with the next probe as its point, the `Answer`, and whether one is wanted."""
+        certificate, schedule = self.certificate, state.schedule
+        if certificate is None:
+            return state, Answer.NONE.value, False
+        has_probed, stuck = Phase.PROBE.of(state), is_stuck(state.status)
+        is_blocked = report.blocked & (state.status == RUNNING)
+        is_wanted, accuracy = move.arrived & is_blocked, self.problem.space.scalar(0)
+        if (survey := schedule.inquiry.survey) is not None:
+            is_due, accuracy = asking.occasion(
+                certificate, state, progress, report, survey.passing_norm
+            )
+            is_wanted |= (move.arrived & is_due) | stuck
+        is_wanted &= state.status != Status.STOPPED.value
+        question = Question(
+            begins=is_wanted & may_call & ~(state.iterate.estimated | has_probed),
+            accuracy=accuracy,
+            is_blocked=is_blocked,
+            is_stuck=stuck,
+            noise=report.noise,
+            x0_max=state.records.x0_max,
+            seed=state.njev,
+        )
+        advance: Callable[..., Reply] = certificate.advance
+        if not certificate.sees_valleys:
+            # Sums that are taken together store none of their terms, which saves several vectors.
+            advance = functools.partial(with_few_kernels, advance)
+        inquiry, answer, point = update_if(
+            question.begins | has_probed,
+            lambda _: advance(schedule.inquiry, state.iterate, seen, question),
+            Reply(schedule.inquiry, jnp.int32(Answer.NONE), seen.x),
+        )
+        asked_at = jnp.where(has_probed, state.njev, schedule.asked_at)
+        schedule = schedule._replace(inquiry=inquiry, asked_at=asked_at)
+        return state._replace(schedule=schedule, point=point), answer, is_wanted
+
+    def _with_verdict(
+        self, state: LoopState, report: Report, answer: Scalar | int, meets_tol: Scalar | bool
+    ) -> LoopState:
+        """The state with the status that the tests call for. A lower probe counts as a step."""
+        status = state.status
+        succeeds = (meets_tol & ~state.iterate.estimated) | (answer == Answer.MINIMUM.value)
+        if report.at_saddle is not False:
+            succeeds &= ~(report.at_saddle & (status == RUNNING))
+        if self.problem.settings.intermediate:
+            succeeds &= status != Status.STOPPED.value
+        may_resume = ((status == RUNNING) | is_stuck(status)) & (
+            state.nit < self.problem.limits.maxiter
+        )
+        resumes = (answer == Answer.LOWER.value) & may_resume
+        # Success overrides any other status, even one from an earlier pass.
+        status = first_of(
+            (succeeds, Status.CONVERGED),
+            (resumes, RUNNING),
+            (answer == Answer.PLATEAU.value, Status.PRECISION_LOSS),
+            otherwise=status,
+        )
+        return state._replace(status=status, nit=state.nit + resumes.astype(jnp.int32))
+
+    def _last_phase(self, state: LoopState) -> Scalar:
+        """The phase of a solve that has failed, which returns to its best point.
+
+        One that is merely cut short returns its last iterate, unless an earlier iterate was better.
+        Any other also counts rejected trials, but one that the callback stops stays where it is.
+        """
+        status, records = state.status, state.records
+        cut_short = (status == Status.MAX_ITERATIONS.value) | (status == Status.SMALL_CHANGE.value)
+        record = jnp.where(cut_short, records.best_iterate_merit, records.best_merit)
+        is_beaten = state.iterate.merit(self.problem.has_value) > record
+        returns = state.iterate.estimated | (is_beaten & (status != Status.STOPPED.value))
+        returns &= ~Phase.BEST.of(state)
+        return first_of((returns, Phase.BEST), otherwise=Phase.DONE)
+
+
+def _unless_set(status: Scalar, new: Scalar) -> Scalar:
+    return jnp.where(status == RUNNING, new, status)

@@ -4,13 +4,14 @@
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.branching import update_if
-from cgjax.core.objective import Evaluation, Iterate
+from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import PyTree, Scalar, Vector, choose
 from cgjax.descent.protocol import Direction
@@ -32,9 +33,6 @@ ESTIMATE_ERROR = 1e-3
 # A line that starts from an estimate fails after this many trials, as the estimate may be at fault.
 # From the second trial on, it also fails at one that seems to be beyond the edge of the domain.
 TRIALS_FROM_ESTIMATE = 5
-# Without `tol`, an accepted quasi-Newton step within this many resolutions of x is not
-# interpolated. A probe is likely to follow, and needs a true gradient.
-LAST_STEP = 100.0
 # The size of x is ‖x‖ plus this fraction of min(‖x0‖∞, 1), so that it stays positive at x = 0.
 SIZE_FLOOR = 1e-2
 
@@ -58,6 +56,8 @@ class Search(NamedTuple):
         reach: The greatest ratio of an interpolated step to its trial. It drops to 1 once a trial
             has been outside the domain of f, and to 0 once the gate has refused a point other than
             a trial, such as an estimate that was evaluated.
+        awaits_value: Whether the rule for the first trial has asked for φ(`alpha`). It is None if
+            the rule never does.
     """
 
     d: Vector
@@ -72,6 +72,7 @@ class Search(NamedTuple):
     last: LastStep
     noise: Noise
     reach: Scalar
+    awaits_value: Scalar | None
 
     @property
     def blocked(self) -> Scalar:
@@ -81,9 +82,15 @@ class Search(NamedTuple):
     @property
     def direction(self) -> Direction:
         """The direction of this line, as if it were offered again."""
-        line, follows = self.line, ~self.steepest
+        line = self.line
         return Direction(
-            self.d, line.slope, line.d_d, line.g_g, line.scaled, self.steepest, follows
+            d=self.d,
+            slope=line.slope,
+            d_d=line.d_d,
+            g_g=line.g_g,
+            scaled=line.scaled,
+            steepest=self.steepest,
+            follows_last=~self.steepest,
         )
 
     def after_refusal(self, refused: Scalar, searching: Scalar) -> "Search":
@@ -131,16 +138,38 @@ class SafeguardedSearch:
         """Whether the search lets the gate say how far f may rise. Only the default one does."""
         return isinstance(self.search, AdaptiveWolfe)
 
+    @functools.cached_property
+    def asks_for_values(self) -> bool:
+        """Whether the rule for the first trial makes a value-only call, to judge by its trace."""
+        requests = []
+
+        def probe(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
+            requests.append(wanted)
+            return self.problem.space.scalar(jnp.nan)
+
+        jax.eval_shape(lambda: self.initial_step(*self._blanks(), probe))
+        return bool(requests) and self.problem.has_value
+
     def init(self, x: Vector) -> Search:
         """The state before the first direction."""
         space, d = self.problem.space, vectors.zeros_like(x)
-        zero, count, no = space.scalar(0), jnp.int32(0), jnp.asarray(False)
-        blank = Line._make(no if name == "scaled" else zero for name in Line._fields)
-        line = self._with_constants(blank._replace(x_max=space.max_norm(x)))
-        kink = None if self.geometry.first_kink(x, d) is None else zero
-        machine, last = self.search.start(line, None), LastStep(zero, zero, zero, count)
-        noise, reach = Noise.unknown(zero), space.scalar(MAX_EXTRAPOLATION)
-        return Search(d, line, zero, kink, no, zero, count, no, machine, last, noise, reach)
+        (line, last), zero, no = self._blanks(), space.scalar(0), jnp.bool(False)
+        line = line._replace(x_max=space.max_norm(x))
+        return Search(
+            d=d,
+            line=line,
+            size=zero,
+            kink=None if self.geometry.first_kink(x, d) is None else zero,
+            steepest=no,
+            alpha=zero,
+            trials=jnp.int32(0),
+            failed=no,
+            machine=self.search.start(line, None),
+            last=last,
+            noise=Noise.unknown(zero),
+            reach=space.scalar(MAX_EXTRAPOLATION),
+            awaits_value=no if self.asks_for_values else None,
+        )
 
     def point(self, x: Vector, d: Vector, alpha: Scalar) -> Vector:
         """The end of the step αd from x."""
@@ -148,11 +177,8 @@ class SafeguardedSearch:
 
     def begin(
         self, before: Search, iterate: Iterate, direction: Direction, nit: Scalar, may_call: Scalar
-    ) -> tuple[Search, Scalar | int]:
-        """Set up the search of a new line. Also returns the number of value-only calls made.
-
-        The rule for the first trial may ask for such calls, and gets NaN unless `may_call`.
-        """
+    ) -> Search:
+        """Set up the search of a new line. If it `may_call`, it may begin by asking for a value."""
         problem, space, d = self.problem, self.problem.space, direction.d
         line = self._with_constants(before.line)._replace(
             value=iterate.value,
@@ -164,41 +190,35 @@ class SafeguardedSearch:
             scaled=direction.scaled,
         )
         descends = (line.slope < 0) & (line.d_d > 0) & jnp.isfinite(line.slope + line.d_d)
-        longest, unknown = self._longest(line), space.scalar(jnp.nan)
-        calls: Scalar | int = 0
-
-        def value_only(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
-            nonlocal calls
-            if not problem.has_value:
-                return unknown
-
-            def call(_: Scalar) -> Scalar:
-                x = self.point(iterate.x, d, alpha)
-                objective = problem.objective.warmed(iterate.aux)
-                alone = Evaluation(space.scalar(objective.value_at(x)), iterate.g, [])
-                value = space.scalar(self.geometry.read(x, alone).value)
-                return jnp.where(jnp.isfinite(value), value, jnp.inf)
-
-            go = may_call & descends & wanted & (alpha < (jnp.inf if longest is None else longest))
-            calls += go.astype(jnp.int32)
-            return update_if(go, call, unknown)
-
         # An α of zero tells the rule for the first trial that the last step is no guide.
         last = before.last._replace(alpha=jnp.where(direction.follows_last, before.last.alpha, 0))
-        alpha = space.scalar(self.initial_step(line, last, value_only))
-        search = before._replace(
+        longest, awaits_value = self._longest(line), None
+        alpha, request = self._first_trial(line, last, space.scalar(jnp.nan))
+        if self.asks_for_values:
+            awaits_value = (
+                may_call & descends & (request < (jnp.inf if longest is None else longest))
+            )
+            alpha = jnp.where(awaits_value, request, alpha)
+        return before._replace(
             d=d,
             line=line,
             size=size_of(problem, self.geometry, iterate.x, line.x_max),
             kink=self.geometry.first_kink(iterate.x, d),
             steepest=direction.steepest,
-            alpha=alpha if longest is None else jnp.minimum(alpha, longest),
+            alpha=alpha,
             trials=jnp.int32(0),
             failed=~descends,
             machine=self.search.start(line, before.machine),
+            last=last if self.asks_for_values else before.last,
             noise=before.noise.carried_to(line, self._sensitivity(iterate)),
+            awaits_value=awaits_value,
         )
-        return search, calls
+
+    def given(self, search: Search, value: Scalar) -> Search:
+        """The search with its first trial, once it has the value that it has asked for."""
+        value = jnp.where(jnp.isfinite(value), value, jnp.inf)
+        alpha, _ = self._first_trial(self._with_constants(search.line), search.last, value)
+        return search._replace(alpha=alpha, awaits_value=jnp.bool(False))
 
     def step(
         self, search: Search, trial: Trial, searching: Scalar, state: LoopState
@@ -248,6 +268,28 @@ class SafeguardedSearch:
         )
         return choose(searching, after, search), Acceptance(accept, interpolated, ratio)
 
+    def _first_trial(self, line: Line, last: LastStep, value: Scalar) -> tuple[Scalar, Scalar]:
+        """The rule's α if its call gives this value, and the α of that call, or NaN for none.
+
+        The rule is run twice, before and after its call, so that the call is not part of a pass.
+        """
+        space, longest = self.problem.space, self._longest(line)
+        requests = []
+
+        def probe(alpha: Scalar, wanted: Scalar | bool = True) -> Scalar:
+            requests.append(jnp.where(wanted, space.scalar(alpha), jnp.nan))
+            return value if len(requests) == 1 else space.scalar(jnp.nan)
+
+        alpha = space.scalar(self.initial_step(line, last, probe))
+        alpha = alpha if longest is None else jnp.minimum(alpha, longest)
+        return alpha, requests[0] if requests else space.scalar(jnp.nan)
+
+    def _blanks(self) -> tuple[Line, LastStep]:
+        zero = self.problem.space.scalar(0)
+        line = Line._make(jnp.bool(False) if name == "scaled" else zero for name in Line._fields)
+        last = LastStep(alpha=zero, slope=zero, end_slope=zero, quadratic_steps=jnp.int32(0))
+        return self._with_constants(line), last
+
     @property
     def _reads_values(self) -> bool:
         return getattr(self.search, "needs_value", True)
@@ -285,13 +327,10 @@ class SafeguardedSearch:
         self, search: Search, trial: Trial, ratio: Scalar, accept: Scalar
     ) -> Scalar:
         """Whether to take `ratio` times the trial's step on a quadratic line, without a call."""
-        line, space = search.line, self.problem.space
+        line = search.line
         allowed = (ratio > 0) & (ratio < search.reach) & ~(accept & trial.converged)
         for limit in (search.kink, self._longest(line)):
             allowed &= limit is None or jnp.maximum(ratio, 1) * trial.alpha < limit
-        if self.problem.limits.tol is None:
-            tiny = trial.alpha * jnp.sqrt(line.d_d) <= LAST_STEP * space.resolution * search.size
-            allowed &= ~(accept & line.scaled & tiny)
         return allowed
 
     def _sensitivity(self, iterate: Iterate) -> Scalar:

@@ -46,7 +46,16 @@ class Records(NamedTuple):
     def empty(cls, space: Space, x: Vector) -> "Records":
         """The records before the first evaluation, for a solve that starts at x."""
         inf = space.scalar(jnp.inf)
-        return cls(x, inf, inf, space.scalar(0), inf, inf, jnp.int32(0), space.max_norm(x))
+        return cls(
+            best_x=x,
+            best_merit=inf,
+            best_iterate_merit=inf,
+            peak_norm=space.scalar(0),
+            merit_mark=inf,
+            norm_mark=inf,
+            progress_at=jnp.int32(0),
+            x0_max=space.max_norm(x),
+        )
 
     def enter(
         self, x: Vector, merit: Scalar, norm: Scalar, noise: Scalar, kept: Scalar, passes: Scalar
@@ -58,21 +67,22 @@ class Records(NamedTuple):
         valid = ~jnp.isnan(merit)
         lower = merit + VALUE_PROGRESS * noise < self.merit_mark
         flatter = valid & (norm < NORM_PROGRESS * self.norm_mark)
-        return Records(
-            *choose(merit <= self.best_merit, (x, merit), (self.best_x, self.best_merit)),
-            choose(kept & (merit < self.best_iterate_merit), merit, self.best_iterate_merit),
-            choose(kept & valid & (norm > self.peak_norm), norm, self.peak_norm),
-            choose(lower, merit, self.merit_mark),
-            choose(flatter, norm, self.norm_mark),
-            choose(lower | flatter, passes, self.progress_at),
-            self.x0_max,
+        is_best, is_best_iterate = merit <= self.best_merit, merit < self.best_iterate_merit
+        return self._replace(
+            best_x=choose(is_best, x, self.best_x),
+            best_merit=choose(is_best, merit, self.best_merit),
+            best_iterate_merit=choose(kept & is_best_iterate, merit, self.best_iterate_merit),
+            peak_norm=choose(kept & valid & (norm > self.peak_norm), norm, self.peak_norm),
+            merit_mark=choose(lower, merit, self.merit_mark),
+            norm_mark=choose(flatter, norm, self.norm_mark),
+            progress_at=choose(lower | flatter, passes, self.progress_at),
         )
 
 
 class Phase(enum.IntEnum):
     """What the next evaluation is for.
 
-    The stepper chooses the point in `SEARCH` and `STEP_END`, and the scheduler in the others.
+    The stepper chooses the point in `SEARCH`, `STEP_END` and `VALUE`, and the scheduler otherwise.
     """
 
     # The stepper tries a step.
@@ -85,10 +95,12 @@ class Phase(enum.IntEnum):
     REFRESH = 3
     # The best point seen is evaluated again, to return it or to restart from it.
     BEST = 4
-    # A point near the iterate is evaluated for the test of success.
+    # A point near the iterate is evaluated for the certificate.
     PROBE = 5
     # The solve has ended, and any further evaluation is ignored.
     DONE = 6
+    # f alone is wanted, for the rule that chooses the first trial of a line.
+    VALUE = 7
 
     def of(self, state: "LoopState") -> Scalar:
         """Whether this is the state's phase."""
@@ -97,8 +109,6 @@ class Phase(enum.IntEnum):
 
 class LoopState(NamedTuple):
     """The whole state of a minimisation.
-
-    The names of these fields, and of the fields within them, are the format of checkpoints.
 
     Attributes:
         point: The point to evaluate next. It is stored rather than computed again, so that an

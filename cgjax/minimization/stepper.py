@@ -6,19 +6,21 @@ from cgjax.core.objective import Iterate
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.minimization.gate import Move, Proposal
 from cgjax.minimization.state import LoopState
-from cgjax.termination.protocol import StepSummary
 
 
 class Report(NamedTuple):
     """What a stepper tells the rest of the loop after a pass.
 
     Attributes:
-        phase: `Phase.SEARCH`, or `Phase.STEP_END` if the end of the step has yet to be evaluated.
+        phase: The `Phase` of the evaluation that the stepper wants next.
         failed: Whether the stepper can find no step from the iterate.
         fresh: Whether its attempt used no memory of earlier steps, so that a restart would not
             help.
-        extra_calls: The number of value-only calls that it made in this pass.
-        step: The last step and the next trial, for the stopping tests.
+        extra_calls: The number of value-only calls that it made itself in this pass.
+        last_alpha: The last step, as a multiple of its direction.
+        next_step: The length of the next trial.
+        noise: The error of f near the iterate.
+        blocked: Whether its steps keep running into the edge of the domain of f.
         midway: Whether it is still working on an intermediate problem, so that its estimates are
             not worth evaluating for the test of success.
         at_saddle: Whether its next trial leads away from a saddle, so that the solve should go on.
@@ -27,8 +29,11 @@ class Report(NamedTuple):
     phase: Scalar
     failed: Scalar
     fresh: Scalar
-    extra_calls: Scalar | int
-    step: StepSummary
+    last_alpha: Scalar
+    next_step: Scalar
+    noise: Scalar
+    blocked: Scalar
+    extra_calls: Scalar | int = 0
     midway: Scalar | bool = False
     at_saddle: Scalar | bool = False
 
@@ -43,6 +48,14 @@ class Stepper(Protocol):
     @property
     def estimates(self) -> bool:
         """Whether it may propose a point that has not been evaluated."""
+
+    @property
+    def asks_for_values(self) -> bool:
+        """Whether it may ask for `Phase.VALUE`."""
+
+    @property
+    def reports_blocks(self) -> bool:
+        """Whether its reports may say that it is blocked."""
 
     def init(self, x: Vector) -> Any:
         """The state before the first evaluation."""

@@ -1,7 +1,7 @@
 """The tests that end a minimisation, and the status that it ends with.
 
-Start reading at `success.py`, the only module that can find a solve to have converged. Without
-`tol` it relies on probes, which are evaluations near x: `probe.py` makes and judges one, and
-`precision.py` decides when. `failure.py` holds the other reasons to stop. `protocol.py` defines
-what all these tests are told after each pass, that is, each turn of the solver's loop.
+A solve succeeds if its gradient meets `tol` (`tolerance.py`) or, without `tol`, by the certificate.
+Start reading at `certificate.py`. It works with probes, which are evaluations near x (`probe.py`).
+One of them shows whether x is stationary (`survey.py`), and a few more look for a lower point
+(`newton_search.py`). `failure.py` holds the other reasons to stop.
 """

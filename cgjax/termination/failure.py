@@ -1,12 +1,13 @@
 """The reasons to end a solve without success, and the status that best explains a failure."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import Limits, Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, first_of
-from cgjax.termination.protocol import Progress
 
 # A solve stalls once the passes since its last progress outnumber those before it by this many.
 PATIENCE = 300
@@ -14,6 +15,29 @@ PATIENCE = 300
 PATIENCE_WITHOUT_VALUE = 4000
 # A failed solve is reported as unbounded if ‖x‖∞ exceeds this multiple of max(‖x0‖∞, 1).
 RUNAWAY = 1e12
+
+
+class Progress(NamedTuple):
+    """Where a pass has left the solve.
+
+    Attributes:
+        iterate: The iterate after the pass.
+        previous_value: f at the iterate before the pass.
+        stepped: Whether the pass took a step.
+        nit: The number of steps taken.
+        calls: The number of calls of any kind, as `maxfev` counts them.
+        passes: The number of evaluations of the gradient.
+        idle: The number of those since the last progress, which is a fall in f or in the gradient's
+            norm that is large enough to count (see `minimization/state.py`).
+    """
+
+    iterate: Iterate
+    previous_value: Scalar
+    stepped: Scalar
+    nit: Scalar
+    calls: Scalar
+    passes: Scalar
+    idle: Scalar
 
 
 def reason_to_stop(problem: Problem, progress: Progress) -> Scalar:

@@ -46,7 +46,6 @@ class Request(NamedTuple):
         peak_norm: The greatest norm of the gradient at any iterate.
         meets_tol: Whether the iterate meets `tol`, so that the solve is about to end.
         left_saddle: Whether the last step led away from a saddle.
-        blocked: Whether the last paths have run into the edge of the domain of f.
         spare_calls: The number of calls of its own that `maxfev` leaves the model.
     """
 
@@ -57,7 +56,6 @@ class Request(NamedTuple):
     peak_norm: Scalar
     meets_tol: Scalar
     left_saddle: Scalar
-    blocked: Scalar
     spare_calls: Scalar
 
 
@@ -74,7 +72,6 @@ class Path(NamedTuple):
         first_alpha: The α to try first.
         sensitivity: Rounding x changes f by about eps times this.
         leaves_saddle: Whether the path follows negative curvature from a stationary point.
-        greatest_fall: A bound on the model's fall if there were no region, or inf if none is known.
     """
 
     step: Vector
@@ -86,7 +83,6 @@ class Path(NamedTuple):
     first_alpha: Scalar
     sensitivity: Scalar
     leaves_saddle: Scalar
-    greatest_fall: Scalar
 
     def forecast(self, alpha: Scalar) -> Scalar:
         """The fall in f that the model forecasts at α."""
@@ -100,7 +96,7 @@ class Plan(NamedTuple):
         path: The path to try.
         memory: What the model keeps for the next iterate.
         products: The number of products with B that it made.
-        calls: The number of value-only calls that it made.
+        calls: The number of calls of f that it made.
     """
 
     path: Path
@@ -122,7 +118,7 @@ class Model(Protocol):
 
     @property
     def leaves_edges(self) -> bool:
-        """Whether it answers a `blocked` request with a path that is worth shortening at length."""
+        """Whether Newton's direction should be tried once its paths keep meeting an edge."""
 
     def init(self, problem: Problem, x: Vector) -> Any:
         """The memory before the first iterate, which is any pytree of arrays."""

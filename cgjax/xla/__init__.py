@@ -6,7 +6,6 @@ it off. Read only the one that you need:
     "one kernel"        one_kernel/    compiles a small solve on a CPU into one native function
     "few kernels"       kernels/       rearranges a pass so that XLA makes few kernels of it
     "short sums"        sums.py        keeps a short sum in one kernel with its terms
-    "joint sums"        joint_sums.py  takes several sums and maxima in one sweep
     "shared lanes"      lanes.py       gives all solves under `vmap` one predicate
     "in-place updates"  in_place.py    updates a large state conditionally without copying it
     "no folding"        folding.py     keeps a solve of constants from compiling very slowly

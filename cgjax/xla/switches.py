@@ -12,7 +12,6 @@ WORKAROUNDS = (
     "one kernel",
     "few kernels",
     "short sums",
-    "joint sums",
     "shared lanes",
     "in-place updates",
     "no folding",

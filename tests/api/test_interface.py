@@ -15,7 +15,8 @@ LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 
 def signature(function):
     bare = inspect.signature(function)
-    parameters = [p.replace(annotation=p.empty) for p in bare.parameters.values()]
+    public = [p for p in bare.parameters.values() if not p.name.startswith("_")]
+    parameters = [p.replace(annotation=p.empty) for p in public]
     return str(bare.replace(parameters=parameters, return_annotation=bare.empty))
 
 

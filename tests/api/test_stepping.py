@@ -165,6 +165,18 @@ def test_a_state_goes_on_under_other_bounds_or_weights(steps, before, after, ans
     np.testing.assert_allclose(result.x, answer, atol=1e-3)
 
 
+def test_a_new_weight_on_a_soft_unknown_is_not_hidden_by_a_stiff_one():
+    def fun(x):
+        return 1e12 * (3 * x[0] - 1) ** 2 + 1e-9 * (x[1] - 2) ** 2
+
+    first, second = (cgjax.solver(fun, l1=np.array([1, weight])) for weight in (1e-9, 2e-9))
+    state = finished(first, first.init(jnp.array([0.5, 1.0])))
+    assert first.result(state).success and first.result(state).x[1] == pytest.approx(1.5)
+    assert second.result(state).status == cgjax.Status.RUNNING
+    result = second.result(finished(second, state))
+    assert result.success and result.x[1] == pytest.approx(1)
+
+
 def test_a_step_refuses_to_be_differentiated():
     solver = cgjax.solver(lambda x, c: quartic(x - c))
     state = solver.init(0.0, (1.0,))

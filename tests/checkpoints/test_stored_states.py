@@ -46,9 +46,9 @@ def test_a_state_resumes_whole(name, version):
     arrays = list(named(state).values())
     with np.load(FOLDER / version / f"{name}.npz") as saved:
         # The migration of format 1 rescales its diagonal, which the next test checks.
-        vectors = [
-            v for k, v in saved.items() if v.ndim > (name == "batch") and "diagonal" not in k
-        ]
+        # Format 4 also held the work space of a linear solve, which was not in use.
+        kept = [v for k, v in saved.items() if "diagonal" not in k and "-newton-" not in k]
+        vectors = [v for v in kept if v.ndim > (name == "batch")]
     for vector in vectors:
         assert any(np.array_equal(vector, array, equal_nan=True) for array in arrays)
     assert_descends(name, state)
@@ -139,7 +139,7 @@ def test_states_of_two_unknowns():
 
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_large_solve_goes_on(version):
-    """Format 3 alone holds a mean of its iterates."""
+    """Formats 3 and 4 hold a mean of the iterates at this size."""
     solver, like = LARGE, LARGE.init(np.zeros(1200))
     unpickled = pickle.loads((FOLDER / version / "large.pickle").read_bytes())
     restored = cgjax.restore_state(jax.tree.leaves(unpickled), like)

@@ -100,7 +100,8 @@ def test_scale_and_offset_do_not_matter(solve, scale, offset):
 
 def test_start_at_the_solution(solve):
     result = solve(quadratic, np.ones(3), (1.0, 0.0))
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert result.success and result.nit == 0
+    assert result.nfev <= 2 + 2 * 3  # the start, the survey, and a search in three unknowns
 
 
 @pytest.mark.parametrize("case", ["barrier", "overflow"])

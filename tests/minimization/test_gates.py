@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-import scipy.sparse.linalg
 
 import cgjax
 from cgjax.core.objective import Iterate
@@ -21,7 +19,7 @@ def point(value, estimated=NO):
 
 
 def judged(gate, iterate, new, claim=np.inf, finite=YES):
-    return gate.judge(iterate, new, Proposal(new, YES, YES, finite, 0.1, claim, NO))
+    return gate.judge(iterate, new, finite, Proposal(new, YES, YES, 0.1, claim, NO))
 
 
 def test_rises_within_the_noise_do_not_add_up():
@@ -91,26 +89,5 @@ def test_a_search_by_slopes_does_not_take_a_penalty_for_a_minimum():
 
     for x0 in ([0.5, 0.3], [0.2, 0.9], [4.0, 4.0]):
         result = cgjax.minimize(fun, x0, method="mdyhs+1", tol=1e-8)
-        assert result.fun < 1e10 and (not result.success or np.allclose(result.x, 0.1))
-
-
-@pytest.mark.parametrize("memory", [None, 0])
-def test_smoothed_iterates_fall_steadily_and_take_the_calls_of_minres(memory):
-    """On this Laplacian, CG's own gradient falls as 1/k, and that of MINRES as 1/k^1.5."""
-    size, tol = 2000, 1e-3
-    matrix = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size))
-    load, minres, iterates = np.eye(size)[0] + np.eye(size)[1], [], []
-    scipy.sparse.linalg.minres(matrix, load, rtol=0, maxiter=400, callback=minres.append)
-    steps = np.flatnonzero([np.linalg.norm(matrix @ x - load) <= tol for x in minres])[0] + 1
-
-    def fun(x):
-        return jnp.sum(jnp.diff(x, prepend=0.0, append=0.0) ** 2) / 2 - load @ x
-
-    callback = cgjax.on_host(lambda x: iterates.append(np.array(x)))
-    keywords = {"tol": tol, "memory": memory, "history": True, "options": {"norm": 2}}
-    result = cgjax.minimize(fun, 0 * load, callback=callback, **keywords)
-    assert result.success and int(result.njev) <= 1.1 * steps
-    assert np.linalg.norm(matrix @ result.x - load) <= tol
-    values = [x @ (matrix @ x) / 2 - load @ x for x in iterates]
-    assert np.diff([*values, result.fun]).max() <= 1e-14
-    np.testing.assert_allclose(result.history.fun[1 : result.nit + 1], values, atol=1e-12)
+        assert result.success
+        np.testing.assert_allclose(result.x, 0.1, atol=1e-8)

@@ -79,19 +79,6 @@ def test_short_sums_stay_out_of_libraries(product):
     assert calls_a_library(off)
 
 
-def test_joint_sums_store_no_terms():
-    size = 10_000
-
-    def measure(u, v):
-        d = vectors.subtract((u,), (v,))
-        sums = [vectors.products((u,), (v,)), vectors.products(d, d)]
-        return Space.of(d).reduce(sums, [vectors.magnitudes(d)], jointly=True)
-
-    on, off = on_and_off("joint sums", lambda: compiled(measure, (size,), (size,)))
-    assert count_kernels(on) == 1 and on.memory_analysis().temp_size_in_bytes < size
-    assert off.memory_analysis().temp_size_in_bytes >= 8 * size
-
-
 def sine_if_positive(x):
     return update_if(x > 0, jnp.sin, x)
 

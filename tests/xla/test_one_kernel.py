@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cgjax
+from cgjax import Status
 from cgjax.xla import switches
 from tests.problems import rosenbrock
 
@@ -65,6 +66,33 @@ def test_both_routes_agree(name):
         expected = off.compile()(*arguments)
         np.testing.assert_allclose(result.x, expected.x, atol=1e-9)
         assert result.nfev[0] == expected.nfev[0]
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_both_routes_agree_on_rough_and_overflowing_problems(precision):
+    landscapes = [
+        lambda x: jnp.sum((x - 0.2) ** 2 - 0.01 * jnp.log(x)),
+        lambda x: jnp.where((x > 0).all(), jnp.sum(jnp.cumsum(x - 0.1) ** 2), 1e10),
+        lambda x: jnp.sum(jnp.exp(60 * x) - 120 * x),
+        lambda x: jnp.sum((x[1:] - x[0]) ** 2) - jnp.exp(x[3]),
+        lambda x: jnp.sum(jnp.sqrt(-x)),
+    ]
+
+    def solve(x0, index):
+        return cgjax.minimize(lambda x: jax.lax.switch(index, landscapes, x), x0)
+
+    batch = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), (None, 0)))
+    arguments = (0.8 * STARTS).astype(precision), np.arange(len(landscapes))
+    on = batch.lower(*arguments)
+    with switches.without("one kernel"):
+        off = batch.lower(*arguments)
+    assert is_kernel(on) and not is_kernel(off)
+    expected = [Status.CONVERGED] * 3 + [Status.UNBOUNDED, Status.NON_FINITE]
+    minima = np.array([0.1 + 0.015**0.5, 0.1, np.log(2) / 60])
+    for route in (on, off):
+        result = route.compile()(*arguments)
+        np.testing.assert_array_equal(result.status.T, np.tile(expected, (len(STARTS), 1)))
+        np.testing.assert_allclose(result.x[:3] / minima[:, None, None].astype(precision), 1, 1e-4)
 
 
 def test_roots_agree():

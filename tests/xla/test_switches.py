@@ -22,7 +22,7 @@ MAXITER = np.array([3, 1000, 1000])
 
 
 def minimum(x0, **keywords):
-    """L-BFGS on few unknowns takes short sums, and without `tol` it ends with joint sums."""
+    """L-BFGS on few unknowns takes short sums."""
     return cgjax.minimize(lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x - 1) / 2)), x0, **keywords)
 
 
@@ -63,7 +63,6 @@ def run(solve, *off):
     [
         (minimum, ["few kernels"]),
         (minimum, ["short sums"]),
-        (minimum, ["joint sums"]),
         (minimum, ["shared lanes"]),
         pytest.param(root, switches.WORKAROUNDS, id="root-all"),
     ],
@@ -95,8 +94,8 @@ def test_blocks_nest_and_are_undone_by_an_error():
         return {name for name in switches.WORKAROUNDS if not switches.is_on(name)}
 
     with switches.without("short sums"):
-        with pytest.raises(ZeroDivisionError), switches.without("joint sums"):
-            assert turned_off() == {"short sums", "joint sums"}
+        with pytest.raises(ZeroDivisionError), switches.without("shared lanes"):
+            assert turned_off() == {"short sums", "shared lanes"}
             raise ZeroDivisionError
         assert turned_off() == {"short sums"}
     assert not turned_off()

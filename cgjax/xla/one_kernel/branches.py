@@ -17,7 +17,7 @@ from cgjax.xla import switches
 T = TypeVar("T")
 
 # These workarounds deal with the cost of separate kernels, so inside one they only add work.
-NEEDLESS = ("few kernels", "joint sums", "shared lanes", "in-place updates")
+NEEDLESS = ("few kernels", "shared lanes", "in-place updates")
 
 _inside = contextvars.ContextVar("inside", default=False)
 

@@ -1,18 +1,10 @@
-"""Brings the arrays of a state of format 1 to format 2, which renamed most of them.
-
-`migration.py` goes on from there.
-"""
-
-from typing import Any
+"""From format 1 to format 2, which renamed most arrays. Format 3 can read that as it is."""
 
 import jax
 import jax.numpy as jnp
 
-from cgjax.termination.probe import Test
+from cgjax.checkpoints.renaming import Arrays, renamed, unrenamed
 
-Arrays = dict[str, Any]
-
-# Each row has the beginning of a name in format 1 and in format 2. The first that fits applies.
 RENAMED = (
     ("trial", "point"),
     ("steering", "updates"),
@@ -46,49 +38,29 @@ KEPT_RECORDS = "best_x best_merit best_iterate_merit peak_norm progress_at"
 UNCHANGED = [(key, key) for key in (*KEPT.split(), *(f"records-{k}" for k in KEPT_RECORDS.split()))]
 
 
-def upgraded(arrays: Arrays) -> Arrays:
-    """The arrays of a state of format 1, in format 2. Those of later formats stay as they are."""
-    if not any(name.endswith("-heading-steps") for name in arrays):
-        return arrays
-    prefix, old = split(arrays)
-    table = [*(RENAMED if "phase" in old else RENAMED_IN_DIRECTION), *UNCHANGED]
-    new = renamed({name: jnp.asarray(leaf) for name, leaf in old.items()}, table)
+def applies(old: Arrays) -> bool:
+    """Whether these are arrays of format 1."""
+    return any(name.endswith("heading-steps") for name in old)
+
+
+def upgraded(old: Arrays) -> Arrays:
+    """The arrays in format 2."""
+    new = renamed(old, [*(RENAMED if "phase" in old else RENAMED_IN_DIRECTION), *UNCHANGED])
     if "phase" in new:
         _complete_search(new)
     if "descent-pairs" in new:
         _complete_memory(new)
     if "status" in new:
         _complete_termination(new)
-    others = {name: leaf for name, leaf in arrays.items() if not name.startswith(prefix)}
-    return others | {prefix + name: leaf for name, leaf in new.items()}
+    return new
 
 
-def names_of(names: list[str]) -> list[str]:
-    """What format 1 called these arrays of format 2, in the order of its leaves."""
-    prefix, new = split(dict.fromkeys(names))
-    table = [*(RENAMED if "phase" in new else RENAMED_IN_DIRECTION), *UNCHANGED]
-    old = list(renamed(new, [(now, then) for then, now in table]))
-    if "descent-pairs" in new:
+def earlier_names(names: list[str]) -> list[list[str]]:
+    """What format 1 called these arrays."""
+    old = unrenamed(names, [*(RENAMED if "phase" in names else RENAMED_IN_DIRECTION), *UNCHANGED])
+    if "descent-pairs" in names:
         old += ["position-heading-steps", "position-heading-memory-relative"]
-    others = [name for name in names if not name.startswith(prefix)]
-    return sorted(others + [prefix + name for name in old])
-
-
-def split(arrays: Arrays) -> tuple[str, Arrays]:
-    """The prefix of a solve's own arrays, and those arrays without it."""
-    prefix = "loop-" if "loop-phase" in arrays else "cg-"
-    return prefix, {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
-
-
-def renamed(arrays: Arrays, table: list[tuple[str, str]]) -> Arrays:
-    """The arrays that the table has a name for."""
-    found = {}
-    for name, leaf in arrays.items():
-        for before, after in table:
-            if f"{name}-".startswith(f"{before}-"):
-                found[after + name.removeprefix(before)] = leaf
-                break
-    return found
+    return [old]
 
 
 def _complete_search(state: Arrays) -> None:
@@ -136,7 +108,7 @@ def _complete_termination(state: Arrays) -> None:
     state["records-merit_mark"] = state["records-best_merit"]
     if (lenient := state.get("termination-precision-probe-test")) is not None:
         precision = {
-            "probe-test": jnp.where(lenient, Test.LENIENT.value, 0).astype(jnp.int32),
+            "probe-test": jnp.where(lenient, 2, 0).astype(jnp.int32),
             "probe-x0_max": state["search-line-x_max"],
             "probe-floor_factor": jnp.ones_like(value),
             "earliest": state["termination-precision-earliest"] - state["nit"] + passes,
