@@ -13,16 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from cgjax.core import vectors
-from cgjax.core.objective import Evaluation, conjugate
+from cgjax.core.objective import Evaluation
 from cgjax.core.problem import Limits, Outcome, Problem, RootOutcome, RootProblem
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.implicit import envelope, kkt, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.kernel import as_one_kernel
+from cgjax.implicit.local import LocalProblem
 from cgjax.implicit.regularity import Regularity
+from cgjax.implicit.solves import accuracy
 from cgjax.implicit.transposable import depending_on, is_varied, linear_solve, with_tangent_of
 from cgjax.linalg import refinement
+from cgjax.linalg.equilibration import Scaling
 
 
 class _Solution(NamedTuple):
@@ -71,10 +75,7 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     solution = _identity(treedef, *primals)
     problem = treedef.unflatten(leaves)
     space = problem.space
-    frozen, frozen_x = jax.lax.stop_gradient((problem, returned.x))
-    chart = Chart.at(frozen, frozen_x)
-    polished = polishing.polish(frozen, chart, frozen_x)
-    checks = regularity.examine(frozen, chart, polished)
+    chart, polished, checks = _examine(*jax.lax.stop_gradient((problem, returned.x)))
     x = with_tangent_of(solution.x, polished.x)
 
     # Data that is not varied is not differentiated, as a kink or a callback could spoil the result.
@@ -97,14 +98,14 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     # from their motion `free_dot`.
     theta, theta_dot = ([source[i] for i in varied] for source in (leaves, tangents[0]))
     at_x, direct = modes.jvp(along_theta, theta, theta_dot)
-    objective, _, origin = chart.local(_with_rules(problem), x)
-    jacobian = Jacobian.for_problem(problem, objective, origin).on(checks.active)
+    jacobian = LocalProblem.at(problem, chart, x).jacobian.on(checks.active)
     only_if, b = functools.partial(depending_on, theta, theta_dot), vectors.scale(-1.0, direct.g)
     if len(b) > 1:
         # JAX cannot transpose a linear solve if some block of its right side is independent of θ.
         b = tuple(only_if(jnp.asarray(True), block) for block in b)
     free_dot = _solve(space, jacobian, checks, b)
     free_dot = blockwise(only_if, _determined(checks), free_dot)
+    objective, _, origin = chart.local(_with_rules(problem), x)
     indirect = modes.jvp(
         lambda u: Evaluation(None, (), objective.evaluate(u).aux), origin, free_dot
     )
@@ -125,6 +126,17 @@ def _tangents(treedef: Any, primals: Any, tangents: Any) -> tuple[_Solution, _So
     return solution, _Solution(x_dot, value_dot, g_dot, aux_dot)
 
 
+def _examine(problem: Problem, x: Vector) -> tuple[Chart, polishing.Polished, Regularity]:
+    """The exact solution beside x, and what holds there."""
+
+    def examine(x: Vector) -> tuple[Chart, polishing.Polished, Regularity]:
+        chart = Chart.at(problem, x)
+        polished = polishing.polish(problem, chart, x)
+        return chart, polished, regularity.examine(problem, chart, polished)
+
+    return as_one_kernel(examine)(x)
+
+
 def _with_rules(problem: Problem) -> Problem:
     return dataclasses.replace(problem, objective=problem.objective.with_rules())
 
@@ -139,32 +151,27 @@ def _determined(checks: Regularity) -> Vector:
 
 def _solve(space: Space, jacobian: Jacobian, checks: Regularity, b: Vector) -> Vector:
     """(∂g/∂x)⁻¹b on the free unknowns, as a linear function that JAX can transpose."""
-    accuracy = polishing.accuracy(space)
     # The error of a solve is its backward error times the condition, so the goal allows for that.
     goal = jnp.maximum(space.eps**0.65 / checks.condition, 2 * space.eps)
 
-    def checked(system: refinement.System, b: Vector) -> Vector:
+    def solve(matrix: Jacobian, scaling: Scaling, b: Vector) -> Vector:
         # Without a derivative there is nothing to solve for, but a NaN in b must pass through.
         wanted = checks.invertible & checks.strict
         b = blockwise(lambda block: jnp.where(wanted | ~jnp.isfinite(block), block, 0), b)
-        x, error = refinement.solve(space, system, b, goal)
-        accurate = (error == 0) | (checks.condition * error <= accuracy)
+        x, error = refinement.solve(
+            space, matrix, scaling, refinement.Request.exact(space, b, goal)
+        )
+        accurate = (error == 0) | (checks.condition * error <= accuracy(space))
         return blockwise(lambda block: jnp.where(accurate, block, jnp.nan), x)
 
-    def solve(b: Vector) -> Vector:
-        return checked(jacobian.system(checks.scaling), b)
-
-    def solve_transposed(b: Vector) -> Vector:
-        if jacobian.symmetric:
-            # JAX's transpose of a complex map is the conjugate of its adjoint.
-            return conjugate(solve(conjugate(b)))
-        return checked(jacobian.transposed(b).system(checks.scaling.transposed()), b)
-
+    forward = as_one_kernel(lambda b: solve(jacobian, checks.scaling, b))
+    backward = as_one_kernel(
+        lambda b: solve(jacobian.transposed(b), checks.scaling.transposed(), b)
+    )
     if checks.active is not None:
         # The rows of held unknowns are dropped, as the slope against a bound may be infinite.
         b = vectors.choose(checks.strict, checks.active.project(b), b)
-    own_transpose = jacobian.symmetric and not any(map(jnp.iscomplexobj, b))
-    return linear_solve(jacobian.multiply, b, solve, None if own_transpose else solve_transposed)
+    return linear_solve(jacobian.multiply, b, forward, None if jacobian.symmetric else backward)
 
 
 def _add(a: Any, b: Any) -> Any:

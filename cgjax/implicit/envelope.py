@@ -8,14 +8,15 @@ step that remains. Adding that step to x would not do, since it is lost in the r
 import jax.numpy as jnp
 
 from cgjax.core import vectors
-from cgjax.core.objective import Evaluation, conjugate
+from cgjax.core.objective import Evaluation
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.jacobian import Jacobian
-from cgjax.implicit.polishing import accuracy
+from cgjax.implicit.kernel import as_one_kernel
 from cgjax.implicit.regularity import Regularity
+from cgjax.implicit.solves import accuracy, damping
 from cgjax.implicit.transposable import linear_solve
-from cgjax.linalg import damped
+from cgjax.linalg.equilibration import weigh
 
 
 def tangent(
@@ -35,23 +36,20 @@ def tangent(
     g, g_dot = at_x.g, direct.g
     if checks.active is not None:
         g, g_dot = checks.active.project(g), checks.active.project(g_dot)
-    system = jacobian.system(checks.scaling)
+    scaling = checks.scaling
+    damped = jacobian.shifted(scaling, (space.scalar(damping(space)),) * len(g))
 
+    @as_one_kernel
     def solve(b: Vector) -> Vector:
-        b = choose(checks.stationary, b, vectors.zeros_like(b))
-        return damped.solve(space, system, b, damped.damping(space))
+        b = weigh(scaling.rows, choose(checks.stationary, b, vectors.zeros_like(b)))
+        return weigh(scaling.columns, damped.solve_scaled(space, scaling, b, damping(space)))
 
-    def solve_transposed(b: Vector) -> Vector:
-        return conjugate(solve(conjugate(b)))
-
-    is_complex = any(map(jnp.iscomplexobj, g))
-    multiply = damped.operator(space, system)
     # The Newton step is −`uphill`, and it changes ∂f/∂θ·θ̇ by its product with `g_dot`.
-    uphill = linear_solve(multiply, g, solve, solve_transposed if is_complex else None)
+    uphill = linear_solve(damped.multiply, g, solve, None)
     # Where there is no step, the derivative of g is not needed and may be infinite.
     g_dot = blockwise(lambda v, step: jnp.where(step == 0, 0, v), g_dot, uphill)
     rate = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
     # The correction is itself only as accurate as its solve, which a very stiff f magnifies again.
-    error = damped.damping(space) * space.dot(magnitudes(g), size)
+    error = damping(space) * space.dot(magnitudes(g), size)
     accurate = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
     return checks.stationary & accurate, rate

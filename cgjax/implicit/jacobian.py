@@ -1,39 +1,25 @@
 """∂g/∂x as an operator: the Hessian of a function to minimise, or the Jacobian of a residual."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat
 from cgjax.core.objective import Objective, conjugate
-from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Vector
 from cgjax.implicit import modes
 from cgjax.implicit.active_set import ActiveSet
-from cgjax.implicit.kkt import KKTProblem
 from cgjax.linalg.equilibration import Scaling, equilibrate
-from cgjax.linalg.refinement import System
+from cgjax.linalg.refinement import Matrix
 
 # A Jacobian whose products JAX cannot compute is formed as a matrix, up to this many real unknowns.
 MAX_DENSE = 2000
 
 
-class Jacobian(NamedTuple):
-    """The matrix ∂g/∂x, known through its products with vectors.
-
-    Attributes:
-        multiply: The product with the matrix.
-        precondition: The product with the user's approximation to its inverse, if there is one.
-        symmetric: Whether the matrix is a Hessian.
-        indefinite: Whether it is the Hessian of a Lagrangian, in x and the multipliers together.
-    """
-
-    multiply: Operator
-    precondition: Operator | None
-    symmetric: bool
-    indefinite: bool = False
+class Jacobian(Matrix):
+    """The matrix ∂g/∂x, with the user's preconditioner."""
 
     @classmethod
     def at(cls, objective: Objective, x: Vector, symmetric: bool) -> "Jacobian":
@@ -42,12 +28,6 @@ class Jacobian(NamedTuple):
         if modes.is_reverse_only(multiply, x):
             multiply = _from_transpose(modes.transpose(multiply, x), x, symmetric)
         return cls(multiply, objective.preconditioner_at(x), symmetric)
-
-    @classmethod
-    def for_problem(cls, problem: Problem, objective: Objective, x: Vector) -> "Jacobian":
-        """The Jacobian at x of an objective that stands for the problem's own."""
-        jacobian = cls.at(objective, x, symmetric=not problem.is_root)
-        return jacobian._replace(indefinite=isinstance(problem, KKTProblem))
 
     def on(self, active: ActiveSet | None) -> "Jacobian":
         """The Jacobian with zeros in the rows and columns of the held unknowns."""
@@ -58,16 +38,14 @@ class Jacobian(NamedTuple):
             return lambda v: active.project(operator(active.project(v)))
 
         precondition = self.precondition and restrict(self.precondition)
-        return self._replace(multiply=restrict(self.multiply), precondition=precondition)
+        return dataclasses.replace(
+            self, multiply=restrict(self.multiply), precondition=precondition
+        )
 
     def scaling(self, space: Space, like: Vector) -> Scaling:
         """Scales that bring each row and column to a size near 1. Empty ones get the scale 0."""
         transposed = None if self.symmetric else modes.transpose(self.multiply, like)
         return equilibrate(space, self.multiply, transposed, like)
-
-    def system(self, scaling: Scaling) -> System:
-        """The Jacobian and its scaling, in the form that the linear solvers take."""
-        return System(self.multiply, self.precondition, scaling, self.symmetric, self.indefinite)
 
     def transposed(self, like: Vector) -> "Jacobian":
         """The transposed Jacobian, for vectors with the shapes and types of `like`."""

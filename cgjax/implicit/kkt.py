@@ -18,14 +18,12 @@ from cgjax.core.constraints import Constraints, Dual
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Outcome, Problem
-from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
+from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.geometry.euclidean import Euclidean
 from cgjax.geometry.protocol import Geometry
 from cgjax.geometry.riemannian import Riemannian
 from cgjax.implicit.transposable import with_tangent_of
-from cgjax.linalg import refinement
-from cgjax.linalg.equilibration import equilibrate, reciprocal, weigh
-from cgjax.linalg.sampling import random_vector
+from cgjax.linalg.sampling import row_sizes
 
 # A slack or a multiplier counts as zero unless it is this many times its rounding error.
 SIGNIFICANCE = 1000
@@ -122,31 +120,6 @@ def read_back(restated: KKTProblem, attached: Outcome, outcome: Outcome) -> Outc
     )
 
 
-def has_independent_rows(problem: KKTProblem, z: Vector, multiply: Operator) -> Scalar:
-    """Whether the gradients of the active rows are linearly independent on the free unknowns.
-
-    Only then are the multipliers unique. `multiply` is the product with the KKT matrix, in whose
-    corner is the Jacobian J of those rows. JJᵀ must be invertible for a random right-hand side.
-    """
-    saddle, zeros = problem.saddle, vectors.zeros_like(z)
-    space = dataclasses.replace(problem.space, size=z[-1].size, split_axes=((),))
-    active = saddle.constraints.gaps(saddle.constraints(z[:-1]), saddle.dual(z))[0]
-
-    def gram(v: Vector) -> Vector:
-        pull = multiply((*zeros[:-1], v[0]))[:-1]
-        return (jnp.where(active, multiply((*pull, zeros[-1]))[-1], v[0]),)
-
-    scaling = equilibrate(space, gram, None, z[-1:])
-    b = weigh(reciprocal(scaling.rows), random_vector(space, z[-1:], 0))
-    solution, error = refinement.solve(
-        space, refinement.System(gram, None, scaling, True), b, space.eps**0.5
-    )
-    condition = space.max_norm(weigh(reciprocal(scaling.columns), solution))
-    # JJᵀ has the square of the condition number of J, so it may be nearly singular to rounding.
-    invertible = (error <= space.eps**0.25) & (condition * space.eps <= 0.01)
-    return invertible & jnp.all(scaling.rows[0] > 0)
-
-
 def is_strict(problem: KKTProblem, z: Vector, size: Vector) -> Scalar:
     """Whether no inequality is at its limit with a multiplier of zero, where x has a kink.
 
@@ -157,12 +130,9 @@ def is_strict(problem: KKTProblem, z: Vector, size: Vector) -> Scalar:
     c, pullback = constraints.linearised(x)
     # Transposing the pullback gives products with J, also where c allows only reverse mode.
     push = jax.linear_transpose(pullback, c)
-    of_x = dataclasses.replace(space, split_axes=space.split_axes[:-1])
-    lengths = blockwise(lambda s, v: jnp.maximum(s, space.eps**0.25).astype(v.dtype), size[:-1], x)
-    samples = jax.lax.map(
-        lambda seed: abs(push(weigh(lengths, random_vector(of_x, x, seed)))[0]), jnp.arange(4)
-    )
-    error = space.eps * samples.mean(0)
+    lengths = blockwise(lambda s, v: jnp.maximum(s, space.eps**0.25).astype(v.dtype), size, z)
+    # The rows of c take the place of the multipliers, which makes the matrix square.
+    error = space.eps * row_sizes(space, lambda v: (*v[:-1], *push(v[:-1])), lengths)[-1]
     shifted = c - multipliers / penalties
     margin = jnp.minimum(abs(shifted - constraints.lower), abs(shifted - constraints.upper))
     return jnp.all((constraints.lower == constraints.upper) | (margin > SIGNIFICANCE * error))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from cgjax.core import manual_axes
+from cgjax.core.objective import conjugate
 from cgjax.core.vectors import Operator, Vector
 
 
@@ -21,8 +22,11 @@ def linear_solve(
 ) -> Vector:
     """`solve(b)`, which JAX differentiates and transposes as the inverse of `multiply`.
 
-    `solve_transposed` is None if `solve` is its own transpose.
+    `solve_transposed` is None if `solve` is its own adjoint.
     """
+    if solve_transposed is None and any(map(jnp.iscomplexobj, b)):
+        # JAX's transpose of a complex map is the conjugate of its adjoint.
+        return linear_solve(multiply, b, solve, lambda v: conjugate(solve(conjugate(v))))
     if not jax.sharding.get_abstract_mesh().manual_axes:
         if solve_transposed is None:
             return jax.lax.custom_linear_solve(multiply, b, lambda _, v: solve(v), symmetric=True)

@@ -51,7 +51,7 @@ def equilibrate(
     ones = blockwise(jnp.ones_like, like)
 
     def rescale_rows(scaling: Scaling, multiply: Operator) -> tuple[Vector, Scalar]:
-        sizes = row_sizes(space, scaling.apply(multiply), ones)
+        sizes = weigh(scaling.rows, row_sizes(space, multiply, weigh(scaling.columns, ones)))
         largest, inverse_least = space.reduce(maxima=[sizes, reciprocal(sizes)])
         uneven = largest * inverse_least > SPREAD
         sizes = blockwise(lambda s: jnp.where(uneven | (s == 0), s, largest.astype(s.dtype)), sizes)

@@ -5,14 +5,15 @@ measure here is the componentwise backward error, max |b − A·x|ᵢ / (|A|·|x
 Prager, 1964), which no change of units alters.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import manual_axes, vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choose, times
+from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choose
 from cgjax.linalg import cg, gcr, minres
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.sampling import row_sizes
@@ -21,33 +22,66 @@ from cgjax.linalg.sampling import row_sizes
 MAX_ROUNDS = 5
 
 
-class System(NamedTuple):
-    """A matrix A, with what helps to invert it.
+@dataclasses.dataclass(frozen=True)
+class Matrix:
+    """A matrix A, known through its products with vectors.
 
     Attributes:
         multiply: The product with A.
         precondition: The product with an approximation of A⁻¹, if there is one.
-        scaling: The scales that equilibrate A.
         symmetric: Whether A is symmetric, so that CG can take the place of GCR.
         indefinite: Whether a symmetric A has eigenvalues of both signs, which calls for MINRES.
     """
 
     multiply: Operator
     precondition: Operator | None
-    scaling: Scaling
     symmetric: bool
     indefinite: bool = False
 
-    def solve_scaled(self, space: Space, b: Vector, tolerance: Number) -> Vector:
-        """One Krylov solve with the scaled matrix, until the residual's length is `tolerance`."""
-        unscale = Scaling(reciprocal(self.scaling.columns), reciprocal(self.scaling.rows))
+    def shifted(self, scaling: Scaling, shifts: Vector) -> Self:
+        """The matrix whose scaled form has one of `shifts` added to each block of its diagonal."""
+        units = reciprocal(scaling.rows)
+
+        def multiply(v: Vector) -> Vector:
+            return vectors.add(self.multiply(v), weigh(shifts, weigh(units, weigh(units, v))))
+
+        return dataclasses.replace(self, multiply=multiply)
+
+    def solve_scaled(self, space: Space, scaling: Scaling, b: Vector, tolerance: Number) -> Vector:
+        """One Krylov solve with the scaled matrix, to a residual of `tolerance` times ‖b‖₂."""
+        # The solve is for a largest entry of 1, so that no square overflows or vanishes.
+        largest = space.max_norm(b)
+        b = vectors.scale(1 / jnp.where(largest > 0, largest, 1), b)
+        limits = tolerance * jnp.sqrt(space.dot(b, b)), min(1000 + 10 * space.size, 200_000)
+        multiply = scaling.apply(self.multiply)
+        if self.indefinite:
+            return vectors.scale(largest, minres.solve(space, multiply, b, *limits))
+        unscale = Scaling(reciprocal(scaling.columns), reciprocal(scaling.rows))
         precondition = self.precondition and unscale.apply(self.precondition)
         krylov = cg.solve if self.symmetric else gcr.solve
-        max_products = min(1000 + 10 * space.size, 200_000)
-        multiply = self.scaling.apply(self.multiply)
-        if self.indefinite:
-            return minres.solve(space, multiply, b, tolerance, max_products)
-        return krylov(space, multiply, b, precondition, tolerance, max_products)
+        return vectors.scale(largest, krylov(space, multiply, b, precondition, *limits))
+
+
+class Request(NamedTuple):
+    """One system to solve. All are arrays, so that one compiled solver serves every request.
+
+    Attributes:
+        b: The right-hand side. If it is zero, the solve takes no product.
+        goal: The backward error to reach. If it is infinite, the solve takes one round.
+        tolerance: The fraction to which each round's Krylov solve reduces its residual.
+        shifts: For each block, what to add to the diagonal of a symmetric matrix once it is scaled.
+    """
+
+    b: Vector
+    goal: Scalar
+    tolerance: Scalar
+    shifts: Vector
+
+    @classmethod
+    def exact(cls, space: Space, b: Vector, goal: Number) -> "Request":
+        """The request for A⁻¹b itself."""
+        shifts = (space.scalar(0),) * len(b)
+        return cls(b, space.scalar(goal), tolerance=space.scalar(space.eps**0.8), shifts=shifts)
 
 
 class _Round(NamedTuple):
@@ -57,59 +91,56 @@ class _Round(NamedTuple):
         y: The solution so far.
         error: Its backward error.
         unmet: The residual in the rows that miss the goal, and zero in the others.
-        unmet_norm: The length of `unmet`.
-        number: The number of rounds so far, or `MAX_ROUNDS` once another would not help.
+        norm: The largest entry of `unmet`.
+        left: How many more rounds may follow. It is 0 once another would not help.
     """
 
     y: Vector
     error: Scalar
     unmet: Vector
-    unmet_norm: Scalar
-    number: Scalar
+    norm: Scalar
+    left: Scalar
 
 
-def solve(space: Space, system: System, b: Vector, goal: Number) -> tuple[Vector, Scalar]:
-    """A⁻¹b and its backward error, which is at most `goal` if that can be had.
-
-    Rows and columns that are empty are left out.
-    """
-    rows, columns = system.scaling
-    multiply, scaled_b = system.scaling.apply(system.multiply), weigh(rows, b)
+def solve(
+    space: Space, matrix: Matrix, scaling: Scaling, request: Request
+) -> tuple[Vector, Scalar]:
+    """The solution and its backward error. Rows and columns that are empty are left out."""
+    # XLA compiles equal operations only once, so no copy of this solver may be specialised.
+    b, goal, tolerance, shifts = jax.tree.map(jax.lax.optimization_barrier, request)
+    shifted = matrix.shifted(scaling, shifts) if matrix.symmetric else matrix
+    rows, columns = scaling
+    multiply, scaled_b = scaling.apply(shifted.multiply), weigh(rows, b)
+    b_max, units = space.max_norm(b), reciprocal(columns)
 
     def floor(y: Vector) -> Vector:
         # Where x and b both vanish, a row is measured against their largest entries instead
         # (Arioli, Demmel and Duff, 1989), in whichever units make that strictest.
-        x_max, b_max, y_max = map(space.max_norm, (weigh(columns, y), b, y))
-        return blockwise(
-            lambda r, c: jnp.minimum(times(b_max, r), times(x_max, c)).clip(
-                max=y_max.astype(r.dtype)
-            ),
-            rows,
-            reciprocal(columns),
-        )
+        x_max, y_max = space.max_norm(weigh(columns, y)), space.max_norm(y)
+        least = blockwise(jnp.minimum, vectors.scale(b_max, rows), vectors.scale(x_max, units))
+        return blockwise(lambda v: jnp.minimum(v, y_max.astype(v.dtype)), least)
 
     def refine(old: _Round) -> _Round:
-        unit = vectors.scale(1 / old.unmet_norm, old.unmet)
-        correction = system.solve_scaled(space, unit, space.eps**0.8)
-        y = vectors.add_scaled(old.y, old.unmet_norm, correction)
+        y = vectors.add(old.y, shifted.solve_scaled(space, scaling, old.unmet, tolerance))
         r, least = vectors.subtract(scaled_b, multiply(y)), floor(y)
-        terms = blockwise(lambda s, v: s + jnp.abs(v), row_sizes(space, multiply, y), scaled_b)
-        error = space.max_norm(weigh(reciprocal(blockwise(jnp.add, terms, least)), r))
+        terms = row_sizes(space, matrix.multiply, weigh(columns, y))
+        terms = weigh(rows, vectors.add(terms, vectors.magnitudes(b)))
+        error = space.max_norm(weigh(reciprocal(vectors.add(terms, least)), r))
         # Rows that hold are left out of the next round, or their rounding would swamp the rest.
         # The floor excuses a small entry that cannot be had, but is no reason not to try.
         allowed = vectors.scale(goal, vectors.add_scaled(terms, space.eps**2, least))
-        unmet = blockwise(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), r, allowed)
-        norm = space.length(unmet)
-        number = jnp.where(norm < old.unmet_norm / 2, old.number + 1, MAX_ROUNDS)
-        no_worse = (error <= jnp.maximum(old.error, goal)) & jnp.isfinite(norm)
-        new = _Round(y, error, unmet, norm, number)
-        return choose(no_worse, new, old._replace(number=jnp.int32(MAX_ROUNDS)))
+        unmet = blockwise(lambda v, most: jnp.where(jnp.abs(v) > most, v, 0), r, allowed)
+        norm = space.max_norm(unmet)
+        no_worse = (error <= jnp.maximum(old.error, goal)) & jnp.isfinite(error + norm)
+        y, error = choose(no_worse, (y, error), (old.y, old.error))
+        left = jnp.where(no_worse & (norm < old.norm / 2), old.left - 1, 0)
+        return _Round(y=y, error=error, unmet=unmet, norm=norm, left=left)
 
-    norm = space.length(scaled_b)
-    error = space.scalar(jnp.where(norm == 0, 0, jnp.finfo(space.dtype).max))
-    first = _Round(vectors.zeros_like(b), error, scaled_b, norm, jnp.int32(0))
+    norm = space.max_norm(scaled_b)
+    error = space.scalar(jnp.where(norm == 0, 0, jnp.inf))
+    first = _Round(vectors.zeros_like(b), error, scaled_b, norm, left=jnp.int32(MAX_ROUNDS))
     last = jax.lax.while_loop(
-        lambda state: (state.unmet_norm > 0) & (state.number < MAX_ROUNDS),
+        lambda state: (state.norm > 0) & (state.left > 0),
         refine,
         manual_axes.vary(first, space.separate_axes),
     )

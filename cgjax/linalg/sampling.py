@@ -1,7 +1,10 @@
 """What products with random vectors show of a matrix that is never formed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier
 
 from cgjax.core import manual_axes
 from cgjax.core.space import Space
@@ -25,15 +28,21 @@ def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
     return tuple(block(i, *pair) for i, pair in enumerate(zip(like, space.split_axes, strict=True)))
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def shared_random_vector(space: Space, like: Vector, seed: Scalar) -> Vector:
+    """`random_vector`, kept apart from its uses so that the hash is traced and compiled once."""
+    return blockwise(optimization_barrier, random_vector(space, like, optimization_barrier(seed)))
+
+
 def row_sizes(space: Space, multiply: Operator, v: Vector) -> Vector:
     """For each row i, the size of the terms Aᵢⱼvⱼ before they cancel."""
 
     def add_sample(seed: Scalar, mean: Vector) -> Vector:
-        image = multiply(blockwise(jnp.multiply, random_vector(space, v, seed), v))
+        image = multiply(blockwise(jnp.multiply, shared_random_vector(space, v, seed), v))
         return blockwise(lambda total, block: total + jnp.abs(block) / SAMPLES, mean, image)
 
     zero = manual_axes.vary(blockwise(jnp.zeros_like, magnitudes(v)), space.separate_axes)
-    return jax.lax.fori_loop(1, 1 + SAMPLES, add_sample, zero)
+    return jax.lax.fori_loop(jnp.int32(1), jnp.int32(1 + SAMPLES), add_sample, zero)
 
 
 def uniform(key: jax.Array, like: jax.Array) -> jax.Array:

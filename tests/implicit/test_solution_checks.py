@@ -13,9 +13,10 @@ from cgjax.core.box import Box
 from cgjax.core.objective import Evaluation, Objective, Residual
 from cgjax.core.problem import Limits, Problem, Settings
 from cgjax.core.space import Space
-from cgjax.implicit import envelope, polishing, regularity
+from cgjax.implicit import envelope, polishing, regularity, solves
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
+from cgjax.implicit.local import LocalProblem
 from cgjax.linalg.equilibration import Scaling
 
 A, CENTRE, ONES = np.array([[2.0, 1], [1, 3]]), np.array([1.0, 2]), np.ones(2)
@@ -44,8 +45,12 @@ def compiled_once(function):
     return lambda x, **changes: compiled(np.asarray(x, float), defaults | changes)
 
 
-def examine_at(problem, x, found=True):
-    point = polishing.Polished(x, (1e-14 * ONES,), (jnp.abs(x[0]),), jnp.asarray(found))
+def examine_at(problem, x):
+    """The checks at x as it is, which is taken for a solution."""
+    local, yes = LocalProblem.at(problem, CHART, x), jnp.asarray(True)
+    scaling = local.free_jacobian.scaling(SPACE, x)
+    solved = solves.solve_all(local, scaling, SPACE.scalar(1), step=~yes, checks=yes)
+    point = polishing.Polished(x, (1e-14 * ONES,), (jnp.abs(x[0]),), yes, solved)
     return regularity.examine(problem, CHART, point)
 
 

@@ -91,8 +91,10 @@ def test_a_solution_that_decays_to_nothing_is_accepted():
         return (4 * v[0] - padded[2:] - padded[:-2],)
 
     b, ones = jnp.zeros(1001).at[500].set(1), (jnp.full(1001, 0.5),)
-    system = refinement.System(multiply, None, equilibration.Scaling(ones, ones), True)
-    (x,), backward = jax.jit(lambda b: refinement.solve(Space.of(b), system, b, 1e-12))((b,))
+    space, scaling = Space.of((b,)), equilibration.Scaling(ones, ones)
+    matrix = refinement.Matrix(multiply, None, symmetric=True)
+    solve = jax.jit(functools.partial(refinement.solve, space, matrix, scaling))
+    (x,), backward = solve(refinement.Request.exact(space, (b,), 1e-12))
     assert backward <= 1e-12
     np.testing.assert_allclose(x[500:520], (2 - 3**0.5) ** np.arange(20) / 12**0.5)
 
