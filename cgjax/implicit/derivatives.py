@@ -158,20 +158,20 @@ def _solve(space: Space, jacobian: Jacobian, checks: Regularity, b: Vector) -> V
         # Without a derivative there is nothing to solve for, but a NaN in b must pass through.
         wanted = checks.invertible & checks.strict
         b = blockwise(lambda block: jnp.where(wanted | ~jnp.isfinite(block), block, 0), b)
-        x, error = refinement.solve(
-            space, matrix, scaling, refinement.Request.exact(space, b, goal)
-        )
+        request = refinement.Request.exact(space, b, goal)
+        x, error = refinement.solve(space, matrix, scaling, request)
         accurate = (error == 0) | (checks.condition * error <= accuracy(space))
         return blockwise(lambda block: jnp.where(accurate, block, jnp.nan), x)
 
-    forward = as_one_kernel(lambda b: solve(jacobian, checks.scaling, b))
-    backward = as_one_kernel(
-        lambda b: solve(jacobian.transposed(b), checks.scaling.transposed(), b)
-    )
+    def solve_transposed(b: Vector) -> Vector:
+        return solve(jacobian.transposed(b), checks.scaling.transposed(), b)
+
+    forward = as_one_kernel(functools.partial(solve, jacobian, checks.scaling))
+    backward = None if jacobian.symmetric else as_one_kernel(solve_transposed)
     if checks.active is not None:
         # The rows of held unknowns are dropped, as the slope against a bound may be infinite.
         b = vectors.choose(checks.strict, checks.active.project(b), b)
-    return linear_solve(jacobian.multiply, b, forward, None if jacobian.symmetric else backward)
+    return linear_solve(jacobian.multiply, b, forward, backward)
 
 
 def _add(a: Any, b: Any) -> Any:

@@ -14,9 +14,9 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.kernel import as_one_kernel
 from cgjax.implicit.regularity import Regularity
-from cgjax.implicit.solves import accuracy, damping
+from cgjax.implicit.solves import accuracy
 from cgjax.implicit.transposable import linear_solve
-from cgjax.linalg.equilibration import weigh
+from cgjax.linalg import refinement
 
 
 def tangent(
@@ -36,20 +36,21 @@ def tangent(
     g, g_dot = at_x.g, direct.g
     if checks.active is not None:
         g, g_dot = checks.active.project(g), checks.active.project(g_dot)
-    scaling = checks.scaling
-    damped = jacobian.shifted(scaling, (space.scalar(damping(space)),) * len(g))
+    scaling, damping = checks.scaling, refinement.damping(space)
+    request = refinement.Request.damped(space, g, tolerance=damping)
 
     @as_one_kernel
     def solve(b: Vector) -> Vector:
-        b = weigh(scaling.rows, choose(checks.stationary, b, vectors.zeros_like(b)))
-        return weigh(scaling.columns, damped.solve_scaled(space, scaling, b, damping(space)))
+        b = choose(checks.stationary, b, vectors.zeros_like(b))
+        x, error = refinement.solve(space, jacobian, scaling, request._replace(b=b))
+        return blockwise(lambda block: jnp.where(jnp.isfinite(error), block, jnp.nan), x)
 
     # The Newton step is −`uphill`, and it changes ∂f/∂θ·θ̇ by its product with `g_dot`.
-    uphill = linear_solve(damped.multiply, g, solve, None)
+    uphill = linear_solve(jacobian.shifted(scaling, request.shifts), g, solve, None)
     # Where there is no step, the derivative of g is not needed and may be infinite.
     g_dot = blockwise(lambda v, step: jnp.where(step == 0, 0, v), g_dot, uphill)
     rate = direct.value.astype(space.dtype) - space.dot(g_dot, uphill)
     # The correction is itself only as accurate as its solve, which a very stiff f magnifies again.
-    error = damping(space) * space.dot(magnitudes(g), size)
+    error = damping * space.dot(magnitudes(g), size)
     accurate = error <= accuracy(space) * jnp.maximum(jnp.abs(at_x.value).astype(space.dtype), 1)
     return checks.stationary & accurate, rate

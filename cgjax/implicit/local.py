@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import optimization_barrier
 
 from cgjax.core import vectors
 from cgjax.core.box import Box
 from cgjax.core.objective import Objective
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import Number, Scalar, Vector
+from cgjax.core.vectors import Number, Scalar, Vector, blockwise
 from cgjax.implicit.active_set import ActiveSet
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
@@ -49,6 +50,13 @@ class LocalProblem(NamedTuple):
         objective = Objective(None, evaluate, given.precondition)
         value, g, _ = objective.evaluate(u)
         jacobian = Jacobian.at(objective, u, symmetric=not problem.is_root)
+
+        def multiply(v: Vector) -> Vector:
+            # The barriers keep XLA from compiling the product anew into each operation beside it.
+            image = jacobian.multiply(blockwise(optimization_barrier, v))
+            return blockwise(optimization_barrier, image)
+
+        indefinite = isinstance(problem, KKTProblem)
         return cls(
             space=problem.space,
             objective=objective,
@@ -57,7 +65,7 @@ class LocalProblem(NamedTuple):
             value=problem.space.scalar(0 if value is None else value),
             g=g,
             active=None if box is None or problem.is_root else ActiveSet.at(box, u, g),
-            jacobian=dataclasses.replace(jacobian, indefinite=isinstance(problem, KKTProblem)),
+            jacobian=dataclasses.replace(jacobian, multiply=multiply, indefinite=indefinite),
         )
 
     @property

@@ -25,12 +25,18 @@ _REVERSE_ONLY = "custom_lin"
 
 def is_reverse_only(linear: Linear, like: PyTree) -> bool:
     """Whether JAX can transpose `linear` but not evaluate it. `like` is an example argument."""
+    return _contains(jax.make_jaxpr(linear)(like).jaxpr, {_REVERSE_ONLY})
 
-    def contains_rule(jaxpr: Any) -> bool:
-        names = (equation.primitive.name for equation in jaxpr.eqns)
-        return _REVERSE_ONLY in names or any(map(contains_rule, subjaxprs(jaxpr)))
 
-    return contains_rule(jax.make_jaxpr(linear)(like).jaxpr)
+def has_rules(function: Callable[[PyTree], PyTree], like: PyTree) -> bool:
+    """Whether there is a custom derivative rule anywhere in `function`."""
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(like).jaxpr
+    return _contains(jaxpr, {"custom_jvp_call", "custom_vjp_call"})
+
+
+def _contains(jaxpr: Any, names: set[str]) -> bool:
+    here = any(equation.primitive.name in names for equation in jaxpr.eqns)
+    return here or any(_contains(inner, names) for inner in subjaxprs(jaxpr))
 
 
 def transpose(linear: Linear, like: PyTree) -> Linear:

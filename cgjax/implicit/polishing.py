@@ -19,10 +19,10 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.active_set import any_marked
 from cgjax.implicit.chart import Chart
-from cgjax.implicit.kkt import KKTProblem
 from cgjax.implicit.local import LocalProblem
-from cgjax.implicit.solves import DAMPED_STEP, Solves, accuracy, solve_all
+from cgjax.implicit.solves import Findings, accuracy, solve_all
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
+from cgjax.linalg.refinement import Request
 from cgjax.linalg.sampling import row_sizes
 
 # Many steps are allowed, as convergence to a singular minimum, such as that of x⁴, is only linear.
@@ -47,14 +47,15 @@ class Polished(NamedTuple):
         noise: How far from zero each entry of g may be at a solution.
         size: The magnitude that sets the rounding error of each unknown.
         found: Whether g vanishes, to within `noise`, at or near the returned point.
-        solves: The linear solves at x if `found`, and otherwise zeros.
+        scaling: The scales of ∂g/∂x on the free unknowns. It is zero unless `found`.
     """
 
     x: Vector
     noise: Vector
     size: Vector
     found: Scalar
-    solves: Solves
+    scaling: Scaling
+    findings: Findings
 
 
 class _Start(NamedTuple):
@@ -101,9 +102,8 @@ def polish(problem: Problem, chart: Chart, x0: Vector) -> Polished:
         # Rounding usually explains all of g. If it takes the noise that is sampled along the step,
         # the checks are made by one more pass at the same point.
         checks = state.point.found | (near & _vanishes(space, _above_noise(violation, noise)))
-        tolerance, has_step = _step_tolerance(local, scaling, noise)
-        solves = solve_all(local, scaling, tolerance, near & has_step, checks)
-        step, target = _within_bounds(local, solves.solution(DAMPED_STEP), scaling)
+        step, findings = solve_all(local, scaling, _step(local, scaling, noise, near), checks)
+        step, target = _within_bounds(local, step, scaling)
         noise = vectors.add_scaled(noise, NOISE_MARGIN, _sample_noise(local, step))
 
         excess = _above_noise(violation, noise)
@@ -114,7 +114,7 @@ def polish(problem: Problem, chart: Chart, x0: Vector) -> Polished:
         gives_up = ~near | (idle >= PATIENCE) | (steps >= MAX_STEPS)
         x = choose(found, x, chart.point(problem, x, target))
         return _State(
-            point=Polished(x=x, noise=noise, size=size, found=found, solves=solves),
+            point=Polished(x, noise, size, found, scaling, findings),
             start=start,
             least=jnp.where(first | halved, norm, state.least),
             idle=idle,
@@ -123,8 +123,9 @@ def polish(problem: Problem, chart: Chart, x0: Vector) -> Polished:
         )
 
     no, zero, count = jnp.asarray(False), space.scalar(0), jnp.int32(0)
-    blank = Solves.blank(space, x0, constrained=isinstance(problem, KKTProblem))
-    failure = Polished(x=x0, noise=start_size, size=start_size, found=no, solves=blank)
+    zeros, scales = vectors.zeros_like(x0), vectors.zeros_like(start_size)
+    void = Findings(step=zeros, direction=zeros, condition=zero, nonsingular=no, independent=no)
+    failure = Polished(x0, scales, start_size, no, Scaling(scales, scales), void)
     start = _Start(violation=x0, value=zero, within_tol=no)
     initial = _State(point=failure, start=start, least=zero, idle=count, steps=count, ended=no)
     initial = manual_axes.vary(initial, space.separate_axes)
@@ -174,8 +175,8 @@ def _rounding_noise(
     return vectors.add_scaled(fallen, ROUNDING * space.eps, terms)
 
 
-def _step_tolerance(local: LocalProblem, scaling: Scaling, noise: Vector) -> tuple[Scalar, Scalar]:
-    """The relative tolerance of the Newton step, and whether g is more than noise.
+def _step(local: LocalProblem, scaling: Scaling, noise: Vector, wanted: Scalar) -> Request:
+    """The request for an inexact Newton step, which is zero if g is all noise or it is not wanted.
 
     Solving down into the noise would send the step far along any direction in which f is flat.
     """
@@ -185,9 +186,9 @@ def _step_tolerance(local: LocalProblem, scaling: Scaling, noise: Vector) -> tup
     largest = space.max_norm(weigh(scaling.rows, excess))
     scaled = (vectors.scale(1 / largest, weigh(scaling.rows, v)) for v in (g, excess, their_noise))
     whole, part, floor = (space.dot(v, v) for v in scaled)
-    return jnp.sqrt(
-        jnp.maximum(space.eps ** (2 / 3) * part, floor / ROUNDING**2) / whole
-    ), largest > 0
+    tolerance = jnp.sqrt(jnp.maximum(space.eps ** (2 / 3) * part, floor / ROUNDING**2) / whole)
+    downhill = choose(wanted & (largest > 0), vectors.scale(-1.0, g), vectors.zeros_like(g))
+    return Request.damped(space, downhill, tolerance)
 
 
 def _within_bounds(local: LocalProblem, step: Vector, scaling: Scaling) -> tuple[Vector, Vector]:

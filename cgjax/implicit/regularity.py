@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, magnitudes
-from cgjax.implicit import kkt
+from cgjax.implicit import kkt, modes
 from cgjax.implicit.active_set import ActiveSet, any_marked
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.kkt import KKTProblem
 from cgjax.implicit.local import LocalProblem
 from cgjax.implicit.polishing import Polished
-from cgjax.implicit.solves import EXACT_STEP, FIRST_TRIAL, accuracy
+from cgjax.implicit.solves import accuracy
 from cgjax.linalg.equilibration import Scaling, weigh
 from cgjax.linalg.sampling import row_sizes
 
@@ -54,26 +54,24 @@ class Regularity(NamedTuple):
 
 def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
     """Check the conditions of the theorem."""
-    space, solves, scaling = problem.space, polished.solves, polished.solves.scaling
-    local, step = LocalProblem.at(problem, chart, polished.x), solves.solution(EXACT_STEP)
-    box, active, is_minimum = local.box, local.active, not problem.is_root
+    space, findings, scaling = problem.space, polished.findings, polished.scaling
+    local = LocalProblem.at(problem, chart, polished.x)
+    box, active, step = local.box, local.active, findings.step
 
-    condition, nonsingular = solves.condition(space)
     # Leaving out empty rows and columns is valid only if they belong to the same unknowns.
     square = ~any_marked(space, blockwise(lambda r, c: (r == 0) != (c == 0), *scaling))
-    invertible = nonsingular & square & _is_smooth(local, polished)
-    if is_minimum and (problem.objective.joint is not None or problem.objective.has_rules):
+    invertible = findings.nonsingular & square & _is_smooth(local, polished)
+    if not problem.is_root and _has_given_derivatives(problem, polished.x):
         invertible &= _matches_differences(local, polished)
 
     stationary = polished.found
-    if is_minimum:
+    if not problem.is_root:
         stationary &= _is_negligible(local, polished, invertible)
     strict = stationary
     if isinstance(problem, KKTProblem):
         # Unless the active constraints have independent gradients, the multipliers are not unique,
         # and even the value has a kink as a function of the data.
-        independent = nonsingular | solves.condition(space, shifted=True)[1]
-        stationary &= independent & jnp.all(scaling.rows[-1] > 0)
+        stationary &= findings.independent & jnp.all(scaling.rows[-1] > 0)
         strict = stationary & kkt.is_strict(problem, polished.x, polished.size)
     if box is not None and active is not None:
         # The bounds are judged after the Newton step. Its effect on an infinite slope is not
@@ -87,23 +85,33 @@ def examine(problem: Problem, chart: Chart, polished: Polished) -> Regularity:
         strict &= ~any_marked(space, weak)
         if (limits := chart.slope_limits(problem, polished.x)) is not None:
             strict &= ~any_marked(space, active.beyond_limits(limits, slopes, polished.noise))
-    return Regularity(active, scaling, condition, stationary, invertible, strict)
+    return Regularity(active, scaling, findings.condition, stationary, invertible, strict)
+
+
+def _has_given_derivatives(problem: Problem, x: Vector) -> bool:
+    """Whether g comes in part from the user's `jac` or from a custom rule."""
+    f = problem.objective
+    if isinstance(problem, KKTProblem):
+        f, constraints = problem.saddle.f, problem.saddle.constraints
+        if any(part.pullback for part in constraints.parts) or modes.has_rules(constraints, x[:-1]):
+            return True
+    return f.joint is not None or f.has_rules
 
 
 def _is_smooth(local: LocalProblem, polished: Polished) -> Scalar:
     """Whether g has no jump, and its Jacobian barely changes, within the uncertainty of x.
 
     That uncertainty is the Newton step plus a few rounding errors, to either side. Jacobians are
-    compared by their products with the solution of a trial, which at x have scaled entries near 1.
+    compared by their products with `Findings.direction`.
     """
-    space, solves, scaling = local.space, polished.solves, polished.solves.scaling
+    space, findings, scaling = local.space, polished.findings, polished.scaling
     lengths = blockwise(lambda s: 4 * space.eps * jnp.where(s == 0, space.eps, s), polished.size)
-    offset = vectors.add(solves.solution(EXACT_STEP), local.random(lengths, 1))
+    offset = vectors.add(findings.step, local.random(lengths, 1))
 
     def sample(side: Scalar) -> tuple[Vector, Vector]:
         point = local.shifted(side, offset)
         jacobian = Jacobian.at(local.objective, point, local.jacobian.symmetric).on(local.active)
-        product = jacobian.multiply(solves.solution(FIRST_TRIAL))
+        product = jacobian.multiply(findings.direction)
         return weigh(scaling.rows, local.free(local.g_at(point))), weigh(scaling.rows, product)
 
     def drift(products: jax.Array) -> jax.Array:
@@ -128,7 +136,7 @@ def _is_negligible(local: LocalProblem, polished: Polished, invertible: Scalar) 
     The rounding of a stiff term can hide the slope of a soft one in every entry of g. Along the
     step the stiff term cancels, and the slope shows.
     """
-    space, step = local.space, polished.solves.solution(EXACT_STEP)
+    space, step = local.space, polished.findings.step
     length, size = space.max_norm(step), jnp.maximum(space.max_norm(polished.size), 1)
     short = length <= accuracy(space) * size
     lengths = blockwise(lambda s: 16 * space.eps * (s + length.astype(s.dtype)), polished.size)
@@ -155,7 +163,7 @@ def _matches_differences(local: LocalProblem, polished: Polished) -> Scalar:
     bisection. No length of step is safe from both noise and curvature, so each row need match for
     only one of several lengths.
     """
-    space, multiply, rows = local.space, local.free_jacobian.multiply, polished.solves.scaling.rows
+    space, multiply, rows = local.space, local.free_jacobian.multiply, polished.scaling.rows
 
     def matches(choice: tuple[Scalar, Scalar]) -> Vector:
         fraction, least = choice

@@ -2,10 +2,10 @@
 
 A singular system can still be solved for some right-hand sides, such as zero, but not for a random
 one. The size of that solution estimates the condition (Kenney and Laub, 1994). One random vector
-may miss the direction of least curvature, so several are tried.
+may miss the direction of least curvature, so there are several such trials.
 
-With constraints, these trials are repeated with 1 added to the scaled Hessian in x. That makes it
-positive along the constraints, so the matrix is then singular only if their gradients are dependent.
+With constraints, the trials are repeated with 1 added to the scaled Hessian in x, so that a flat f
+cannot be in the way. The rows of the constraints can then be met if their gradients are independent.
 """
 
 from typing import NamedTuple
@@ -21,39 +21,28 @@ from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.refinement import Request
 
-# The solves, in order: the step of polishing, the exact Newton step, and the random trials.
+# The solves, in order: the step of polishing, the exact Newton step, and the trials.
 DAMPED_STEP, EXACT_STEP, FIRST_TRIAL = range(3)
-# Up to this many unknowns, the condition is estimated from four trials instead of two.
+# Up to this many unknowns, there are four trials instead of two.
 SMALL_SIZE = 32
 
 
-class Solves(NamedTuple):
-    """The solutions, stacked along a first axis, their backward errors, and the scaling used."""
+class Findings(NamedTuple):
+    """What the solves of the checks show of ∂g/∂x on the free unknowns.
 
-    solutions: Vector
-    errors: jax.Array
-    scaling: Scaling
+    Attributes:
+        step: The exact Newton step that remains.
+        direction: The solution of a trial, whose scaled product with ∂g/∂x has entries near 1.
+        condition: An estimate of a linear solve's relative error, divided by its backward error.
+        nonsingular: Whether the trials were solved to `accuracy`.
+        independent: Whether the gradients of any active constraints are linearly independent.
+    """
 
-    @classmethod
-    def blank(cls, space: Space, like: Vector, constrained: bool) -> "Solves":
-        """Zeros of the right shapes."""
-        count = FIRST_TRIAL + _trials(space) * (2 if constrained else 1)
-        zeros = vectors.zeros_like(vectors.magnitudes(like))
-        errors = jnp.zeros(count, space.dtype)
-        return cls(vectors.stacked_zeros(count, like), errors, Scaling(zeros, zeros))
-
-    def solution(self, index: int) -> Vector:
-        """The solution of one solve."""
-        return blockwise(lambda stack: stack[index], self.solutions)
-
-    def condition(self, space: Space, shifted: bool = False) -> tuple[Scalar, Scalar]:
-        """The estimated condition of the scaled matrix, and whether it can be inverted."""
-        first = FIRST_TRIAL + (_trials(space) if shifted else 0)
-        trials = slice(first, first + _trials(space))
-        largest = blockwise(lambda stack: jnp.abs(stack[trials]).max(0), self.solutions)
-        condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(self.scaling.columns), largest)))
-        error = jnp.maximum(self.errors[trials].max(), space.eps)
-        return condition, condition * error <= accuracy(space)
+    step: Vector
+    direction: Vector
+    condition: Scalar
+    nonsingular: Scalar
+    independent: Scalar
 
 
 def accuracy(space: Space) -> float:
@@ -61,41 +50,33 @@ def accuracy(space: Space) -> float:
     return 0.3 * space.eps**0.25
 
 
-def damping(space: Space) -> float:
-    """A shift of the scaled matrix that is below any eigenvalue that counts as invertible."""
-    return space.eps**0.75
-
-
 def solve_all(
-    local: LocalProblem, scaling: Scaling, tolerance: Scalar, step: Scalar, checks: Scalar
-) -> Solves:
-    """The damped step to the relative `tolerance`, if `step`, and the other solves, if `checks`.
+    local: LocalProblem, scaling: Scaling, damped: Request, checks: Scalar
+) -> tuple[Vector, Findings]:
+    """The solution of `damped`, and findings that cost nothing and are void unless `checks`."""
+    space, jacobian = local.space, local.free_jacobian
+    downhill, zeros = vectors.scale(-1.0, local.free(local.g)), vectors.zeros_like(local.g)
+    trials = 4 if space.size <= SMALL_SIZE else 2
+    first_shifted = FIRST_TRIAL + trials
 
-    A solve that is not asked for has a right-hand side of zero, and takes no product.
-    """
-    space, jacobian, zeros = local.space, local.free_jacobian, vectors.zeros_like(local.g)
-    downhill, last_trial = vectors.scale(-1.0, local.free(local.g)), FIRST_TRIAL + _trials(space)
-
-    no_shift, least_shift = space.scalar(0), space.scalar(damping(space))
-    damped = Request(
-        b=choose(step, downhill, zeros),
-        goal=space.scalar(jnp.inf),
-        tolerance=tolerance,
-        shifts=(least_shift,) * len(zeros),
-    )
-
-    def solve(index: Scalar) -> tuple[Vector, Scalar]:
+    def solve(index: Scalar) -> tuple[Vector, Scalar, Scalar]:
         b = choose(index < FIRST_TRIAL, downhill, local.random(reciprocal(scaling.rows), 8 + index))
-        exact = Request.exact(space, choose(checks, b, zeros), max(space.eps**0.5, 4 * space.eps))
-        shift_of_x = space.scalar(index >= last_trial)
-        exact = exact._replace(shifts=(*[shift_of_x] * (len(b) - 1), no_shift))
-        return refinement.solve(
-            space, jacobian, scaling, choose(index == DAMPED_STEP, damped, exact)
-        )
+        request = Request.exact(space, choose(checks, b, zeros), max(space.eps**0.5, 4 * space.eps))
+        shifts_of_x = [space.scalar(index >= first_shifted)] * (len(b) - 1)
+        request = request._replace(shifts=(*shifts_of_x, space.scalar(0)))
+        request = choose(index == DAMPED_STEP, damped, request)
+        x, error = refinement.solve(space, jacobian, scaling, request)
+        if not jacobian.indefinite:
+            return x, error, space.scalar(0)
+        residual = weigh(scaling.rows, vectors.subtract(b, jacobian.multiply(x)))
+        return x, error, jnp.abs(residual[-1]).max()
 
-    count = last_trial + (_trials(space) if jacobian.indefinite else 0)
-    return Solves(*jax.lax.map(solve, jnp.arange(count, dtype=jnp.int32)), scaling)
-
-
-def _trials(space: Space) -> int:
-    return 4 if space.size <= SMALL_SIZE else 2
+    count = first_shifted + (trials if jacobian.indefinite else 0)
+    solutions, errors, constraint_residuals = jax.lax.map(solve, jnp.arange(count, dtype=jnp.int32))
+    damped_step, step, direction = (tuple(stack[i] for stack in solutions) for i in range(3))
+    unshifted = slice(FIRST_TRIAL, first_shifted)
+    largest = blockwise(lambda stack: jnp.abs(stack[unshifted]).max(0), solutions)
+    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), largest)))
+    nonsingular = condition * jnp.maximum(errors[unshifted].max(), space.eps) <= accuracy(space)
+    independent = nonsingular | (constraint_residuals[-trials:].max() <= accuracy(space))
+    return damped_step, Findings(step, direction, condition, nonsingular, independent)

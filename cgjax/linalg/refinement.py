@@ -6,7 +6,7 @@ Prager, 1964), which no change of units alters.
 """
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,28 +38,10 @@ class Matrix:
     symmetric: bool
     indefinite: bool = False
 
-    def shifted(self, scaling: Scaling, shifts: Vector) -> Self:
-        """The matrix whose scaled form has one of `shifts` added to each block of its diagonal."""
+    def shifted(self, scaling: Scaling, shifts: Vector) -> Operator:
+        """The product with A, with a shift for each block added to its diagonal in scaled units."""
         units = reciprocal(scaling.rows)
-
-        def multiply(v: Vector) -> Vector:
-            return vectors.add(self.multiply(v), weigh(shifts, weigh(units, weigh(units, v))))
-
-        return dataclasses.replace(self, multiply=multiply)
-
-    def solve_scaled(self, space: Space, scaling: Scaling, b: Vector, tolerance: Number) -> Vector:
-        """One Krylov solve with the scaled matrix, to a residual of `tolerance` times ‖b‖₂."""
-        # The solve is for a largest entry of 1, so that no square overflows or vanishes.
-        largest = space.max_norm(b)
-        b = vectors.scale(1 / jnp.where(largest > 0, largest, 1), b)
-        limits = tolerance * jnp.sqrt(space.dot(b, b)), min(1000 + 10 * space.size, 200_000)
-        multiply = scaling.apply(self.multiply)
-        if self.indefinite:
-            return vectors.scale(largest, minres.solve(space, multiply, b, *limits))
-        unscale = Scaling(reciprocal(scaling.columns), reciprocal(scaling.rows))
-        precondition = self.precondition and unscale.apply(self.precondition)
-        krylov = cg.solve if self.symmetric else gcr.solve
-        return vectors.scale(largest, krylov(space, multiply, b, precondition, *limits))
+        return lambda v: vectors.add(self.multiply(v), weigh(shifts, weigh(units, weigh(units, v))))
 
 
 class Request(NamedTuple):
@@ -82,6 +64,17 @@ class Request(NamedTuple):
         """The request for A⁻¹b itself."""
         shifts = (space.scalar(0),) * len(b)
         return cls(b, space.scalar(goal), tolerance=space.scalar(space.eps**0.8), shifts=shifts)
+
+    @classmethod
+    def damped(cls, space: Space, b: Vector, tolerance: Number) -> "Request":
+        """The request for one Krylov solve, whose answer a singular matrix does not blow up."""
+        shifts = (space.scalar(damping(space)),) * len(b)
+        return cls(b, space.scalar(jnp.inf), space.scalar(tolerance), shifts)
+
+
+def damping(space: Space) -> float:
+    """A shift of the scaled matrix that is below any eigenvalue that counts as invertible."""
+    return space.eps**0.75
 
 
 class _Round(NamedTuple):
@@ -108,20 +101,32 @@ def solve(
     """The solution and its backward error. Rows and columns that are empty are left out."""
     # XLA compiles equal operations only once, so no copy of this solver may be specialised.
     b, goal, tolerance, shifts = jax.tree.map(jax.lax.optimization_barrier, request)
-    shifted = matrix.shifted(scaling, shifts) if matrix.symmetric else matrix
     rows, columns = scaling
-    multiply, scaled_b = scaling.apply(shifted.multiply), weigh(rows, b)
-    b_max, units = space.max_norm(b), reciprocal(columns)
+    multiply = scaling.apply(
+        matrix.shifted(scaling, shifts) if matrix.symmetric else matrix.multiply
+    )
+    unscale = Scaling(reciprocal(columns), reciprocal(rows))
+    precondition = matrix.precondition and unscale.apply(matrix.precondition)
+    scaled_b, b_max = weigh(rows, b), space.max_norm(b)
+
+    def krylov(unit: Vector) -> Vector:
+        limits = tolerance * jnp.sqrt(space.dot(unit, unit)), min(1000 + 10 * space.size, 200_000)
+        if matrix.indefinite:
+            return minres.solve(space, multiply, unit, *limits)
+        return (cg if matrix.symmetric else gcr).solve(space, multiply, unit, precondition, *limits)
 
     def floor(y: Vector) -> Vector:
         # Where x and b both vanish, a row is measured against their largest entries instead
         # (Arioli, Demmel and Duff, 1989), in whichever units make that strictest.
         x_max, y_max = space.max_norm(weigh(columns, y)), space.max_norm(y)
-        least = blockwise(jnp.minimum, vectors.scale(b_max, rows), vectors.scale(x_max, units))
+        least = blockwise(
+            jnp.minimum, vectors.scale(b_max, rows), vectors.scale(x_max, unscale.rows)
+        )
         return blockwise(lambda v: jnp.minimum(v, y_max.astype(v.dtype)), least)
 
     def refine(old: _Round) -> _Round:
-        y = vectors.add(old.y, shifted.solve_scaled(space, scaling, old.unmet, tolerance))
+        # The Krylov solve is for a largest entry of 1, so that no square overflows or vanishes.
+        y = vectors.add_scaled(old.y, old.norm, krylov(vectors.scale(1 / old.norm, old.unmet)))
         r, least = vectors.subtract(scaled_b, multiply(y)), floor(y)
         terms = row_sizes(space, matrix.multiply, weigh(columns, y))
         terms = weigh(rows, vectors.add(terms, vectors.magnitudes(b)))

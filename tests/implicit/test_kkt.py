@@ -118,3 +118,18 @@ def test_on_a_manifold_with_a_complex_unknown():
     rates, found = jax.jit(jax.jacrev(lambda h: (solution(h),) * 2, has_aux=True))(0.6)
     np.testing.assert_allclose(found, [0.8, 0.6, -0.44, 0.75, 1.2], atol=1e-8)
     np.testing.assert_allclose(rates, [-0.75, 1, 1.95, 0.8**-3, 2], atol=1e-7)
+
+
+def test_a_flat_objective_has_a_derivative_of_its_value_only_with_independent_rows():
+    """The least 3·(a·x) with a·x = 2c and b·x = c is 6c, at any point of a plane."""
+    a, other = np.random.default_rng(0).normal(size=(2, 4)).astype(np.float32)
+
+    @jax.jit
+    @jax.grad
+    def slope(c, b):
+        constraints = {"type": "eq", "fun": lambda x: jnp.stack([a @ x - 2 * c, b @ x - c])}
+        return cgjax.minimize(lambda x: 3 * a @ x, 0 * a, constraints=constraints).fun
+
+    for b in (other, 1e4 * other, a / 2 + other / 30):
+        assert slope(np.float32(1), b) == pytest.approx(6, rel=1e-3)
+    assert np.isnan(slope(np.float32(1), a / 2))

@@ -18,6 +18,7 @@ from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.local import LocalProblem
 from cgjax.linalg.equilibration import Scaling
+from cgjax.linalg.refinement import Request
 
 A, CENTRE, ONES = np.array([[2.0, 1], [1, 3]]), np.array([1.0, 2]), np.ones(2)
 FLAT, VALLEY = np.zeros((2, 2)), np.ones((2, 2))
@@ -49,8 +50,9 @@ def examine_at(problem, x):
     """The checks at x as it is, which is taken for a solution."""
     local, yes = LocalProblem.at(problem, CHART, x), jnp.asarray(True)
     scaling = local.free_jacobian.scaling(SPACE, x)
-    solved = solves.solve_all(local, scaling, SPACE.scalar(1), step=~yes, checks=yes)
-    point = polishing.Polished(x, (1e-14 * ONES,), (jnp.abs(x[0]),), yes, solved)
+    no_step = Request.damped(SPACE, (jnp.zeros(2),), tolerance=1.0)
+    findings = solves.solve_all(local, scaling, no_step, checks=yes)[1]
+    point = polishing.Polished(x, (1e-14 * ONES,), (jnp.abs(x[0]),), yes, scaling, findings)
     return regularity.examine(problem, CHART, point)
 
 
