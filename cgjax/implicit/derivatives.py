@@ -138,7 +138,7 @@ def _examine(problem: Problem, x: Vector) -> tuple[Chart, polishing.Polished, Re
 
 
 def _with_rules(problem: Problem) -> Problem:
-    return dataclasses.replace(problem, objective=problem.objective.with_rules())
+    return dataclasses.replace(problem, objective=modes.with_rules(problem.objective))
 
 
 def _determined(checks: Regularity) -> Vector:

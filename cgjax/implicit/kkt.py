@@ -22,6 +22,7 @@ from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.geometry.euclidean import Euclidean
 from cgjax.geometry.protocol import Geometry
 from cgjax.geometry.riemannian import Riemannian
+from cgjax.implicit import modes
 from cgjax.implicit.transposable import with_tangent_of
 from cgjax.linalg.sampling import row_sizes
 
@@ -55,7 +56,7 @@ class Saddle(NamedTuple):
         x, dual = z[:-1], self.dual(z)
         active, gaps = self.constraints.gaps(self.constraints(x), dual)
         terms = dual.multipliers * jnp.where(active, gaps, dual.multipliers / dual.penalties / 2)
-        of_f = self.f.with_rules().evaluate(x)
+        of_f = modes.with_rules(self.f).evaluate(x)
         geometry: Geometry = Euclidean()
         geometry = geometry if self.manifolds is None else Riemannian(self.manifolds, geometry)
         shown = geometry.report(x, geometry.read(x, of_f).g)

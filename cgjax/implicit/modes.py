@@ -5,6 +5,7 @@ gives a derivative that it can evaluate, and that still follows the user's rule.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import subjaxprs
 
-from cgjax.core.objective import Evaluation
+from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.vectors import PyTree
 from cgjax.xla import matmuls
 
@@ -37,6 +38,14 @@ def has_rules(function: Callable[[PyTree], PyTree], like: PyTree) -> bool:
 def _contains(jaxpr: Any, names: set[str]) -> bool:
     here = any(equation.primitive.name in names for equation in jaxpr.eqns)
     return here or any(_contains(inner, names) for inner in subjaxprs(jaxpr))
+
+
+def with_rules(objective: Objective) -> Objective:
+    """`Objective.with_rules`, also where JAX takes the gradient anew at each evaluation."""
+    if objective.has_rules and objective.joint is None:
+        evaluate = objective.evaluate
+        objective = dataclasses.replace(objective, joint=lambda *inputs: evaluate(inputs[-1]))
+    return objective.with_rules()
 
 
 def transpose(linear: Linear, like: PyTree) -> Linear:

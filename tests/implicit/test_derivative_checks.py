@@ -166,6 +166,52 @@ def test_value_and_aux_follow_a_rule_and_a_wrong_hessian_is_noticed():
     assert aux_slope == pytest.approx(0.25)
 
 
+def bisect_without_arrays(a):
+    """√a again. A rule that holds no array can be traced, and so takes another way in cgjax."""
+
+    def halve(_, ends):
+        middle = (ends[0] + ends[1]) / 2
+        return jnp.where(middle**2 < a, middle, ends[0]), jnp.where(middle**2 < a, ends[1], middle)
+
+    return jax.lax.fori_loop(0, 60, halve, (0 * a, 0 * a + 16))[0]
+
+
+root_by_jvp = jax.custom_jvp(bisect_without_arrays)
+
+
+@root_by_jvp.defjvp
+def _tangent_of_root(primals, tangents):
+    root = bisect_without_arrays(*primals)  # so JAX's second derivatives bypass the rule
+    return root, tangents[0] / (2 * root)
+
+
+@pytest.mark.parametrize(
+    ("c", "limits"),
+    [(4.0, {}), (3.0, {"constraints": {"type": "ineq", "fun": lambda x: x - 1}})],
+)
+def test_value_and_aux_follow_a_jvp_rule_that_calls_the_bare_function(c, limits):
+    """At each minimum x² + c = 4, where the square root has the slope ¼."""
+
+    def solve(c):
+        def fun(x):
+            root = root_by_jvp(x**2 + c)
+            return x**2 + root, root
+
+        result = cgjax.minimize(fun, 2.0, has_aux=True, **limits)
+        return result.fun, result.aux
+
+    value_slope, aux_slope = jax.jit(jax.jacrev(solve))(c)
+    assert value_slope == pytest.approx(0.25)
+    right_or_nan(aux_slope, 0.25, 1e-6)
+
+
+def test_the_cost_of_a_fit_follows_such_a_rule():
+    def cost(c):  # ½(x² + x² + c)
+        return cgjax.least_squares(lambda x: jnp.stack([x, root_by_jvp(x**2 + c)]), 1.0).cost
+
+    assert jax.jit(jax.grad(cost))(4.0) == pytest.approx(0.5)
+
+
 def test_a_rule_that_calls_its_function_inside_a_scan_in_both_modes():
     root = square_root(calls_itself=True)
 
