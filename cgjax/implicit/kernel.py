@@ -22,6 +22,7 @@ def as_one_kernel(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
 
         data = closed.consts, v
         kernel = one_kernel.trace(run, lambda _: (), data)
-        return jax.tree.structure(shapes).unflatten((run if kernel is None else kernel.call)(data))
+        leaves = run(data) if kernel is None else kernel.call(data)
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
     return call

@@ -125,7 +125,14 @@ def polish(problem: Problem, chart: Chart, x0: Vector) -> Polished:
     no, zero, count = jnp.asarray(False), space.scalar(0), jnp.int32(0)
     zeros, scales = vectors.zeros_like(x0), vectors.zeros_like(start_size)
     void = Findings(step=zeros, direction=zeros, condition=zero, nonsingular=no, independent=no)
-    failure = Polished(x0, scales, start_size, no, Scaling(scales, scales), void)
+    failure = Polished(
+        x=x0,
+        noise=scales,
+        size=start_size,
+        found=no,
+        scaling=Scaling(scales, scales),
+        findings=void,
+    )
     start = _Start(violation=x0, value=zero, within_tol=no)
     initial = _State(point=failure, start=start, least=zero, idle=count, steps=count, ended=no)
     initial = manual_axes.vary(initial, space.separate_axes)

@@ -5,7 +5,7 @@ one. The size of that solution estimates the condition (Kenney and Laub, 1994). 
 may miss the direction of least curvature, so there are several such trials.
 
 With constraints, the trials are repeated with 1 added to the scaled Hessian in x, so that a flat f
-cannot be in the way. The rows of the constraints can then be met if their gradients are independent.
+is no obstacle. The rows of the constraints can then be met if their gradients are independent.
 """
 
 from typing import NamedTuple
@@ -53,7 +53,7 @@ def accuracy(space: Space) -> float:
 def solve_all(
     local: LocalProblem, scaling: Scaling, damped: Request, checks: Scalar
 ) -> tuple[Vector, Findings]:
-    """The solution of `damped`, and findings that cost nothing and are void unless `checks`."""
+    """The solution of `damped`, and the findings. Unless `checks`, no product is spent on those."""
     space, jacobian = local.space, local.free_jacobian
     downhill, zeros = vectors.scale(-1.0, local.free(local.g)), vectors.zeros_like(local.g)
     trials = 4 if space.size <= SMALL_SIZE else 2

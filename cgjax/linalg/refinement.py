@@ -102,9 +102,8 @@ def solve(
     # XLA compiles equal operations only once, so no copy of this solver may be specialised.
     b, goal, tolerance, shifts = jax.tree.map(jax.lax.optimization_barrier, request)
     rows, columns = scaling
-    multiply = scaling.apply(
-        matrix.shifted(scaling, shifts) if matrix.symmetric else matrix.multiply
-    )
+    shifted = matrix.shifted(scaling, shifts) if matrix.symmetric else matrix.multiply
+    multiply = scaling.apply(shifted)
     unscale = Scaling(reciprocal(columns), reciprocal(rows))
     precondition = matrix.precondition and unscale.apply(matrix.precondition)
     scaled_b, b_max = weigh(rows, b), space.max_norm(b)
@@ -119,10 +118,8 @@ def solve(
         # Where x and b both vanish, a row is measured against their largest entries instead
         # (Arioli, Demmel and Duff, 1989), in whichever units make that strictest.
         x_max, y_max = space.max_norm(weigh(columns, y)), space.max_norm(y)
-        least = blockwise(
-            jnp.minimum, vectors.scale(b_max, rows), vectors.scale(x_max, unscale.rows)
-        )
-        return blockwise(lambda v: jnp.minimum(v, y_max.astype(v.dtype)), least)
+        by_b, by_x = vectors.scale(b_max, rows), vectors.scale(x_max, unscale.rows)
+        return blockwise(lambda u, v: jnp.minimum(u, v).clip(max=y_max.astype(u.dtype)), by_b, by_x)
 
     def refine(old: _Round) -> _Round:
         # The Krylov solve is for a largest entry of 1, so that no square overflows or vanishes.
@@ -134,14 +131,14 @@ def solve(
         # Rows that hold are left out of the next round, or their rounding would swamp the rest.
         # The floor excuses a small entry that cannot be had, but is no reason not to try.
         allowed = vectors.scale(goal, vectors.add_scaled(terms, space.eps**2, least))
-        unmet = blockwise(lambda v, most: jnp.where(jnp.abs(v) > most, v, 0), r, allowed)
-        norm = space.max_norm(unmet)
+        unmet = blockwise(lambda v, most: jnp.where(jnp.abs(v) <= most, 0, v), r, allowed)
+        norm = _largest(space, unmet)
         no_worse = (error <= jnp.maximum(old.error, goal)) & jnp.isfinite(error + norm)
         y, error = choose(no_worse, (y, error), (old.y, old.error))
         left = jnp.where(no_worse & (norm < old.norm / 2), old.left - 1, 0)
         return _Round(y=y, error=error, unmet=unmet, norm=norm, left=left)
 
-    norm = space.max_norm(scaled_b)
+    norm = _largest(space, scaled_b)
     error = space.scalar(jnp.where(norm == 0, 0, jnp.inf))
     first = _Round(vectors.zeros_like(b), error, scaled_b, norm, left=jnp.int32(MAX_ROUNDS))
     last = jax.lax.while_loop(
@@ -150,3 +147,8 @@ def solve(
         manual_axes.vary(first, space.separate_axes),
     )
     return weigh(columns, last.y), last.error
+
+
+def _largest(space: Space, v: Vector) -> Scalar:
+    """‖v‖∞, or inf if v holds a NaN, which a maximum need not pass on."""
+    return space.max_norm(blockwise(lambda b: jnp.where(jnp.isnan(b), jnp.inf, jnp.abs(b)), v))

@@ -109,3 +109,26 @@ def test_minres_solves_indefinite_and_consistent_singular_systems():
         expected = np.linalg.pinv(matrix, 1e-10) @ matrix @ B
         np.testing.assert_allclose(solve(matrix, matrix @ B), expected, atol=1e-9)
     assert not solve(matrix, 0 * B).any()
+
+
+@jax.jit
+def refined(matrix, request):
+    (b,), ones = request.b, (jnp.ones(SIZE),)
+    system = refinement.Matrix(operator(matrix), None, symmetric=True)
+    return refinement.solve(Space.of((b,)), system, equilibration.Scaling(ones, ones), request)
+
+
+def test_one_compiled_solver_serves_exact_damped_and_shifted_requests():
+    space, matrix = Space.of((B,)), with_spectrum([1.0, 2, 5])
+    exact = refinement.Request.exact(space, (B,), 1e-14)
+    np.testing.assert_allclose(refined(matrix, exact)[0][0], np.linalg.solve(matrix, B))
+    shifted = refined(matrix, exact._replace(shifts=(space.scalar(3),)))[0][0]
+    np.testing.assert_allclose(shifted, np.linalg.solve(matrix + 3 * np.eye(SIZE), B))
+    singular = with_spectrum([0.0, 2, 5])
+    damped = refined(singular, refinement.Request.damped(space, (singular @ B,), 1e-9))[0][0]
+    np.testing.assert_allclose(damped, np.linalg.pinv(singular, 1e-10) @ singular @ B, atol=1e-8)
+
+
+def test_a_right_side_with_a_nan_is_never_solved():
+    b = np.where(np.arange(SIZE) == 3, np.nan, 0)
+    assert refined(np.eye(SIZE), refinement.Request.exact(Space.of((b,)), (b,), 1e-14))[1] == np.inf
