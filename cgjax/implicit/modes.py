@@ -5,6 +5,7 @@ gives a derivative that it can evaluate, and that still follows the user's rule.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import subjaxprs
 
-from cgjax.core.objective import Evaluation
+from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.vectors import PyTree
 from cgjax.xla import matmuls
 
@@ -25,12 +26,26 @@ _REVERSE_ONLY = "custom_lin"
 
 def is_reverse_only(linear: Linear, like: PyTree) -> bool:
     """Whether JAX can transpose `linear` but not evaluate it. `like` is an example argument."""
+    return _contains(jax.make_jaxpr(linear)(like).jaxpr, {_REVERSE_ONLY})
 
-    def contains_rule(jaxpr: Any) -> bool:
-        names = (equation.primitive.name for equation in jaxpr.eqns)
-        return _REVERSE_ONLY in names or any(map(contains_rule, subjaxprs(jaxpr)))
 
-    return contains_rule(jax.make_jaxpr(linear)(like).jaxpr)
+def has_rules(function: Callable[[PyTree], PyTree], like: PyTree) -> bool:
+    """Whether there is a custom derivative rule anywhere in `function`."""
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(like).jaxpr
+    return _contains(jaxpr, {"custom_jvp_call", "custom_vjp_call"})
+
+
+def _contains(jaxpr: Any, names: set[str]) -> bool:
+    here = any(equation.primitive.name in names for equation in jaxpr.eqns)
+    return here or any(_contains(inner, names) for inner in subjaxprs(jaxpr))
+
+
+def with_rules(objective: Objective) -> Objective:
+    """`Objective.with_rules`, also where JAX takes the gradient anew at each evaluation."""
+    if objective.has_rules and objective.joint is None:
+        evaluate = objective.evaluate
+        objective = dataclasses.replace(objective, joint=lambda *inputs: evaluate(inputs[-1]))
+    return objective.with_rules()
 
 
 def transpose(linear: Linear, like: PyTree) -> Linear:
