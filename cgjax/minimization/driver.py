@@ -7,14 +7,15 @@ and its points may lie outside the present bounds.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import observers, vectors
+from cgjax.core.driver import Driver, Progress
+from cgjax.core.driver import Loop as Loop
 from cgjax.core.objective import Iterate
-from cgjax.core.observers import Bar
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose
@@ -26,27 +27,7 @@ from cgjax.minimization.state import LoopState, Phase
 from cgjax.xla import lanes, one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
-
-class Loop(Protocol):
-    """A solve as a sequence of passes, each with one evaluation.
-
-    Its state is a `LoopState`, or another pytree that also has `phase`, `nit` and `iterate`. A pass
-    must leave the outcome of a solve that has ended as it is.
-    """
-
-    def init(self) -> Any:
-        """The state before the first evaluation."""
-
-    def one_pass(self, state: Any) -> Any:
-        """The state after the next evaluation."""
-
-    def outcome(self, state: Any) -> Outcome:
-        """The result so far."""
-
-    def sample(self) -> Any:
-        """A part of the work with its largest arrays, by which to judge the size of a solve."""
-
-
+# The state of such a loop is a `LoopState`, or another pytree with `phase`, `nit` and `iterate`.
 LoopFor = Callable[[Problem], Loop]
 
 
@@ -84,38 +65,18 @@ def _any_going(state: LoopState) -> Scalar:
     return lanes.any_lane(~Phase.DONE.of(state))
 
 
+def _progress(state: LoopState) -> Progress:
+    return Progress(~Phase.DONE.of(state), state.nit, state.iterate.value, state.iterate.norm)
+
+
 def solve(problem: Problem, loop_for: LoopFor) -> Outcome:
     """Solve to the end. Derivatives come from the implicit function theorem, not from the loop."""
-    frozen = jax.lax.stop_gradient(problem)
-    kernel = as_kernel(frozen, loop_for)
-    outcome = _run_to_end(loop_for, frozen) if kernel is None else kernel.call(frozen)
-    return derivatives.attach(problem, outcome)
+    return derivatives.attach(problem, Driver(loop_for, _progress).solve(problem))
 
 
 def as_kernel(problem: Problem, loop_for: LoopFor) -> one_kernel.Kernel | None:
     """A function from problems like this one to their outcomes, if it can be one CPU kernel."""
-    run = functools.partial(_run_to_end, loop_for)
-    return one_kernel.trace(run, lambda problem: loop_for(problem).sample(), problem)
-
-
-def _run_to_end(loop_for: LoopFor, problem: Problem) -> Outcome:
-    """The outcome of the loop, which has no derivatives."""
-    passes = loop_for(problem)
-    bar = Bar("steps") if problem.settings.progress else None
-
-    def pass_with_bar(state: LoopState) -> LoopState:
-        state = passes.one_pass(state)
-        if bar is not None:
-            bar.show(state.nit, state.iterate.value, state.iterate.norm)
-        return state
-
-    state = lanes.in_every_lane(with_few_kernels(lambda: passes.init()))
-    # JAX keeps the trace of a function that it has seen, but this one differs inside a kernel.
-    state = jax.lax.while_loop(lambda state: _any_going(state), pass_with_bar, state)
-    outcome = with_few_kernels(lambda state: passes.outcome(state), state)
-    if bar is not None:
-        bar.close(outcome.nit)
-    return outcome
+    return Driver(loop_for, _progress).as_kernel(problem)
 
 
 def make_passes(passes: Loop, state: Any, count: int) -> Any:
