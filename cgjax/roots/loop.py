@@ -14,17 +14,17 @@ import jax.numpy as jnp
 
 from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.branching import update_if
-from cgjax.core.observers import Bar
+from cgjax.core.driver import Driver, Progress
 from cgjax.core.problem import RootOutcome, RootProblem
 from cgjax.core.result import History
 from cgjax.core.status import Status
-from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise, choose
+from cgjax.core.vectors import Scalar, blockwise, choose
 from cgjax.implicit import derivatives
 from cgjax.roots import rounding, schedule, stages
 from cgjax.roots.protocol import Call, Point, Trial
 from cgjax.roots.rounding import Check
 from cgjax.roots.schedule import Schedule
-from cgjax.xla import one_kernel
+from cgjax.xla import lanes
 from cgjax.xla.kernels import with_few_kernels
 
 
@@ -54,36 +54,59 @@ class RootState(NamedTuple):
     history: History | None
 
 
-class Response(NamedTuple):
-    """What F gives for a trial. `image` is J times its tangent, if it has one."""
+class RootLoop(NamedTuple):
+    """The `Loop` of the root finder."""
 
-    residual: Vector
-    image: Vector | None
-    aux: PyTree
+    problem: RootProblem
+
+    def init(self) -> RootState:
+        problem, x, count = self.problem, self.problem.x0, jnp.int32(0)
+        aux = jax.eval_shape(lambda x: problem.residual.evaluate(x)[1], x)
+        aux = jax.tree.map(jnp.zeros_like, aux)
+        point = Point(x, vectors.zeros_like(x), aux, problem.space.scalar(jnp.inf))
+        state = RootState(
+            start=point,
+            best=point,
+            stage=stages.init(problem, point),
+            check=rounding.idle(problem, point),
+            schedule=Schedule(futile=count, checks=count, wait=count),
+            status=jnp.int32(Status.RUNNING),
+            nit=count,
+            calls=count,
+            history=observers.empty_history(problem),
+        )
+        return manual_axes.vary(state, problem.space.separate_axes)
+
+    def one_pass(self, state: RootState) -> RootState:
+        running = _progress(state).is_going
+        problem = observers.only_where(running, self.problem)
+        trial = with_few_kernels(functools.partial(propose, problem), state)
+        call = _evaluate(problem, trial)
+        advanced = with_few_kernels(functools.partial(advance, problem), state, call)
+        return choose(lanes.own_lane(running), advanced, state)
+
+    def outcome(self, state: RootState) -> RootOutcome:
+        """The answer. Its norm replaces that in the last entry of the history."""
+        norm, no = self.problem.norm(state.best.residual), jnp.asarray(False)
+        history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
+        x, residual, aux, _ = state.best
+        return RootOutcome(x, residual, aux, state.status, state.nit, state.calls, history)
+
+    def sample(self) -> Call:
+        x0 = self.problem.x0
+        return _evaluate(self.problem, Trial(x0, x0 if self.problem.residual.forward else None))
 
 
-def init(problem: RootProblem) -> RootState:
-    """The state before the first call."""
-    space, x, count = problem.space, problem.x0, jnp.int32(0)
-    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: problem.residual.evaluate(x)[1], x))
-    point = Point(x, vectors.zeros_like(x), aux, space.scalar(jnp.inf))
-    state = RootState(
-        start=point,
-        best=point,
-        stage=stages.init(problem, point),
-        check=rounding.idle(problem, point),
-        schedule=Schedule(count, count, count),
-        status=jnp.int32(Status.RUNNING),
-        nit=count,
-        calls=count,
-        history=observers.empty_history(problem),
-    )
-    return manual_axes.vary(state, space.separate_axes)
+def solve(problem: RootProblem) -> RootOutcome:
+    """Solve to the end. Derivatives come from the implicit function theorem, not the loop."""
+    inside = dataclasses.replace(problem, x0=problem.inside(problem.x0))
+    reached = Driver(RootLoop, _progress).solve(inside, tries_kernel=stages.is_dense(problem))
+    return derivatives.attach_to_root(problem, reached)
 
 
-def is_running(state: RootState) -> Scalar:
-    """Whether the solve needs another pass."""
-    return state.status == Status.RUNNING.value
+def _progress(state: RootState) -> Progress:
+    norm, is_going = state.best.norm, state.status == Status.RUNNING.value
+    return Progress(is_going, state.nit, value=jnp.full_like(norm, jnp.nan), norm=norm)
 
 
 def propose(problem: RootProblem, state: RootState) -> Trial:
@@ -102,18 +125,25 @@ def propose(problem: RootProblem, state: RootState) -> Trial:
     return trial._replace(x=problem.inside(x))
 
 
-def advance(problem: RootProblem, state: RootState, trial: Trial, response: Response) -> RootState:
-    """Take in the call at `trial`."""
-    space, last = problem.space, state.stage.iterate
-    first, checking = state.calls == 0, state.check.active
-    length = problem.space.length(response.residual)
+def _evaluate(problem: RootProblem, trial: Trial) -> Call:
+    (x, tangent), evaluate = trial, problem.residual.evaluate
+    if tangent is None:
+        (residual, aux), image = evaluate(x), None
+    else:
+        residual, image, aux = jax.jvp(lambda x: evaluate(x), (x,), (tangent,), has_aux=True)
     # F may be finite at an x that is not, and such a point must never be the answer.
-    length = jnp.where(jnp.isfinite(space.max_norm(trial.x)), length, jnp.nan)
-    new = Point(trial.x, response.residual, response.aux, length)
-    start, exact = choose(first, new, state.start), (length == 0) & ~checking
+    is_finite = jnp.isfinite(problem.space.max_norm(x))
+    norm = jnp.where(is_finite, problem.space.length(residual), jnp.nan)
+    return Call(Point(x, residual, aux, norm), tangent, image)
+
+
+def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:
+    """Take in the call at the point that was proposed."""
+    space, last, new = problem.space, state.stage.iterate, call.point
+    first, checking = state.calls == 0, state.check.active
+    start, exact = choose(first, new, state.start), (new.norm == 0) & ~checking
     best = choose(first, new, _keep(state.best, new))
 
-    call = Call(new, trial.tangent, response.image)
     stage, report = stages.update(problem, state.stage, call, wanted=~checking)
     check, passed = update_if(
         checking,
@@ -148,7 +178,7 @@ def advance(problem: RootProblem, state: RootState, trial: Trial, response: Resp
         (solved, Status.CONVERGED),
         # Only rounding is left of the residual, and yet it is above `tol`.
         (passed, Status.PRECISION_LOSS),
-        (first & ~jnp.isfinite(length), Status.NON_FINITE),
+        (first & ~jnp.isfinite(new.norm), Status.NON_FINITE),
         (stop, Status.STOPPED),
         (exhausted, Status.STALLED),
         ((nit >= problem.limits.maxiter) & ~check.active, Status.MAX_ITERATIONS),
@@ -178,49 +208,3 @@ def _verdict(
         return passed, choose(passed, checked, best)
     within = jnp.isfinite(new.norm) & (problem.norm(new.residual) <= tol)
     return within, choose(within, new, best)
-
-
-def outcome(problem: RootProblem, state: RootState) -> RootOutcome:
-    """The answer. Its norm replaces that in the last entry of the history."""
-    norm, no = problem.norm(state.best.residual), jnp.asarray(False)
-    history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
-    x, residual, aux, _ = state.best
-    return RootOutcome(x, residual, aux, state.status, state.nit, state.calls, history)
-
-
-def _evaluate(problem: RootProblem, trial: Trial) -> Response:
-    if trial.tangent is None:
-        residual, aux = problem.residual.evaluate(trial.x)
-        return Response(residual, None, aux)
-    evaluate = problem.residual.evaluate
-    return Response(*jax.jvp(lambda x: evaluate(x), (trial.x,), (trial.tangent,), has_aux=True))
-
-
-def solve(problem: RootProblem) -> RootOutcome:
-    """Solve to the end. Derivatives come from the implicit function theorem, not the loop."""
-    frozen = jax.lax.stop_gradient(dataclasses.replace(problem, x0=problem.inside(problem.x0)))
-    kernel = one_kernel.trace(_run_to_end, _sample, frozen) if stages.is_dense(problem) else None
-    reached = _run_to_end(frozen) if kernel is None else kernel.call(frozen)
-    return derivatives.attach_to_root(problem, reached)
-
-
-def _sample(problem: RootProblem) -> Response:
-    return _evaluate(problem, Trial(problem.x0, problem.x0 if problem.residual.forward else None))
-
-
-def _run_to_end(problem: RootProblem) -> RootOutcome:
-    bar = Bar("steps") if problem.settings.progress else None
-
-    def one_pass(state: RootState) -> RootState:
-        own = observers.only_where(is_running(state), problem)
-        trial = with_few_kernels(functools.partial(propose, own), state)
-        response = _evaluate(own, trial)
-        state = with_few_kernels(functools.partial(advance, own), state, trial, response)
-        if bar is not None:
-            bar.show(state.nit, jnp.full_like(state.best.norm, jnp.nan), state.best.norm)
-        return state
-
-    reached = outcome(problem, jax.lax.while_loop(is_running, one_pass, init(problem)))
-    if bar is not None:
-        bar.close(reached.nit)
-    return reached
