@@ -55,7 +55,7 @@ class Review(NamedTuple):
 
     Attributes:
         probe_passed: Whether it was solved to working precision.
-        doubted: Whether a lower point has been found since, or the review was cut short.
+        doubted: Whether the search has found a lower point, was cut short or was not made.
         valley: The search for a lower point, or None for a solve with `tol`, which makes none.
     """
 
@@ -134,9 +134,8 @@ class Constrained(NamedTuple):
     def one_pass(self, state: ConstrainedState) -> ConstrainedState:
         lagrangian, valley = self.rounds.lagrangian(state.round), state.review.valley
         if valley is not None:
-            # Long differences would cross the kinks at which rows become active.
             fixed = lagrangian.constraints.with_fixed_activity(
-                state.inner.iterate.aux.c, lagrangian.dual, valley.is_searching
+                state.inner.iterate.aux.c, lagrangian.dual, valley.holds_activity
             )
             lagrangian = lagrangian._replace(constraints=fixed)
         evaluation = lagrangian.as_objective().evaluate(state.inner.point)
@@ -226,20 +225,21 @@ class Constrained(NamedTuple):
         problem, present, just_ended = self.problem, same.sequel.round, ~state.is_between_rounds
         probe_passed = jnp.where(just_ended, probe_passed, state.review.probe_passed)
         valley, surveyed = state.review.valley, ~just_ended
-        lower = searching = jnp.bool(False)
+        lower = searching = wanted = jnp.bool(False)
         x = present.survey.nearby(problem, inner.iterate.x, present.number)
         if valley is not None:
             search, was_searching = ValleySearch(parts.problem, inner.iterate), valley.is_searching
             advanced, lower = search.advance(valley, seen.x, evaluation)
-            wanted = just_ended & (probe_passed | is_stuck(inner.status))
+            exact = self.rounds.optimality(present).is_exact(inner.iterate) & ~present.is_first
+            wanted = just_ended & (probe_passed | is_stuck(inner.status) | exact)
             valley = choose(was_searching, advanced, valley)
             valley = choose(wanted, search.begin(present.survey.units), valley)
             surveyed, searching = surveyed & ~was_searching, valley.is_searching
             x = choose(searching, search.point(valley), x)
         may_call = ~_is_one_of(inner.status, Status.STOPPED, Status.NON_FINITE)
         may_call &= problem.limits.has_room_for(inner.calls, 1)
-        # A probe is no evidence if a lower point has been found, or the search is cut short.
-        doubted = (~just_ended & state.review.doubted) | lower | ~(may_call | surveyed)
+        doubted = jnp.where(just_ended, ~wanted, state.review.doubted) | lower
+        doubted |= ~(may_call | surveyed)
         review = Review(probe_passed=probe_passed, doubted=doubted, valley=valley)
         resumes = lower & may_call & (present.valleys < MOST_VALLEYS)
         ended = surveyed | ~may_call
@@ -294,8 +294,8 @@ class Constrained(NamedTuple):
         present = present._replace(
             survey=probed.at(problem, last, seen.x, seen.terms, present.is_first)
         )
-        trusted = review.probe_passed & ~review.doubted
-        stationary = self.rounds.optimality(present).is_stationary(iterate, trusted)
+        optimality = self.rounds.optimality(present)
+        stationary = optimality.is_stationary(iterate, review.probe_passed, review.doubted)
         stationary &= ~iterate.estimated & jnp.isfinite(iterate.value)
         of_f = geometry.read(iterate.x, iterate.aux.evaluation()).g
         free = geometry.face(iterate.x, iterate.g).gradient(iterate.g)

@@ -80,8 +80,11 @@ class Optimality(NamedTuple):
         tol = self.problem.limits.tol
         return gaps if tol is None else jnp.maximum(gaps, tol)
 
-    def is_stationary(self, iterate: Iterate, probe_passed: Scalar) -> Scalar:
-        """Whether the Lagrangian is stationary at the iterate of a subproblem."""
+    def is_stationary(self, iterate: Iterate, probe_passed: Scalar, doubted: Scalar) -> Scalar:
+        """Whether the Lagrangian is stationary at the iterate of a subproblem.
+
+        Without `tol`, the search for a lower point must also have left it not `doubted`.
+        """
         problem, survey, tol = self.problem, self.survey, self.problem.limits.tol
         if tol is not None:
             return iterate.norm <= tol
@@ -93,8 +96,13 @@ class Optimality(NamedTuple):
         without_multipliers = geometry.face(x, of_f).gradient(of_f)
         small = jnp.minimum(self._effect(free(g)), self._effect(without_multipliers)) <= most
         fitting = survey.shrinkage <= OVERSIZED
-        exact = (iterate.norm == 0) | self.is_stationary_at_zero(x, of_f, free(g))
-        return exact | (probe_passed & fitting & small)
+        return ~doubted & (self.is_exact(iterate) | (probe_passed & fitting & small))
+
+    def is_exact(self, iterate: Iterate) -> Scalar:
+        """Whether the gradient of the Lagrangian vanishes so plainly that it needs no probe."""
+        geometry, x, g = geometry_of(self.problem), iterate.x, iterate.g
+        of_f, free = geometry.read(x, iterate.aux.evaluation()).g, geometry.face(x, g).gradient(g)
+        return (iterate.norm == 0) | self.is_stationary_at_zero(x, of_f, free)
 
     def is_stationary_at_zero(self, x: Vector, of_f: Vector, g: Vector) -> Scalar:
         """Whether the unknowns along which f slopes are all zero, and g is only rounding.

@@ -116,7 +116,7 @@ class Constraints:
 
     def nearer_limits(self, c: jax.Array) -> jax.Array:
         """The limit of each row that is nearer to it."""
-        return jnp.where(self.upper - c < c - self.lower, self.upper, self.lower)
+        return jnp.where(self._is_nearer_upper(c), self.upper, self.lower)
 
     def distances(self, c: jax.Array) -> jax.Array:
         """How far each row is from the nearer of its limits, on either side."""
@@ -128,24 +128,32 @@ class Constraints:
         A row is active unless c − λ/ρ is strictly within its limits. So it is if it is violated,
         or if it is too close to a limit for its multiplier to be dropped.
         """
-        shifted = c - dual.multipliers / dual.penalties
-        below, above = shifted <= self.lower, shifted >= self.upper
-        # A row counts as active if it or its limit is NaN, so that the NaN is passed on.
-        active = below | above | jnp.isnan(shifted) | jnp.isnan(self.lower)
-        return active, jnp.where(active, c - jnp.where(above, self.upper, self.lower), 0)
+        active, limits = self._binding(c - dual.multipliers / dual.penalties)
+        return active, jnp.where(active, c - limits, 0)
 
     def with_fixed_activity(self, c: jax.Array, dual: Dual, wanted: Scalar) -> "Constraints":
-        """If `wanted`, the rows that are active at c as equations, and the rest without limits."""
-        active, _ = self.gaps(c, dual)
-        above = c - dual.multipliers / dual.penalties >= self.upper
-        limit = jnp.where(above, self.upper, self.lower)
+        """If `wanted`, the rows that hold x back at c as equations, and the rest without limits."""
+        shifted = c - dual.multipliers / dual.penalties
+        active, limit = self._binding(shifted)
+        # An inequality that is at its limit with no multiplier leaves x free to move inwards.
+        active &= (shifted != limit) | (self.lower == self.upper)
         fixed = jnp.where(active, limit, -jnp.inf), jnp.where(active, limit, jnp.inf)
         return Constraints(self.parts, *vectors.choose(wanted, fixed, (self.lower, self.upper)))
 
     def signs(self, c: jax.Array, multipliers: jax.Array) -> jax.Array:
         """`Feasibility.signs`. A row without a multiplier needs its sign for the derivative."""
-        at_upper = jnp.where(multipliers == 0, self.upper - c < c - self.lower, multipliers < 0)
+        at_upper = jnp.where(multipliers == 0, self._is_nearer_upper(c), multipliers < 0)
         return jnp.where(at_upper & (self.lower < self.upper), -1, jnp.ones_like(c))
+
+    def _is_nearer_upper(self, c: jax.Array) -> jax.Array:
+        return self.upper - c < c - self.lower
+
+    def _binding(self, shifted: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Which rows are active where c − λ/ρ is `shifted`, and the limits that bind them."""
+        below, above = shifted <= self.lower, shifted >= self.upper
+        # A row counts as active if it or its limit is NaN, so that the NaN is passed on.
+        active = below | above | jnp.isnan(shifted) | jnp.isnan(self.lower)
+        return active, jnp.where(above, self.upper, self.lower)
 
 
 def split(rows: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:
