@@ -4,6 +4,6 @@ Start reading at `loop`, which makes the calls and decides what is a root. A sol
 stages in turn: `stages` lists them and runs them. A stage is one of three methods,
 `spectral`, `krylov` (with `balance`) or `hybrid` (with `differences`), and `protocol`
 is the interface that they share. Without `tol`, a root is a point where rounding accounts for the
-residual. `schedule` decides when to check for that, and `rounding` (with `stencil` and `plateau`)
-makes the check.
+residual. `schedule` decides when to check for that, and `rounding` makes the check, with
+`stencil`, `smooth_error` and `plateau`.
 """

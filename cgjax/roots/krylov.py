@@ -17,7 +17,7 @@ from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg import gcr
 from cgjax.linalg.equilibration import reciprocal, weigh
 from cgjax.linalg.gcr import GCRState
-from cgjax.roots import balance
+from cgjax.roots import balance, protocol
 from cgjax.roots.balance import Balance
 from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, StallCounter, StepReport, Trial
 
@@ -196,11 +196,10 @@ def _take_sample(
 
 
 def _spacing(problem: RootProblem, iterate: Point, settings: KrylovSettings) -> Scalar:
-    """√eps·‖x‖. As x tends to zero, the shorter of x0 and a vector of ones stands in for it."""
-    space = problem.space
-    own, start, ones = space.length(iterate.x), space.length(problem.x0), space.size**0.5
-    least = jnp.where(start > 0, jnp.minimum(start, ones), ones)
-    return space.eps**0.5 * jnp.where(settings.relative & (own > 0), own, jnp.maximum(own, least))
+    """√eps·‖x‖, with a floor unless each unknown is measured by its own size."""
+    own = problem.space.length(iterate.x)
+    typical = protocol.typical_size(problem, iterate.x, euclidean=True)
+    return problem.space.eps**0.5 * jnp.where(settings.relative & (own > 0), own, typical)
 
 
 def _units(problem: RootProblem, iterate: Point, settings: KrylovSettings) -> Vector:

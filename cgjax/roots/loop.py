@@ -145,10 +145,10 @@ def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:
     best = choose(first, new, _keep(state.best, new))
 
     stage, report = stages.update(problem, state.stage, call, wanted=~checking)
-    check, passed = update_if(
+    check, finding = update_if(
         checking,
         lambda carry, *points: rounding.update(problem, carry[0], *points),
-        (state.check, checking),
+        (state.check, jnp.int32(Status.RUNNING)),
         new,
         start,
         in_place=True,
@@ -165,7 +165,7 @@ def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:
     stage, exhausted = stages.move_on(problem, stage, ~check.active, start, best)
 
     norm = problem.norm(new.residual)
-    solved, best = _verdict(problem, best, new, check.point, passed)
+    solved, best = _verdict(problem, best, new, check.point, finding)
     # Any call may meet `tol`, even one for a difference, and the move to it counts as a step.
     stepped = report.accepted | (solved & ~first & (problem.limits.tol is not None))
     nit, calls = state.nit + stepped.astype(jnp.int32), state.calls + 1
@@ -176,8 +176,8 @@ def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:
     spent = ~jnp.asarray(problem.limits.has_room_for(calls, 1))
     status = vectors.first_of(
         (solved, Status.CONVERGED),
-        # Only rounding is left of the residual, and yet it is above `tol`.
-        (passed, Status.PRECISION_LOSS),
+        # Only rounding is left of the residual, and yet it is above `tol` or hides an error of x.
+        (finding != Status.RUNNING.value, Status.PRECISION_LOSS),
         (first & ~jnp.isfinite(new.norm), Status.NON_FINITE),
         (stop, Status.STOPPED),
         (exhausted, Status.STALLED),
@@ -198,13 +198,14 @@ def _keep(best: Point, new: Point) -> Point:
 
 
 def _verdict(
-    problem: RootProblem, best: Point, new: Point, checked: Point, passed: Scalar
+    problem: RootProblem, best: Point, new: Point, checked: Point, finding: Scalar
 ) -> tuple[Scalar, Point]:
     """The gate for success: whether a point is shown to be a root, and the answer so far.
 
     A root displaces `best` even if its residual is larger, as it is then within `tol` or rounding.
     """
     if (tol := problem.limits.tol) is None:
+        passed = finding == Status.CONVERGED.value
         return passed, choose(passed, checked, best)
     within = jnp.isfinite(new.norm) & (problem.norm(new.residual) <= tol)
     return within, choose(within, new, best)

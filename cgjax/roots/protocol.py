@@ -11,6 +11,19 @@ from cgjax.core.vectors import PyTree, Scalar, Vector
 NEARLY_NEWTON = 1 / 8
 
 
+def typical_size(
+    problem: RootProblem, x: Vector, euclidean: bool = False, share: float = 1.0
+) -> Scalar:
+    """‖x‖∞ or ‖x‖₂, but at least this share of the floor that stands in for it near zero.
+
+    The floor is the norm of x0 or of a vector of ones, whichever is less without being zero.
+    """
+    space = problem.space
+    norm, ones = (space.length, space.size**0.5) if euclidean else (space.max_norm, 1.0)
+    start = norm(problem.x0)
+    return jnp.maximum(norm(x), share * jnp.where(start > 0, jnp.minimum(start, ones), ones))
+
+
 class Point(NamedTuple):
     """An evaluated point, with the Euclidean norm of its residual."""
 

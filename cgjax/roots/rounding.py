@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.problem import RootProblem
 from cgjax.core.space import Space
+from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.linalg.sampling import random_vector
-from cgjax.roots import plateau, stencil
-from cgjax.roots.protocol import Point
+from cgjax.roots import plateau, smooth_error, stencil
+from cgjax.roots.protocol import Point, typical_size
 
 # The inner probes of the shortest line are about this many roundings of x from its centre.
 SHORTEST = 16.0
@@ -26,6 +27,8 @@ SHORTEST = 16.0
 REPEAT = 0.75
 # A multiple root must be within this multiple of √eps·|x|. Differences can get no nearer to one.
 MULTIPLE = 1.5
+# A check takes x to be at least this share of the floor of `typical_size`.
+FLOOR_SHARE = 0.1
 
 
 class Line(NamedTuple):
@@ -52,7 +55,8 @@ class Phase(enum.IntEnum):
     IDLE = 0  # No check is running.
     ZEROS = 1  # F is called at x with the vanishing unknowns set to zero.
     LINE = 2  # F is probed along a line.
-    PLATEAU = 3  # `plateau` finds out whether exact zeros of F are only underflow.
+    SUM = 3  # `smooth_error` looks for an error that only a sum of the equations shows.
+    PLATEAU = 4  # `plateau` finds out whether exact zeros of F are only underflow.
 
 
 class Check(NamedTuple):
@@ -68,6 +72,7 @@ class Check(NamedTuple):
         calls: The number of probes along all lines so far.
         kind: The index of this line in `LINES`.
         misses: The number of lines in a row that explained too little to be repeated.
+        near_zero: Whether many equations were explained only by a floored line.
         plateau: The search that the phase `PLATEAU` runs.
     """
 
@@ -80,19 +85,16 @@ class Check(NamedTuple):
     calls: Scalar
     kind: Scalar
     misses: Scalar
+    near_zero: Scalar
     plateau: plateau.EdgeSearch
 
     @property
     def active(self) -> Scalar:
         """Whether it needs the next call."""
-        return self.phase != Phase.IDLE.value
+        return ~self.is_in(Phase.IDLE)
 
-
-def typical_size(problem: RootProblem, x: Vector) -> Scalar:
-    """‖x‖∞ or, where all of x is near zero, a tenth of the start's, up to 0.1."""
-    start = problem.space.max_norm(problem.x0)
-    least = 0.1 * jnp.where(start > 0, jnp.minimum(start, 1), 1)
-    return jnp.maximum(problem.space.max_norm(x), least)
+    def is_in(self, phase: Phase) -> Scalar:
+        return self.phase == phase.value
 
 
 def idle(problem: RootProblem, point: Point) -> Check:
@@ -100,8 +102,19 @@ def idle(problem: RootProblem, point: Point) -> Check:
     zero, count = vectors.zeros_like(point.residual), jnp.int32(0)
     marks = blockwise(lambda block: jnp.ones_like(block, bool), point.residual)
     values, search = (zero,) * (len(_nodes(problem)) - 1), plateau.begin(problem.space, zero)
-    phase, thorough = jnp.int32(Phase.IDLE), jnp.asarray(False)
-    return Check(phase, point, thorough, marks, marks, values, count, count, count, search)
+    return Check(
+        phase=jnp.int32(Phase.IDLE),
+        point=point,
+        thorough=jnp.asarray(False),
+        vanishing=marks,
+        unexplained=marks,
+        values=values,
+        calls=count,
+        kind=count,
+        misses=count,
+        near_zero=jnp.asarray(False),
+        plateau=search,
+    )
 
 
 def begin(
@@ -119,26 +132,36 @@ def begin(
 
 def propose(problem: RootProblem, check: Check) -> Vector:
     """The next point of the check."""
-    x = check.point.x
-    with_zeros = blockwise(lambda gone, v: jnp.where(gone, 0, v), check.vanishing, x)
-    towards_start = plateau.propose(problem, check.plateau, x)
-    other = choose(check.phase == Phase.ZEROS.value, with_zeros, towards_start)
-    return choose(check.phase == Phase.LINE.value, _probe(problem, check), other)
+    x, on_line = check.point.x, _probe(problem, check)
+    proposals = {
+        Phase.ZEROS: blockwise(lambda gone, v: jnp.where(gone, 0, v), check.vanishing, x),
+        Phase.SUM: smooth_error.propose(problem, x, _size(problem, check)),
+        Phase.PLATEAU: plateau.propose(problem, check.plateau, x, neighbour=on_line),
+    }
+    proposal = on_line
+    for phase, own in proposals.items():
+        proposal = choose(check.is_in(phase), own, proposal)
+    return proposal
 
 
 def update(problem: RootProblem, check: Check, new: Point, start: Point) -> tuple[Check, Scalar]:
-    """Take in a call. Also says whether the check has just been passed."""
+    """Take in a call. Also gives a `Status`, which is `RUNNING` unless the solve should end."""
     search, ended, is_root = plateau.update(problem, check.plateau, check.point, new, start)
-    searched = check._replace(
-        plateau=search, phase=vectors.first_of((ended, Phase.IDLE), otherwise=Phase.PLATEAU)
+    imprecise = smooth_error.is_shown(problem, check.point, new, _size(problem, check))
+    has_zeros = _count(problem.space, blockwise(lambda v: v == 0, check.point.residual)) > 0
+    verdict = vectors.first_of(
+        (check.is_in(Phase.SUM) & imprecise, Status.PRECISION_LOSS),
+        (check.is_in(Phase.SUM) & ~has_zeros, Status.CONVERGED),
+        (check.is_in(Phase.PLATEAU) & is_root, Status.CONVERGED),
+        otherwise=Status.RUNNING,
     )
-    probed, explained = _take_probe(problem, check, new)
-    zeros = plateau.has_new_zeros(problem, check.point, start)
-    after_lines = vectors.first_of((zeros, Phase.PLATEAU), otherwise=Phase.IDLE)
-    probed = probed._replace(phase=jnp.where(explained, after_lines, probed.phase))
-    on_line, on_plateau = check.phase == Phase.LINE.value, check.phase == Phase.PLATEAU.value
-    check = choose(on_line, probed, choose(on_plateau, searched, _take_zeros(problem, check, new)))
-    return check, (on_line & explained & ~zeros) | (on_plateau & is_root)
+    is_over = (verdict != Status.RUNNING.value) | (check.is_in(Phase.PLATEAU) & ended)
+    following = check._replace(
+        phase=vectors.first_of((is_over, Phase.IDLE), otherwise=Phase.PLATEAU),
+        plateau=choose(check.is_in(Phase.PLATEAU), search, check.plateau),
+    )
+    following = choose(check.is_in(Phase.ZEROS), _take_zeros(problem, check, new), following)
+    return choose(check.is_in(Phase.LINE), _take_probe(problem, check, new), following), verdict
 
 
 def _take_zeros(problem: RootProblem, check: Check, new: Point) -> Check:
@@ -152,9 +175,20 @@ def _take_zeros(problem: RootProblem, check: Check, new: Point) -> Check:
     return check._replace(point=point, phase=phase)
 
 
+def floored_size(problem: RootProblem, x: Vector) -> Scalar:
+    """The size of x on a floored line."""
+    return typical_size(problem, x, share=FLOOR_SHARE)
+
+
+def _size(problem: RootProblem, check: Check) -> Scalar:
+    """The size by which to judge an error of x: its own, unless F is too noisy to show that."""
+    x = check.point.x
+    return jnp.where(check.near_zero, floored_size(problem, x), problem.space.max_norm(x))
+
+
 def _nodes(problem: RootProblem) -> tuple[int, ...]:
     """Bounds may push the centre of a line away from x, and then it needs a call of its own."""
-    return stencil.NODES if problem.box is None else (0, *stencil.NODES)
+    return stencil.NODES if problem.box is None else (*stencil.NODES, 0)
 
 
 def _line(space: Space, check: Check) -> tuple[Scalar, Scalar]:
@@ -164,14 +198,16 @@ def _line(space: Space, check: Check) -> tuple[Scalar, Scalar]:
     shortest = min(SHORTEST * space.resolution, longest)
     lengths = [shortest ** (1 - line.length) * longest**line.length for line in LINES]
     floored = jnp.asarray([line.floored for line in LINES])
-    return space.scalar(lengths)[check.kind] / stencil.NODES[0], floored[check.kind]
+    # The neighbour that `plateau` asks for must move the unknowns that are zero too.
+    kind = jnp.where(check.is_in(Phase.PLATEAU), LINES.index(Line(1.0, True)), check.kind)
+    return space.scalar(lengths)[kind] / stencil.NODES[0], floored[kind]
 
 
 def _probe(problem: RootProblem, check: Check) -> Vector:
     space, x, nodes = problem.space, check.point.x, _nodes(problem)
     number, place = jnp.divmod(check.calls, len(nodes))
     share, floored = _line(space, check)
-    floor = jnp.where(floored, typical_size(problem, x), 0)
+    floor = jnp.where(floored, floored_size(problem, x), 0)
     sizes = blockwise(lambda v: (abs(v) + floor.astype(abs(v).dtype)).astype(v.dtype), x)
     step = vectors.scale(share, blockwise(jnp.multiply, sizes, random_vector(space, x, number)))
     if problem.box is not None:
@@ -185,8 +221,8 @@ def _probe(problem: RootProblem, check: Check) -> Vector:
     return vectors.add_scaled(x, space.scalar(nodes)[place], step)
 
 
-def _take_probe(problem: RootProblem, check: Check, new: Point) -> tuple[Check, Scalar]:
-    """Take in a probe, and judge its line if that is complete. Also says if all is explained."""
+def _take_probe(problem: RootProblem, check: Check, new: Point) -> Check:
+    """Take in a probe, and judge its line if that is complete."""
     space, place = problem.space, check.calls % len(_nodes(problem))
     complete = place == len(check.values)
     explained = _explained(problem, check, (*check.values, new.residual))
@@ -195,14 +231,17 @@ def _take_probe(problem: RootProblem, check: Check, new: Point) -> tuple[Check, 
     missed = complete & (after > REPEAT * before)
     misses = jnp.where(missed, check.misses + 1, jnp.where(complete, 0, check.misses))
     hopeless = misses >= jnp.where(check.thorough, len(LINES), 1)
+    explains_many = before - after > smooth_error.MANY * space.size
+    phase = vectors.first_of((after == 0, Phase.SUM), (hopeless, Phase.IDLE), otherwise=Phase.LINE)
     return check._replace(
-        phase=vectors.first_of((hopeless, Phase.IDLE), otherwise=Phase.LINE),
+        phase=phase,
         unexplained=unexplained,
         values=tuple(choose(place == i, new.residual, old) for i, old in enumerate(check.values)),
         calls=check.calls + 1,
         kind=(check.kind + missed.astype(jnp.int32)) % len(LINES),
         misses=misses,
-    ), after == 0
+        near_zero=check.near_zero | (_line(space, check)[1] & explains_many),
+    )
 
 
 def _explained(problem: RootProblem, check: Check, values: tuple[Vector, ...]) -> Vector:
@@ -210,15 +249,15 @@ def _explained(problem: RootProblem, check: Check, values: tuple[Vector, ...]) -
     space, x = problem.space, check.point.x
     share, floored = _line(space, check)
     # Where the floor comes from the start, it serves to find noise but is no measure of x.
-    own = jnp.where(floored, space.max_norm(x) / typical_size(problem, x), 1)
+    own = jnp.where(floored, space.max_norm(x) / floored_size(problem, x), 1)
     # The entries of a random vector have a mean size of 0.75.
     share *= 0.75
     # `stencil` wants the rounding of x and the distance to a multiple root in this line's steps.
     in_steps = own * space.resolution / share, MULTIPLE * space.eps**0.5 / share
 
     def explains(residual: jax.Array, *values: jax.Array) -> jax.Array:
-        centre = residual if problem.box is None else values[0]
-        changes = [value - centre for value in values[-len(stencil.NODES) :]]
+        centre = residual if problem.box is None else values[-1]
+        changes = [value - centre for value in values[: len(stencil.NODES)]]
         resolution, reach = (steps.astype(abs(residual).dtype) for steps in in_steps)
         # Only the shortest line may be bent, as a longer one could hide a jump in a steep side.
         bent = jnp.where(check.kind == 0, stencil.by_sides(centre, changes, resolution), 0)

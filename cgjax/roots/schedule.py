@@ -13,7 +13,7 @@ from cgjax.core import vectors
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.roots import rounding
-from cgjax.roots.protocol import Point, StepReport
+from cgjax.roots.protocol import Point, StepReport, typical_size
 from cgjax.roots.rounding import Check
 
 # With `tol`, a check waits for this many short steps without a gain, as passing it means failure.
@@ -88,9 +88,9 @@ def _examine_step(problem: RootProblem, x: Vector, s: Vector) -> tuple[Scalar, S
     """
     space = problem.space
     least = 30 * space.resolution
-    small = space.eps**0.25 * jnp.maximum(space.max_norm(x), space.max_norm(problem.x0))
+    small = space.eps**0.25 * typical_size(problem, x)
     moving = blockwise(lambda v, step: (v != 0) & ~(abs(step) <= least * abs(v)), x, s)
     vanishing = blockwise(lambda v, m: m & (abs(v).astype(small.dtype) <= small), x, moving)
     negligible = space.reduce([blockwise(jnp.not_equal, moving, vanishing)])[0] == 0
-    short = space.max_norm(s) <= 10 * space.eps**0.5 * rounding.typical_size(problem, x)
+    short = space.max_norm(s) <= 10 * space.eps**0.5 * rounding.floored_size(problem, x)
     return negligible, short, vanishing

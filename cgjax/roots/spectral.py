@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from cgjax.core import vectors
 from cgjax.core.problem import RootProblem
 from cgjax.core.vectors import Scalar
-from cgjax.roots.protocol import Call, Point, StallCounter, StepReport, Trial
+from cgjax.roots.protocol import Call, Point, StallCounter, StepReport, Trial, typical_size
 
 PATIENCE = 8  # The stage ends after more than this many steps in a row without a gain.
 GAIN = 0.8  # A step is a gain if ‖F‖ falls below this fraction of its value at the last gain.
@@ -26,29 +26,25 @@ class SpectralState(NamedTuple):
 
     Attributes:
         step: σ‖F‖, which is the length of the next step with the sign of σ.
-        start_length: ‖x‖ at the start, or √n if that is zero. It stands in for a smaller ‖x‖ in the
-            limit on the step.
         stall: The count of steps without a gain.
     """
 
     step: Scalar
-    start_length: Scalar
     stall: StallCounter
 
 
 def init(problem: RootProblem) -> SpectralState:
     """A placeholder with the shapes and dtypes of the state."""
     one = problem.space.scalar(1)
-    return SpectralState(one, one, StallCounter.at(one))
+    return SpectralState(one, StallCounter.at(one))
 
 
 def begin(
     problem: RootProblem, state: SpectralState, iterate: Point, settings: tuple[()]
 ) -> SpectralState:
     """The state for a start at `iterate`."""
-    length = problem.space.length(iterate.x)
-    start_length = jnp.where(length > 0, length, problem.space.size**0.5)
-    return SpectralState(FIRST_STEP * start_length, start_length, StallCounter.at(iterate.norm))
+    step = FIRST_STEP * typical_size(problem, iterate.x, euclidean=True)
+    return SpectralState(step, StallCounter.at(iterate.norm))
 
 
 def propose(
@@ -66,7 +62,7 @@ def update(
     space, new = problem.space, call.point
     s, y = vectors.subtract(new.x, iterate.x), vectors.subtract(new.residual, iterate.residual)
     change = space.length(y)
-    longest = REACH * jnp.maximum(space.length(new.x), state.start_length)
+    longest = REACH * typical_size(problem, new.x, euclidean=True)
     step = jnp.minimum(space.length(s) * (new.norm / change), longest)
     step = jnp.copysign(step, space.dot(vectors.scale(1 / jnp.abs(state.step), s), y))
     stall = state.stall.after(new.norm, GAIN)
@@ -74,4 +70,4 @@ def update(
     # A step that halves the residual is at least about as long as the remaining way to the root.
     halved = new.norm < state.stall.norm_at_gain / 2
     report = StepReport.of(accepted=usable, newton=halved, gained=halved, ended=~usable)
-    return SpectralState(step, state.start_length, stall), report
+    return SpectralState(step, stall), report

@@ -19,6 +19,8 @@ import numpy as np
 NODES = (5, -6, 11, -13)
 SMOOTH = 0.03  # Values fit a line or a parabola if they stray by less than this share of its rise.
 NOISE = 12.0  # A residual of up to this multiple of the estimated noise is put down to noise.
+# Noise of up to this many roundings of the changes arises at the probes, and is not there at x.
+OWN_ROUNDINGS = 4.0
 TOUCH = 0.003  # A parabola touches zero if its vertex is within this share of the residual from it.
 LEAST_POWER = 0.25  # A side that rises as a lower power of the distance is taken for a jump.
 GREATEST_POWER = 6.0  # A side that rises as a higher power is taken for a penalty outside a domain.
@@ -108,7 +110,9 @@ def _noise(changes: Changes) -> jax.Array:
         for row in _NOISE_WEIGHTS
     ]
     # Where the other sums see a large cubic term, the least still sees the terms that follow it.
-    return jnp.maximum(functools.reduce(jnp.minimum, sums) - SMOOTH * _largest(sums), 0)
+    least = functools.reduce(jnp.minimum, sums) - SMOOTH * _largest(sums)
+    own = OWN_ROUNDINGS * float(jnp.finfo(least.dtype).eps) * _largest(changes)
+    return jnp.maximum(least - own, 0)
 
 
 def _largest(values: Sequence[jax.Array]) -> jax.Array:

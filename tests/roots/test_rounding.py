@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cgjax import Status
 from cgjax.roots import rounding, schedule
 from cgjax.roots.protocol import StepReport
 from tests.roots.parts import point_at, problem_of
@@ -31,7 +32,8 @@ def passes(x):
 
     yes = jnp.asarray(True)
     check = rounding.begin(PROBLEM, point, (jnp.zeros(2, bool),), thorough=yes, wanted=yes)
-    return jax.lax.while_loop(lambda carry: carry[0].active, one_call, (check, ~yes))[1]
+    first = check, jnp.int32(Status.RUNNING)
+    return jax.lax.while_loop(lambda carry: carry[0].active, one_call, first)[1] == Status.CONVERGED
 
 
 @pytest.mark.parametrize("error", [0, 1e-15, -1e-13])

@@ -44,7 +44,7 @@ def test_steps_follow_the_formula_whether_the_residual_rises_or_falls(sign):
 
 def test_a_step_is_limited_where_the_residual_levels_off():
     trials, _ = steps(lambda x: jnp.tanh(2 * x), 2)
-    assert norm(trials[1] - trials[0]) == pytest.approx(spectral.REACH * norm(X0))
+    assert norm(trials[1] - trials[0]) == pytest.approx(spectral.REACH * norm(trials[0]))
 
 
 @pytest.mark.parametrize("fun", [jnp.ones_like, lambda x: jnp.where(x == X0, x, jnp.nan)])
