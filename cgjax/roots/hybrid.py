@@ -20,7 +20,7 @@ from cgjax.roots.protocol import NEARLY_NEWTON, Call, Point, StallCounter, StepR
 from cgjax.trust_region import dogleg, region
 
 MEMORY = 3  # A step must beat the worst of this many recent residuals.
-POOR = 0.1  # As in MINPACK, a step is poor if it gains less than this share of the forecast.
+POOR = 0.1  # As in MINPACK, a step is poor if it gains less than this share of the prediction.
 # Tenfold growth reaches a root that is many orders of magnitude away in as many steps.
 RADIUS = region.RadiusRule(good=POOR, exact=0.01, boost=10.0)
 POOR_STEPS = 2  # After this many poor steps in a row, the Jacobian is measured again.
@@ -114,39 +114,24 @@ class HybridState(NamedTuple):
     stall: StallCounter
 
 
-def init(problem: RootProblem) -> HybridState:
-    """A placeholder with the shapes and dtypes of the state."""
-    space = problem.space
-    x = flatten(space, problem.x0)
-    ones, matrix = jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype)
-    inf, count = space.scalar(jnp.inf), jnp.int32(0)
-    return HybridState(
-        LinearModel(x, x, matrix, ones, ones, ones),
-        Anchor(x, x, jnp.int32(-1)),
-        differences.begin(space.eps, x, x, matrix),
-        step=ones,
-        nearly_newton=jnp.asarray(False),
-        radius=inf,
-        recent=jnp.full(MEMORY, inf),
-        unchecked_left=count,
-        poor_steps=count,
-        trials=count,
-        least_norm=inf,
-        stall=StallCounter.at(inf),
-    )
-
-
 def begin(
-    problem: RootProblem, state: HybridState, iterate: Point, settings: HybridSettings
+    problem: RootProblem, old: HybridState | None, iterate: Point, settings: HybridSettings
 ) -> HybridState:
     """The state for a start at `iterate`."""
-    space, state = problem.space, init(problem)
+    space = problem.space
     x, residual = flatten(space, iterate.x), flatten(space, iterate.residual)
-    return state._replace(
-        model=state.model._replace(x=x, residual=residual),
-        differences=differences.begin(space.eps, x, residual, state.model.jacobian),
+    ones, matrix = jnp.ones_like(x), jnp.zeros((len(x), len(x)), x.dtype)
+    return HybridState(
+        model=LinearModel(x, residual, matrix, sizes=ones, row_sizes=ones, weights=ones),
+        anchor=Anchor(x, residual, nonempty=jnp.int32(-1)),
+        differences=differences.begin(space.eps, x, residual, matrix),
+        step=ones,
+        nearly_newton=jnp.asarray(False),
         radius=space.scalar(settings.reach * len(x) ** 0.5),
+        recent=jnp.full(MEMORY, space.scalar(jnp.inf)),
         unchecked_left=jnp.int32(settings.unchecked),
+        poor_steps=jnp.int32(0),
+        trials=jnp.int32(0),
         least_norm=iterate.norm,
         stall=StallCounter.at(iterate.norm),
     )
@@ -257,27 +242,25 @@ def _take_step(
 ) -> tuple[HybridState, StepReport]:
     """Judge the step to (x, residual), and revise the radius and the Jacobian."""
     model, s = state.model, x - state.model.x
-    distance, forecast = length(s / model.sizes), model.residual + multiply(model.jacobian, s)
+    distance, predicted = length(s / model.sizes), model.residual + multiply(model.jacobian, s)
     before, after = length(model.weights * model.residual), length(model.weights * residual)
-    # `hoped` is the relative fall of ‖F‖² that the model forecasts, and `share` is how much of it
-    # came true.
-    hoped = 1 - (length(model.weights * forecast) / before) ** 2
-    share = region.agreement(1 - (after / before) ** 2, hoped)
-    poor, sane = ~(share >= POOR), after < BLOWUP * before
-    better = region.is_acceptable(1 - after / state.recent.max(), hoped)
+    predicted_reduction = 1 - (length(model.weights * predicted) / before) ** 2
+    gain_ratio = region.agreement(1 - (after / before) ** 2, predicted_reduction)
+    poor, sane = ~(gain_ratio >= POOR), after < BLOWUP * before
+    better = region.is_acceptable(1 - after / state.recent.max(), predicted_reduction)
     unchecked = ~better & (state.unchecked_left > 0) & (distance > 0)
     unchecked &= jnp.where(settings.secant, sane, jnp.isfinite(after))
     accepted = better | unchecked
 
     # An unchecked step counts as good, and one that is not finite shrinks the region twice as much.
-    agreed, halved = jnp.where(poor & unchecked, POOR, share), ~jnp.isfinite(after)
-    radius = RADIUS.after(state.radius, distance, agreed, accepted)
-    radius = jnp.where(halved, radius / 2, radius)
+    gain_ratio = jnp.where(poor & unchecked, POOR, gain_ratio)
+    radius = RADIUS.after(state.radius, distance, gain_ratio, accepted)
+    radius = jnp.where(jnp.isfinite(after), radius, radius / 2)
     poor_steps = jnp.where(poor, state.poor_steps + 1, 0)
 
     # Broyden's update is the least change of the Jacobian when each unknown is scaled by its size.
     direction = s / model.sizes / distance / model.sizes / distance
-    broyden = model.jacobian + (residual - forecast)[:, None] * direction[None]
+    broyden = model.jacobian + (residual - predicted)[:, None] * direction[None]
     informative = settings.secant & (accepted | sane) & jnp.isfinite(broyden).all()
     jacobian = jnp.where(informative, broyden, model.jacobian)
     x, residual = choose(accepted, (x, residual), (model.x, model.residual))

@@ -85,21 +85,26 @@ class KrylovState(NamedTuple):
     calls: Scalar
 
 
-def init(problem: RootProblem) -> KrylovState:
-    """A placeholder with the shapes and dtypes of the state."""
-    one, count, no = problem.space.scalar(1), jnp.int32(0), jnp.asarray(False)
-    linear = gcr.empty(problem.space, problem.x0)
-    stall, equal = StallCounter.at(one), balance.init(problem)
-    return KrylovState(linear, no, no, one, no, one, count, one, count, stall, equal, count)
-
-
 def begin(
-    problem: RootProblem, state: KrylovState, iterate: Point, settings: KrylovSettings
+    problem: RootProblem, old: KrylovState | None, iterate: Point, settings: KrylovSettings
 ) -> KrylovState:
     """The state for a start at `iterate`."""
-    spacing, radius = _spacing(problem, iterate, settings), problem.space.scalar(0)
-    state = init(problem)._replace(linear=state.linear, spacing=spacing, radius=radius)
-    return _start_over(state, iterate)
+    space, count, no = problem.space, jnp.int32(0), jnp.asarray(False)
+    storage = gcr.empty(space, problem.x0) if old is None else old.linear
+    return KrylovState(
+        linear=gcr.restart(storage, vectors.scale(-1.0, iterate.residual), iterate.norm),
+        recycled=no,
+        seeded=no,
+        spacing=_spacing(problem, iterate, settings),
+        searching=no,
+        fraction=space.scalar(1),
+        cuts=count,
+        radius=space.scalar(0),
+        slow_steps=count,
+        stall=StallCounter.at(iterate.norm),
+        balance=balance.init(problem),
+        calls=count,
+    )
 
 
 def propose(
@@ -138,9 +143,8 @@ def update(
     measuring, unweighted = state.balance.measuring, iterate
     searching, solving = state.searching & ~measuring, ~state.searching & ~measuring
     short = searching & (problem.space.length(state.linear.d) <= SHORT * jnp.abs(state.spacing))
-    state = update_if(
-        measuring, functools.partial(_take_sample, problem), state, iterate, call, in_place=True
-    )
+    take_sample = functools.partial(_take_sample, problem)
+    state = update_if(measuring, take_sample, state, iterate, call, settings, in_place=True)
 
     iterate, new = (balance.weighted(problem, state.balance, p) for p in (iterate, call.point))
     weighted = Call(new, call.tangent, call.image and balance.apply(state.balance, call.image))
@@ -174,16 +178,8 @@ def update(
     return state, report._replace(ended=ended, stalled=stalled)
 
 
-def _start_over(state: KrylovState, iterate: Point) -> KrylovState:
-    """Drop the linear solve and the counts of steps, which belong to one set of weights."""
-    no, count = jnp.asarray(False), jnp.int32(0)
-    linear = gcr.restart(state.linear, vectors.scale(-1.0, iterate.residual), iterate.norm)
-    flags = {"recycled": no, "seeded": no, "searching": no, "cuts": count, "slow_steps": count}
-    return state._replace(linear=linear, stall=StallCounter.at(iterate.norm), **flags)
-
-
 def _take_sample(
-    problem: RootProblem, state: KrylovState, iterate: Point, call: Call
+    problem: RootProblem, state: KrylovState, iterate: Point, call: Call, settings: KrylovSettings
 ) -> KrylovState:
     """Give the call to `balance`, and start over if that changes the weights."""
     if call.image is None:
@@ -191,8 +187,10 @@ def _take_sample(
     else:
         change = vectors.scale(state.spacing, call.image)
     measured, renewed = balance.take_sample(problem, state.balance, iterate.residual, change)
-    state = state._replace(balance=measured)
-    return choose(renewed, _start_over(state, balance.weighted(problem, measured, iterate)), state)
+    # The linear solve and the counts of steps belong to one set of weights.
+    fresh = begin(problem, state, balance.weighted(problem, measured, iterate), settings)
+    fresh = fresh._replace(spacing=state.spacing, radius=state.radius, calls=state.calls)
+    return choose(renewed, fresh, state)._replace(balance=measured)
 
 
 def _spacing(problem: RootProblem, iterate: Point, settings: KrylovSettings) -> Scalar:

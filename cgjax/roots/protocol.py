@@ -75,15 +75,12 @@ class StepReport(NamedTuple):
 class Method(Protocol):
     """A state machine that asks for one call of F in each pass of the loop.
 
-    A method is a module with these four functions. Its `settings` are traced scalars, so that
+    A method is a module with these three functions. Its `settings` are traced scalars, so that
     stages which differ only in them share compiled code.
     """
 
-    def init(self, problem: RootProblem) -> Any:
-        """A placeholder with the shapes and dtypes of the state."""
-
-    def begin(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Any:
-        """The state for a new start at `iterate`. It may reuse the storage of `state`."""
+    def begin(self, problem: RootProblem, old: Any, iterate: Point, settings: Any) -> Any:
+        """The state for a start at `iterate`. It may reuse the storage of an `old` one, if any."""
 
     def propose(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Trial:
         """Where to call F next. The loop moves the point into the bounds."""

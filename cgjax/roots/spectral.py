@@ -33,14 +33,8 @@ class SpectralState(NamedTuple):
     stall: StallCounter
 
 
-def init(problem: RootProblem) -> SpectralState:
-    """A placeholder with the shapes and dtypes of the state."""
-    one = problem.space.scalar(1)
-    return SpectralState(one, StallCounter.at(one))
-
-
 def begin(
-    problem: RootProblem, state: SpectralState, iterate: Point, settings: tuple[()]
+    problem: RootProblem, old: SpectralState | None, iterate: Point, settings: tuple[()]
 ) -> SpectralState:
     """The state for a start at `iterate`."""
     step = FIRST_STEP * typical_size(problem, iterate.x, euclidean=True)

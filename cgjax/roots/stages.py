@@ -103,8 +103,10 @@ class _MethodInUse(NamedTuple):
 
 def init(problem: RootProblem, point: Point) -> SequenceState:
     """The state before the first stage, which `move_on` will begin."""
-    methods = tuple(used.method.init(problem) for used in _methods_in_use(problem, jnp.int32(-1)))
-    return SequenceState(jnp.int32(-1), jnp.asarray(True), point, methods)
+    number = jnp.int32(-1)
+    in_use = _methods_in_use(problem, number)
+    methods = tuple(used.method.begin(problem, None, point, used.settings) for used in in_use)
+    return SequenceState(number, jnp.asarray(True), point, methods)
 
 
 def propose(problem: RootProblem, state: SequenceState) -> Trial:

@@ -25,7 +25,7 @@ def run(method, settings, count):
 
     def solve():
         start = point_at(problem, jnp.ones(3))
-        state = method.begin(problem, method.init(problem), start, settings)
+        state = method.begin(problem, None, start, settings)
         return jax.lax.scan(one_call, (state, start), length=count)[1]
 
     return jax.device_get(jax.jit(solve)())

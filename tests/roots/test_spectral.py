@@ -24,7 +24,7 @@ def steps(fun, count):
 
     def run():
         start = point_at(problem, X0)
-        state = spectral.begin(problem, spectral.init(problem), start, ())
+        state = spectral.begin(problem, None, start, ())
         return jax.lax.scan(one_step, (state, start), length=count)[1]
 
     return jax.device_get(jax.jit(run)())
