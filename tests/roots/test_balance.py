@@ -1,9 +1,11 @@
 """The weights of the equations, on diagonal systems whose rows have known sizes."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cgjax
 from cgjax.roots import balance
 from tests.roots.parts import point_at, problem_of
 
@@ -19,7 +21,7 @@ def take_sample(state, rows):
 
 def measure(rows, at_rounding=False):
     """The state after a measurement, and whether each sample renewed the weights."""
-    state, renewals = plan(balance.init(PROBLEM), np.int32(balance.FIRST_AFTER), at_rounding), []
+    state, renewals = plan(balance.init(PROBLEM), np.int32(1000), at_rounding), []
     while state.measuring:
         state, renewed = take_sample(state, np.array(rows, float))
         renewals.append(bool(renewed))
@@ -29,7 +31,7 @@ def measure(rows, at_rounding=False):
 def test_the_last_sample_evens_out_the_rows():
     rows = np.array([1e-9, 1, 1e12])
     state, renewals = measure(rows)
-    assert renewals == [False] * (balance.SAMPLES - 1) + [True]
+    assert renewals[-1] and not any(renewals[:-1])
     weighted = rows * state.weights[0]
     # The entries of the random vectors have sizes from ½ to 1.
     assert weighted.max() <= 2 * weighted.min()
@@ -47,14 +49,23 @@ def test_a_row_that_cannot_be_measured_keeps_its_weight(size):
     assert renewals[-1] and state.weights[0][0] == 1
 
 
-def test_measurements_come_ever_more_rarely():
-    state, started = balance.init(PROBLEM), []
-    for calls in range(300):
+def test_measurements_spare_short_solves_and_cost_long_ones_little():
+    state, samples = balance.init(PROBLEM), []
+    for calls in range(1000):
         state = plan(state, np.int32(calls), False)
         if state.measuring:
-            started.append(calls)
-            state = state._replace(samples_left=np.int32(0))
-    assert started == [balance.FIRST_AFTER * balance.BACKOFF**k for k in range(3)]
+            samples.append(calls)
+            state, _ = take_sample(state, np.ones(3))
+    assert 20 < samples[0] < 50 and samples[-1] > 300 and len(samples) <= 20
+
+
+def test_rows_twelve_orders_apart_are_all_solved_in_float32():
+    rng = np.random.default_rng(0)
+    rows, b = np.float32(10 ** rng.uniform(-6, 6, 300)), np.float32(rng.uniform(1, 2, 300))
+    result = cgjax.root(lambda x: rows * (4 * x - jnp.roll(x, 1) - b), np.ones_like(b), maxfev=300)
+    expected = np.linalg.solve(4 * np.eye(300) - np.roll(np.eye(300), 1, 0), b)
+    assert result.success
+    np.testing.assert_allclose(result.x, expected, rtol=1e-5)
 
 
 def test_steps_at_rounding_bring_only_one_measurement():

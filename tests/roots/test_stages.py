@@ -1,11 +1,15 @@
 """Which stages a system gets, and how the solve moves from one to the next."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cgjax
+from cgjax import Status
 from cgjax.roots import stages
-from tests.roots.parts import point_at, problem_of
+from tests.problems import Calls
+from tests.roots.parts import problem_of
 
 
 @pytest.mark.parametrize(
@@ -24,31 +28,32 @@ def test_the_methods_depend_on_the_size_and_the_preconditioner(size, preconditio
     assert stages.name(problem_of(abs, np.ones(size), precondition=precondition)) == methods
 
 
-PROBLEM = problem_of(lambda x: x, [8.0])
-move_on = jax.jit(lambda *operands: stages.move_on(PROBLEM, *operands))
+CURVES = {
+    "no root": lambda x: x**2 + 1,
+    "underflow": lambda x: jnp.exp(-x),
+}
+FUN = Calls(lambda x, index: jax.lax.switch(index, list(CURVES.values()), x))
+_solve = jax.jit(lambda x0, index: cgjax.root(FUN, x0, index))
 
 
-def run_out(start, best, end=None):
-    """The x at which each stage begins, if each ends at once at `end`."""
-    start, best = point_at(PROBLEM, [start]), point_at(PROBLEM, [best])
-    state, beginnings = stages.init(PROBLEM, start), []
-    for _ in range(10):
-        state, exhausted = move_on(state, True, start, best)
-        if exhausted:
-            break
-        beginnings.append(state.iterate.x[0].item())
-        iterate = state.iterate if end is None else point_at(PROBLEM, [end])
-        state = state._replace(ended=np.True_, iterate=iterate)
-    return beginnings
+def solve(name, x0):
+    """The result, and how often the solve began at x0 by taking its first difference there."""
+    result = _solve(np.float64(x0), list(CURVES).index(name))
+    distances = np.abs(FUN.take() - x0)
+    return result, np.sum((distances > 0) & (distances < 1e-7 * abs(x0)))
 
 
-def test_each_stage_begins_at_the_best_point_or_the_start():
-    assert run_out(8, 2) == [2 if stage.resumes else 8 for stage in stages.DENSE]
+def test_all_four_stages_begin_at_the_start_before_the_solve_gives_up():
+    result, beginnings = solve("no root", 8.0)
+    assert result.status == Status.STALLED and beginnings == 4
+    assert result.fun == pytest.approx(1, abs=1e-3)
 
 
 def test_underflow_gets_one_more_start():
-    assert run_out(8, 2, end=1e-300) == [2, 8]
+    result, beginnings = solve("underflow", 8.0)
+    assert result.status == Status.STALLED and beginnings == 2
 
 
 def test_no_stage_begins_from_a_zero_residual():
-    assert run_out(0, 0) == []
+    result, beginnings = solve("underflow", 800.0)
+    assert result.status == Status.STALLED and beginnings == 0 and result.nit == 0
