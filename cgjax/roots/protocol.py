@@ -11,6 +11,19 @@ from cgjax.core.vectors import PyTree, Scalar, Vector
 NEARLY_NEWTON = 1 / 8
 
 
+def typical_size(
+    problem: RootProblem, x: Vector, euclidean: bool = False, share: float = 1.0
+) -> Scalar:
+    """‖x‖∞ or ‖x‖₂, but at least this share of the floor that stands in for it near zero.
+
+    The floor is the norm of x0 or of a vector of ones, whichever is less without being zero.
+    """
+    space = problem.space
+    norm, ones = (space.length, space.size**0.5) if euclidean else (space.max_norm, 1.0)
+    start = norm(problem.x0)
+    return jnp.maximum(norm(x), share * jnp.where(start > 0, jnp.minimum(start, ones), ones))
+
+
 class Point(NamedTuple):
     """An evaluated point, with the Euclidean norm of its residual."""
 
@@ -62,15 +75,12 @@ class StepReport(NamedTuple):
 class Method(Protocol):
     """A state machine that asks for one call of F in each pass of the loop.
 
-    A method is a module with these four functions. Its `settings` are traced scalars, so that
+    A method is a module with these three functions. Its `settings` are traced scalars, so that
     stages which differ only in them share compiled code.
     """
 
-    def init(self, problem: RootProblem) -> Any:
-        """A placeholder with the shapes and dtypes of the state."""
-
-    def begin(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Any:
-        """The state for a new start at `iterate`. It may reuse the storage of `state`."""
+    def begin(self, problem: RootProblem, old: Any, iterate: Point, settings: Any) -> Any:
+        """The state for a start at `iterate`. It may reuse the storage of an `old` one, if any."""
 
     def propose(self, problem: RootProblem, state: Any, iterate: Point, settings: Any) -> Trial:
         """Where to call F next. The loop moves the point into the bounds."""
