@@ -3,7 +3,7 @@
 It asks three questions, in terms that depend on the units of neither x nor r.
 
 1. Does the Gauss–Newton model promise a fall beyond the noise in the cost? Usually it does not, and
-   J has full rank, and a call or two confirm that.
+   J has full rank, and a few calls confirm that the cost curves about as the model does.
 2. If it does, is the model wrong? At a kink, or where the residuals themselves curve, it is, and a
    walk along its step finds the cost rising on both sides. A walk that does not shows a plateau or
    a drift to infinity. `inquiry.py` asks these two questions.
@@ -31,7 +31,7 @@ ROUNDING_MATTERS = 0.01
 # The model must then be able to change them by this many times as much as rounding does.
 LEAST_SIGNAL = 16.0
 # An ordinary minimum takes at most this many calls to confirm.
-PROBES_AT_MINIMUM = 6
+PROBES_AT_MINIMUM = 12
 
 
 class Verdict(NamedTuple):

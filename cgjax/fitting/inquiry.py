@@ -2,8 +2,9 @@
 
 While the Gauss–Newton model promises a fall, the inquiry walks along its step. If the cost rises on
 both sides, the curvature found there joins J as a further row, and the model is minimised again.
-At a kink, the next step thus runs along the kink. Columns that are too faint to trust, and
-directions in which the model is flat, get a walk in the same way.
+At a kink, the next step thus runs along the kink. Columns that are too faint to trust, directions
+in which the cost curves far less than the model, and those in which the model is flat, get a walk
+in the same way.
 """
 
 import enum
@@ -16,7 +17,7 @@ from jax.numpy.linalg import norm
 from cgjax.core import flat, manual_axes
 from cgjax.core.box import Box
 from cgjax.core.vectors import Scalar, Vector, first_of
-from cgjax.fitting import null_space, probes
+from cgjax.fitting import curvature, null_space, probes
 from cgjax.fitting.site import Lowest, Site
 
 # A promised fall is not pursued if it is within this multiple of the noise from rounding x, and
@@ -56,6 +57,7 @@ class Inquiry(NamedTuple):
         suspects: Marks the unknowns that take part in the last direction.
         is_dead: Whether those have columns of zeros.
         trusts_faint: Whether a walk has shown that the faint columns are right.
+        trusts_curvature: Whether a walk along weak curvature has found nothing lower.
         hides_fall: Whether columns are dependent only by rounding.
         rank: The rank of J with the further rows, if J is a matrix.
         weakest: `System.weakest` without those rows.
@@ -70,6 +72,7 @@ class Inquiry(NamedTuple):
     suspects: jax.Array
     is_dead: Scalar
     trusts_faint: Scalar
+    trusts_curvature: Scalar
     hides_fall: Scalar
     rank: Scalar
     weakest: Scalar
@@ -95,6 +98,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
         suspects=jnp.zeros_like(at_bound),
         is_dead=no,
         trusts_faint=no,
+        trusts_curvature=no,
         hides_fall=no,
         rank=zero,
         weakest=space.scalar(1),
@@ -126,25 +130,31 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     # A faint column may be that of an unknown near zero, or the last trace of a plateau.
     faint = (jnp.sqrt(noise) * system.units > site.far_sizes) & ~state.trusts_faint
     tests_faint = ~promises_fall & faint.any()
-    tests_null = ~(promises_fall | tests_faint)
+    is_level = ~(promises_fall | tests_faint | has_released)
+    room -= state.calls
+    weak = curvature.examine(site, system, state.rows, room, is_level & ~state.trusts_curvature)
+    tests_null = is_level & ~weak.is_doubtful
     null = null_space.null_direction(site, system, solved.remainder, tests_null)
     dead = (system.units == 0) & ~state.held
     # If the model accounts for all of r, a null space has nothing to hide.
     is_spanned = norm(solved.remainder) <= site.problem.space.eps**0.5 * site.misfit
     is_minimum = tests_null & (is_spanned | ~(null.exists | dead.any()))
 
-    z = jnp.where(tests_null, null.z, jnp.where(faint, site.random, 0))
+    z = jnp.where(weak.is_doubtful, weak.z, jnp.where(faint, site.random, null.z))
     direction = system.units * jnp.where(promises_fall, solved.z, z)
     direction = jnp.where(tests_null & dead, site.sizes * site.random, direction)
-    room = jnp.where(has_released | is_minimum, 0, room - state.calls)
-    walk = probes.walk(site, direction, tests_null, room)
+    walk_room = jnp.where(has_released | is_minimum, 0, room - weak.calls)
+    walk = probes.walk(site, direction, tests_null, walk_room)
+    calls = weak.calls + walk.calls
 
-    adds_row = walk.enclosed & (state.row_count < len(state.rows))
+    adds_row = walk.enclosed & ~weak.is_doubtful & (state.row_count < len(state.rows))
+    # The cost need not rise firmly along weak curvature, as it does not at the minimum of 1 + x⁴.
+    clears_curvature = weak.is_doubtful & (calls < room)
     finding = first_of(
         (has_released, Finding.UNDECIDED),
         (is_minimum, Finding.MINIMUM),
         (walk.lowest.value < site.value, Finding.LOWER),
-        (adds_row, Finding.UNDECIDED),
+        (adds_row | clears_curvature, Finding.UNDECIDED),
         (tests_null, Finding.NULL_SPACE),
         (walk.meets_edge & promises_fall, Finding.EDGE),
         otherwise=Finding.OPEN,
@@ -161,10 +171,11 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         suspects=jnp.where(is_dead, dead, moves >= TAKES_PART * moves.max()),
         is_dead=is_dead,
         trusts_faint=state.trusts_faint | (tests_faint & adds_row),
+        trusts_curvature=state.trusts_curvature | clears_curvature,
         hides_fall=null.exists & (null.is_real | state.trusts_faint),
         rank=state.rank if system.rank is None else system.rank,
         weakest=jnp.minimum(state.weakest, system.weakest),
-        calls=state.calls + walk.calls,
+        calls=state.calls + calls,
         products=state.products + solved.products + null.products,
     )
 

@@ -94,6 +94,10 @@ class Linearised:
         """Jᵀ·change, with complex numbers as pairs of real ones."""
         return conjugate(modes.transpose(self.product, self.x)(conjugate(self.weighted(change))))
 
+    def gradient(self) -> Vector:
+        """Jᵀr, which is the gradient of the cost."""
+        return self.multiply_adjoint(self.weighted_residuals())
+
     def columns(self) -> jax.Array:
         """The columns of J as a real matrix, stacked along the first axis.
 

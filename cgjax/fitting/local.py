@@ -44,6 +44,7 @@ class System(NamedTuple):
         units: The change of each unknown for which z is 1, or 0 for a column of zeros.
         multiply: z ↦ A·z.
         solve: (b, guess) ↦ `Solved`. It may stop once z is within `RESOLVED` of the guess.
+        recipes: Those of A's `Basis`, or None if J is not a matrix.
         rank: The rank of A, or None if it is not known.
         weakest: About the least singular value of its independent columns, or 1 if not known.
     """
@@ -51,6 +52,7 @@ class System(NamedTuple):
     units: jax.Array
     multiply: Map
     solve: Callable[[jax.Array, jax.Array | None], Solved]
+    recipes: jax.Array | None
     rank: Scalar | None
     weakest: Scalar | float
 
@@ -87,8 +89,14 @@ class DenseLocal:
             z = -flat.multiply(coordinates, basis.recipes)
             return Solved(z, b - flat.multiply(coordinates, basis.q), jnp.int32(0))
 
-        weakest = 1 / abs(basis.recipes).max()
-        return System(units, lambda z: flat.multiply(z, columns), solve, basis.rank, weakest)
+        return System(
+            units=units,
+            multiply=lambda z: flat.multiply(z, columns),
+            solve=solve,
+            recipes=basis.recipes,
+            rank=basis.rank,
+            weakest=1 / abs(basis.recipes).max(),
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +140,7 @@ class MatrixFreeLocal:
         solve = functools.partial(
             _cgls, space, multiply, multiply_adjoint, given and precondition, len(units)
         )
-        return System(units, multiply, solve, rank=None, weakest=1.0)
+        return System(units, multiply, solve, recipes=None, rank=None, weakest=1.0)
 
 
 class _Iteration(NamedTuple):

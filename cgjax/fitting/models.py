@@ -175,8 +175,7 @@ class MatrixFreeGaussNewton:
         return _for_products(problem, x).multiply(x)
 
     def gradient(self, problem: Problem, x: Vector) -> Vector:
-        linear = _for_products(problem, x)
-        return linear.multiply_adjoint(linear.weighted_residuals())
+        return _for_products(problem, x).gradient()
 
     def local(self, problem: Problem, x: Vector) -> Local:
         linear = _for_products(problem, x)
