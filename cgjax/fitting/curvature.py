@@ -71,7 +71,7 @@ def examine(site: Site, system: System, rows: jax.Array, room: Scalar, wanted: S
 
     def iterate(state: _Iteration) -> _Iteration:
         z = from_basis(state.direction)
-        image = norm(system.multiply(z))
+        image = norm(system.multiply(z) if recipes is None else state.direction)
         step = spacing / image * units * z
         # At a bound there may be room on one side only.
         has_room = (site.inside(site.x + step)[1] == site.x + step).all()

@@ -32,17 +32,17 @@ class Factors(NamedTuple):
 def factor(columns: jax.Array, b: jax.Array, tolerance: float = 0.0) -> Factors:
     """Modified Gram–Schmidt on [A b], which solves least squares as stably as Householder's method.
 
-    That is Björck's result (1967). A column counts as dependent if at most the fraction `tolerance`
-    of its length is left. The squares of the entries of A must not overflow.
+    That is Björck's result (1967). A column counts as dependent if a length of at most `tolerance`
+    is left of it. The squares of the entries of A must not overflow.
     """
     size = len(columns)
-    numbers, least = jnp.arange(size + 1), tolerance**2 * jnp.sum(columns**2, 1)
+    numbers = jnp.arange(size + 1)
 
     def orthogonalise(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
         stack, r = carry
         column = row_at(stack, k)
         overlaps = multiply(stack, column)
-        independent = row_at(overlaps, k) > row_at(least, k)
+        independent = row_at(overlaps, k) > tolerance**2
         inverse = jnp.where(
             independent, lax.rsqrt(jnp.where(independent, row_at(overlaps, k), 1)), 0
         )
@@ -82,26 +82,25 @@ def basis(columns: jax.Array, tolerance: float) -> Basis:
 
     The columns must have length 1 or 0. One counts as dependent if at most `tolerance` is left.
     """
-    size, length = columns.shape
-    numbers = jnp.arange(size)
+    size = len(columns)
 
-    def orthogonalise(step: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        stack, waiting = carry
-        left = jnp.sum(stack[:, :length] ** 2, 1)
+    def orthogonalise(_: jax.Array, carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
+        (q, recipes), waiting = carry
+        left = jnp.sum(q**2, 1)
         k = jnp.argmax(jnp.where(waiting, left, -1))
         independent = row_at(left, k) > tolerance**2
         inverse = jnp.where(independent, lax.rsqrt(jnp.where(independent, row_at(left, k), 1)), 0)
-        pivot, waiting = inverse * row_at(stack, k), waiting & (numbers != k)
+        pivot, recipe = inverse * row_at(q, k), inverse * row_at(recipes, k)
+        waiting &= jnp.arange(size) != k
         # The second pass removes the error of the first one's sums, which grows with their length.
         for _ in range(2):
-            overlaps = jnp.where(waiting, multiply(stack[:, :length], pivot[:length]), 0)
-            stack -= overlaps[:, None] * pivot[None]
-        return with_row(stack, k, pivot), waiting
+            overlaps = jnp.where(waiting, multiply(q, pivot), 0)[:, None]
+            q, recipes = q - overlaps * pivot[None], recipes - overlaps * recipe[None]
+        return Basis(with_row(q, k, pivot), with_row(recipes, k, recipe)), waiting
 
     identity = jnp.zeros_like(columns[:, :1]) + jnp.eye(size, dtype=columns.dtype)
-    first = jnp.concatenate([columns, identity], 1), jnp.ones_like(columns[:, 0], bool)
-    stack, _ = lax.fori_loop(0, size, orthogonalise, first)
-    return Basis(stack[:, :length], stack[:, length:])
+    first = Basis(columns, identity), jnp.ones_like(columns[:, 0], bool)
+    return lax.fori_loop(0, size, orthogonalise, first)[0]
 
 
 def diagonal(r: jax.Array) -> jax.Array:
