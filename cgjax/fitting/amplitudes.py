@@ -18,7 +18,7 @@ from jax.numpy.linalg import norm
 from cgjax.core import flat, manual_axes
 from cgjax.core.vectors import Scalar
 from cgjax.fitting.cost import cost_of
-from cgjax.fitting.jacobian import Linearised
+from cgjax.fitting.local import DenseLocal
 
 # An unknown is tested if, alone, it would best change by more than this fraction of its size.
 WRONG = 0.3
@@ -42,13 +42,12 @@ class Amplitudes(NamedTuple):
     calls: Scalar
 
 
-def find(
-    linear: Linearised, columns: jax.Array, lengths: jax.Array, in_range: Scalar, room: Scalar
-) -> Amplitudes:
+def find(local: DenseLocal, in_range: Scalar, room: Scalar) -> Amplitudes:
     """Test the unknowns with at most `room` calls. `in_range` is ‖Qᵀr‖, for J = QR."""
+    linear, lengths = local.linear, local.lengths
     problem, space = linear.problem, linear.problem.space
     x, residual = (flat.flatten(space, v) for v in (linear.x, linear.weighted_residuals()))
-    changes, misfit = -flat.multiply(columns, residual) / lengths / lengths, norm(residual)
+    changes, misfit = -local.multiply_adjoint(residual) / lengths / lengths, norm(residual)
     suspects = jnp.isfinite(changes) & (abs(changes) > WRONG * abs(x))
     is_small = suspects & (abs(changes) > TOO_SMALL * abs(x))
     may_be_large = (in_range > (1 - TOO_LARGE) * misfit) & (len(residual) > len(x))
@@ -60,12 +59,12 @@ def find(
         own = suspects & (ranks == number + 1)
         moved = problem.inside(flat.unflatten(jnp.where(own, x + changes, x), linear.x))
         step = flat.flatten(space, moved) - x
-        error = linear.change_to(cost_of(problem).residuals(moved)) - flat.multiply(step, columns)
+        error = linear.change_to(cost_of(problem).residuals(moved)) - local.multiply(step)
         return found | (own & (norm(error) < LINEAR * lengths * abs(step)))
 
     none = manual_axes.vary(jnp.zeros_like(suspects), space.separate_axes)
     mask = jax.lax.fori_loop(jnp.int32(0), calls, test, none)
     without = flat.flatten(space, problem.inside(flat.unflatten(jnp.where(mask, 0, x), linear.x)))
-    left = norm(residual + flat.multiply(without - x, columns))
+    left = norm(residual + local.multiply(without - x))
     are_too_large = may_be_large & (left < TOO_LARGE * misfit)
     return Amplitudes(mask, (mask & is_small).any() & ~are_too_large, are_too_large, calls)

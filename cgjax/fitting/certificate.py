@@ -16,6 +16,7 @@ Any probe that is clearly lower gives a point to go on from.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat
@@ -25,6 +26,7 @@ from cgjax.fitting import null_space, probes
 from cgjax.fitting.inquiry import Finding, Inquiry, inquire
 from cgjax.fitting.probes import Survey
 from cgjax.fitting.site import Site
+from cgjax.linalg.orthogonal import row_at
 
 # Rounding matters to a fit once it changes the residuals by this share of their length.
 ROUNDING_MATTERS = 0.01
@@ -51,12 +53,16 @@ class Verdict(NamedTuple):
     products: Scalar
 
 
-def examine(site: Site, room: Scalar, wanted: Scalar) -> Verdict:
-    """Judge the site, with at most `room` calls. Unless `wanted`, it makes none."""
+def examine(site: Site, room: Scalar, wanted: Scalar, tries_zeros: Scalar) -> Verdict:
+    """Judge the site if that is `wanted`, with at most `room` calls.
+
+    Otherwise it makes no call, or one if it `tries_zeros` for the unknowns that have vanished.
+    """
     found = inquire(site, room, wanted)
-    rounding_matters = site.rounding > ROUNDING_MATTERS * site.misfit
+    rounding_matters = wanted & (site.rounding > ROUNDING_MATTERS * site.misfit)
     is_minimum, has_null_space = Finding.MINIMUM.of(found), Finding.NULL_SPACE.of(found)
-    survey, is_complete = _survey(site, found, wanted & rounding_matters, room - found.calls)
+    room -= found.calls
+    survey, is_noisy, is_complete = _survey(site, found, rounding_matters, tries_zeros, room)
     lowest = choose(Finding.LOWER.of(found), found.lowest, survey.lowest)
     has_lower = lowest.value < site.value
 
@@ -72,10 +78,6 @@ def examine(site: Site, room: Scalar, wanted: Scalar) -> Verdict:
     rises, jacobians = null_space.rank_rises(
         site, found.held, found.rank, seems_redundant & ~has_lower
     )
-    calls = found.calls + survey.calls
-    weakest = jnp.where(is_minimum & ~has_lower, found.weakest, 1)
-    is_noisy, more_calls = null_space.noise_hides_dependence(site, weakest, room - calls)
-    is_complete &= ~is_noisy | (calls + more_calls < room)
 
     status = first_of(
         (has_lower, Status.RUNNING),
@@ -86,13 +88,13 @@ def examine(site: Site, room: Scalar, wanted: Scalar) -> Verdict:
         otherwise=Status.PRECISION_LOSS,
     )
     x = flat.unflatten(lowest.x, site.local.linear.x)
-    return Verdict(status, x, calls + more_calls, jacobians, found.products)
+    return Verdict(status, x, found.calls + survey.calls, jacobians, found.products)
 
 
 def _survey(
-    site: Site, found: Inquiry, rounding_matters: Scalar, room: Scalar
-) -> tuple[Survey, Scalar]:
-    """The probes that the finding calls for, and whether there was room for all of them.
+    site: Site, found: Inquiry, rounding_matters: Scalar, tries_zeros: Scalar, room: Scalar
+) -> tuple[Survey, Scalar, Scalar]:
+    """The probes that the finding calls for, whether J is noisy, and whether all had room.
 
     A plateau may end where some unknowns are far larger or smaller, so a sweep looks there. A
     minimum where rounding matters gets up to three probes:
@@ -101,21 +103,44 @@ def _survey(
     2. Zero shows whether terms that cancel are hiding far smaller data. With no more residuals than
        unknowns, it might only be a trivial solution.
     3. The model's step is tried if it promises much, as the noise is only an estimate.
+
+    A minimum with nearly dependent columns then gets the `short_moves`. J is noisy if it predicts
+    none of them.
     """
+    is_minimum, vanished = Finding.MINIMUM.of(found), _vanished(site)
     sweeps = Finding.NULL_SPACE.of(found) | Finding.OPEN.of(found)
     last = 2 if len(site.residual) > len(site.x) else 1
     count = first_of(
+        (tries_zeros & vanished.any(), 1),
         (sweeps, probes.sweep_length(found.suspects)),
-        (~(Finding.MINIMUM.of(found) & rounding_matters), 0),
+        (~(is_minimum & rounding_matters), 0),
         (found.step.any(), last + 1),
         otherwise=last,
     )
+    moves, move_count = null_space.short_moves(site, jnp.where(is_minimum, found.weakest, 1))
 
-    def point(number: Scalar) -> Scalar:
-        # Scalar weights choose the probe, so that the three points are never stored together.
-        spread = jnp.where(number == 0, site.problem.space.eps**0.25, 0).astype(site.x.dtype)
-        base = jnp.where((number == 0) | (number == last), site.x, 0)
-        at_minimum = base * (1 + spread * site.random) + jnp.where(number == last, found.step, 0)
-        return jnp.where(sweeps, probes.swept(site, found.suspects, number), at_minimum)
+    def point(number: Scalar) -> jax.Array:
+        # Scalar weights choose the probe, so that the points are never stored together.
+        is_move, nearby = number >= count, site.problem.space.eps**0.25
+        spread = jnp.where(is_move, row_at(moves, number - count), nearby)
+        moved = site.x * (1 + spread * site.random)
+        zero_or_step = jnp.where(number == last, site.x + found.step, 0)
+        at_minimum = jnp.where(is_move | (number == 0), moved, zero_or_step)
+        examined = jnp.where(sweeps, probes.swept(site, found.suspects, number), at_minimum)
+        return jnp.where(tries_zeros, jnp.where(vanished, 0, site.x), examined)
 
-    return probes.survey(site, point, jnp.minimum(count, room)), count <= room
+    survey = probes.survey(site, point, count, jnp.minimum(count + move_count, room))
+    is_noisy = (move_count > 0) & ~survey.is_predicted
+    return survey, is_noisy, survey.is_predicted | (count + move_count <= room)
+
+
+def _vanished(site: Site) -> jax.Array:
+    """Marks the unknowns that are tiny beside their start, and that are not yet zero or at a bound.
+
+    Where J is singular at a solution of zero, each step only shortens x by a fixed factor, and no
+    relative test would ever be met.
+    """
+    space = site.problem.space
+    start, (_, zero) = abs(flat.flatten(space, site.problem.x0)), site.inside(0 * site.x)
+    is_tiny = abs(site.x) < space.eps**0.25 * jnp.where(start == 0, start.max(), start)
+    return is_tiny & (site.x != zero)

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.numpy.linalg import norm
 
-from cgjax.core import flat, manual_axes
+from cgjax.core import manual_axes
 from cgjax.core.box import Box
-from cgjax.core.vectors import Scalar, Vector, first_of
+from cgjax.core.vectors import Scalar, first_of
 from cgjax.fitting import curvature, null_space, probes
 from cgjax.fitting.site import Lowest, Site
 
@@ -82,8 +82,8 @@ class Inquiry(NamedTuple):
 
 def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
     """Walk until there is a finding, with at most `room` calls. Unless `wanted`, it makes none."""
-    local, space, box = site.local, site.problem.space, _flat_box(site)
-    (lower,), (upper,) = box
+    local, space = site.local, site.problem.space
+    lower, upper = (site.inside(jnp.full_like(site.x, end))[1] for end in (-jnp.inf, jnp.inf))
     at_bound, no, zero = (site.x <= lower) | (site.x >= upper), jnp.bool(False), jnp.int32(0)
     # A residual that is only the rounding of a far larger signal is as low as any can be.
     has_signal = site.rounding <= space.eps**0.5 * norm(local.multiply(site.x))
@@ -107,7 +107,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
     )
     return jax.lax.while_loop(
         lambda state: Finding.UNDECIDED.of(state),
-        lambda state: _ask(site, box, room, state),
+        lambda state: _ask(site, Box((lower,), (upper,)), room, state),
         manual_axes.vary(first, space.separate_axes),
     )
 
@@ -178,14 +178,3 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         calls=state.calls + calls,
         products=state.products + solved.products + null.products,
     )
-
-
-def _flat_box(site: Site) -> Box:
-    """The bounds of the flat x, which are infinite for imaginary parts and where there are none."""
-    problem, like = site.problem, site.local.linear.x
-
-    def side(end: float) -> Vector:
-        infinite = flat.unflatten(jnp.full_like(site.x, end), like)
-        return (flat.flatten(problem.space, problem.inside(infinite)),)
-
-    return Box(side(-jnp.inf), side(jnp.inf))

@@ -6,7 +6,7 @@ running off to where the residuals no longer depend on it.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magn
 from cgjax.fitting import amplitudes
 from cgjax.fitting.cost import cost_of
 from cgjax.fitting.jacobian import Linearised, lengths
-from cgjax.fitting.local import DEPENDENT, DenseLocal, Local, MatrixFreeLocal
+from cgjax.fitting.local import DEPENDENT, DenseLocal, MatrixFreeLocal
 from cgjax.fitting.site import ROUNDINGS
 from cgjax.geometry.protocol import Geometry
 from cgjax.linalg import orthogonal
@@ -28,7 +28,7 @@ from cgjax.linalg.equilibration import weigh
 from cgjax.linalg.sampling import SAMPLES, random_vector
 from cgjax.trust_region import bounded, steihaug
 from cgjax.trust_region.marquardt import Marquardt
-from cgjax.trust_region.protocol import Model, Path, Plan, Request, Solution
+from cgjax.trust_region.protocol import Path, Plan, Request, Solution
 from cgjax.trust_region.steihaug import Steihaug
 
 # Under a robust loss, the model gives each residual at least this fraction of the curvature that
@@ -51,16 +51,6 @@ AMPLITUDE_RADIUS = 3.0
 SAMPLING_ERROR = 2.0
 
 
-class FitModel(Model, Protocol):
-    """What the loop of a fit asks of a model, beyond its paths."""
-
-    def gradient(self, problem: Problem, x: Vector) -> Vector:
-        """Jᵀr, by a way that is finite where JAX's gradient of the cost is not."""
-
-    def local(self, problem: Problem, x: Vector) -> Local:
-        """J at x, for the certificate."""
-
-
 class DenseMemory(NamedTuple):
     """What Levenberg–Marquardt keeps from one iterate to the next.
 
@@ -77,10 +67,7 @@ class DenseMemory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class DenseGaussNewton:
-    """Levenberg–Marquardt, with the geodesic acceleration of Transtrum and Sethna (2012).
-
-    `FitModel` describes the methods.
-    """
+    """A `Model`: Levenberg–Marquardt, with geodesic acceleration (Transtrum and Sethna, 2012)."""
 
     bends, finds_saddles, leaves_edges = True, False, False
 
@@ -89,11 +76,13 @@ class DenseGaussNewton:
         return DenseMemory(lengths=zeros, were_too_small=no, were_too_large=no)
 
     def gradient(self, problem: Problem, x: Vector) -> Vector:
-        linear = Linearised.at(problem, x, LEAST_CURVATURE)
-        residual = flat.flatten(problem.space, linear.weighted_residuals())
-        return flat.unflatten(flat.multiply(linear.columns(), residual), x)
+        """Jᵀr, by a way that is finite where JAX's gradient of the cost is not."""
+        local = self.local(problem, x)
+        residual = flat.flatten(problem.space, local.linear.weighted_residuals())
+        return flat.unflatten(local.multiply_adjoint(residual), x)
 
-    def local(self, problem: Problem, x: Vector) -> Local:
+    def local(self, problem: Problem, x: Vector) -> DenseLocal:
+        """J at x, for the certificate."""
         linear = Linearised.at(problem, x, LEAST_CURVATURE)
         columns = linear.columns()
         return DenseLocal(linear, lengths(columns), columns)
@@ -110,17 +99,17 @@ class DenseGaussNewton:
         request: Request,
     ) -> Plan:
         space, face = problem.space, geometry.face(at.x, at.g)
-        linear, g = Linearised.at(problem, at.x, LEAST_CURVATURE), face.gradient(at.g)
-        columns = linear.columns()
+        local, g = self.local(problem, at.x), face.gradient(at.g)
+        linear, columns = local.linear, local.columns
         x, residual = flat.flatten(space, at.x), flat.flatten(space, linear.weighted_residuals())
-        present, misfit = lengths(columns), jnp.sqrt(2 * at.value)
+        present, misfit = local.lengths, jnp.sqrt(2 * at.value)
         # The columns are factored at length 1, where no square can underflow.
         units = jnp.where(present > 0, present, 1)
         factors = orthogonal.factor(columns * (1 / units)[:, None], residual, DEPENDENT * space.eps)
 
         is_first = request.radius == 0
         room = jnp.where(is_first | memory.were_too_large, request.spare_calls, 0)
-        found = amplitudes.find(linear, columns, present, jnp.linalg.norm(factors.b), room)
+        found = amplitudes.find(local, jnp.linalg.norm(factors.b), room)
         zeroes, grows = found.are_too_large & is_first, found.are_too_small
         # The lengths and the radius from before a change of amplitudes say nothing after it.
         is_fresh = is_first | memory.were_too_large | memory.were_too_small
@@ -177,7 +166,7 @@ class MatrixFreeGaussNewton:
     def gradient(self, problem: Problem, x: Vector) -> Vector:
         return _for_products(problem, x).gradient()
 
-    def local(self, problem: Problem, x: Vector) -> Local:
+    def local(self, problem: Problem, x: Vector) -> MatrixFreeLocal:
         linear = _for_products(problem, x)
         sampled = _sampled_lengths(problem.space, linear)
         # The two parts of a complex unknown share a length.
@@ -204,6 +193,9 @@ class MatrixFreeGaussNewton:
         length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
         path = _path(space, g, solution, length, radius, misfit * space.length(terms))
         return Plan(path, memory, solution.products)
+
+
+FitModel = DenseGaussNewton | MatrixFreeGaussNewton
 
 
 def _masked(mask: Vector, v: Vector) -> Vector:

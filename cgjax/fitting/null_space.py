@@ -78,38 +78,21 @@ def null_direction(
     return NullDirection(jnp.where(exists, z, 0), exists, is_real, products)
 
 
-def noise_hides_dependence(site: Site, weakest: Scalar, room: Scalar) -> tuple[Scalar, Scalar]:
-    """Whether nearly dependent columns may differ only by their noise, and the calls it took.
+def short_moves(site: Site, weakest: Scalar) -> tuple[jax.Array, Scalar]:
+    """Ever shorter relative moves that test nearly dependent columns, and how many are of use.
 
     Where terms cancel within the model, as in 1 − exp(−kx) for a tiny k, r and J are both far
-    noisier than rounding x explains. The columns are trusted if J predicts the effect of a relative
-    move that is smaller than their difference, `weakest`. Curvature can spoil such a prediction
-    too, but unlike noise it does not do so for ever shorter moves.
+    noisier than rounding x explains. The columns are trusted if J predicts the effect of a move
+    that is smaller than their difference, `weakest`. Curvature can spoil such a prediction too, but
+    unlike noise it does not do so for ever shorter moves.
     """
-    local, space, cost = site.local, site.problem.space, cost_of(site.problem)
-    if not isinstance(local, DenseLocal):
-        return jnp.bool(False), jnp.int32(0)
+    space = site.problem.space
     # A move must stand out from the rounding of both x and r, or any prediction would pass.
-    in_residuals = DEPENDENT * space.eps * site.misfit
-    visible = SHORTEST_MOVE * in_residuals / norm(local.lengths * site.x * site.random)
-    shortest = jnp.fmin(jnp.fmax(visible, SHORTEST_MOVE * space.eps), space.eps**0.5)
-
-    def try_move(
-        carry: tuple[Scalar, Scalar, Scalar, Scalar],
-    ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        length, _, calls, _ = carry
-        point, x = site.inside(site.x * (1 + length * site.random))
-        error = norm(local.linear.change_to(cost.residuals(point)) - local.multiply(x - site.x))
-        fails = ~(error <= norm(local.lengths * (x - site.x)) / 4 + in_residuals)
-        going = fails & (length > shortest) & (calls + 1 < room)
-        return jnp.maximum(length / 16, shortest), fails, calls + 1, going
-
-    is_doubtful = weakest < NEARLY_DEPENDENT
-    first = jnp.maximum(weakest / 16, shortest), is_doubtful, jnp.int32(0), is_doubtful & (room > 0)
-    last = jax.lax.while_loop(
-        lambda carry: carry[3], try_move, manual_axes.vary(first, space.separate_axes)
-    )
-    return last[1], last[2]
+    visible = DEPENDENT * site.misfit / norm(site.local.lengths * site.x * site.random)
+    shortest = jnp.fmin(SHORTEST_MOVE * space.eps * jnp.fmax(visible, 1), space.eps**0.5)
+    moves = weakest * space.scalar(0.5 ** np.arange(4, 4 - np.log2(space.eps), 4))
+    count = 1 + jnp.sum(moves > shortest, dtype=jnp.int32)
+    return jnp.maximum(moves, shortest), jnp.where(weakest < NEARLY_DEPENDENT, count, 0)
 
 
 def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scalar) -> Scalar:

@@ -1,7 +1,8 @@
 """Evaluations of the cost around a point, for what its Jacobian cannot show.
 
-`walk` follows a line outwards in both directions. `sweep` scales unknowns up and down over many
-decades. Both report any point that is clearly lower. All vectors here are flat and real.
+`walk` follows a line outwards in both directions. `survey` visits given points, such as those of a
+sweep, which scales unknowns up and down over many decades. Both report any point that is clearly
+lower. All vectors here are flat and real.
 """
 
 import functools
@@ -17,6 +18,7 @@ from jax.numpy.linalg import norm
 from cgjax.core import flat, manual_axes
 from cgjax.core.vectors import Scalar
 from cgjax.fitting.cost import cost_of
+from cgjax.fitting.local import DEPENDENT, DenseLocal
 from cgjax.fitting.site import Lowest, Site
 
 # Each step of a walk is this many times as long as the last.
@@ -69,12 +71,8 @@ def walk(site: Site, direction: jax.Array, is_null: Scalar, room: Scalar) -> Wal
     rise is *firm* if it is well beyond that, and if it has grown smoothly, as it does not at the
     far edge of a plateau. Along a direction that `is_null`, J is taken to predict nothing.
     """
-    problem, space, local, cost = (
-        site.problem,
-        site.problem.space,
-        site.local,
-        cost_of(site.problem),
-    )
+    problem, local = site.problem, site.local
+    space, cost = problem.space, cost_of(problem)
     near_sizes = abs(site.x) + space.eps * site.far_sizes
     terms = site.rounding / space.eps + site.misfit
     by_terms = terms / norm(local.lengths * direction)
@@ -151,32 +149,50 @@ class Survey(NamedTuple):
     Attributes:
         first_change: The length of the change in r at the first of them.
         any_change: Whether r was different at any of them.
+        is_predicted: Whether J predicted the change at one of the further probes.
     """
 
     lowest: Lowest
     first_change: Scalar
     any_change: Scalar
+    is_predicted: Scalar
     calls: Scalar
 
 
-def survey(site: Site, point: Callable[[Scalar], jax.Array], count: Scalar) -> Survey:
-    """Evaluate the residuals at `point(0)`, `point(1)` and so on, `count` times."""
-    cost, space = cost_of(site.problem), site.problem.space
+def survey(site: Site, point: Callable[[Scalar], jax.Array], count: Scalar, most: Scalar) -> Survey:
+    """Evaluate the residuals at `point(0)`, `point(1)` and so on, at most `most` times.
+
+    After the first `count`, it goes on only until J, if it is a matrix, predicts the change in r.
+    """
+    local, cost, space = site.local, cost_of(site.problem), site.problem.space
+    has_matrix = isinstance(local, DenseLocal)
 
     def probe(state: Survey) -> Survey:
         vector, x = site.inside(point(state.calls))
         residuals = cost.residuals(vector)
-        change = norm(site.local.linear.change_to(residuals))
+        change = local.linear.change_to(residuals)
+        allowed = norm(local.lengths * (x - site.x)) / 4 + DEPENDENT * space.eps * site.misfit
+        is_predicted = has_matrix and norm(change - local.multiply(x - site.x)) <= allowed
         return Survey(
             lowest=site.lower(state.lowest, x, space.scalar(cost.of_residuals(residuals))),
-            first_change=jnp.where(state.calls == 0, change, state.first_change),
-            any_change=state.any_change | (change != 0),
+            first_change=jnp.where(state.calls == 0, norm(change), state.first_change),
+            any_change=state.any_change | (norm(change) != 0),
+            is_predicted=is_predicted & (state.calls >= count),
             calls=state.calls + 1,
         )
 
-    first = Survey(Lowest(site.x, site.value), space.scalar(0), jnp.bool(False), jnp.int32(0))
-    first = manual_axes.vary(first, space.separate_axes)
-    return jax.lax.while_loop(lambda state: state.calls < count, probe, first)
+    first = Survey(
+        lowest=Lowest(site.x, site.value),
+        first_change=space.scalar(0),
+        any_change=jnp.bool(False),
+        is_predicted=jnp.bool(False),
+        calls=jnp.int32(0),
+    )
+    return jax.lax.while_loop(
+        lambda state: (state.calls < most) & ~state.is_predicted,
+        probe,
+        manual_axes.vary(first, space.separate_axes),
+    )
 
 
 def sweep_length(chosen: jax.Array) -> Scalar:
@@ -189,10 +205,8 @@ def swept(site: Site, chosen: jax.Array, number: Scalar) -> jax.Array:
     """The point of this number in a sweep."""
     space = site.problem.space
     exponents = space.scalar(np.log(2) * np.outer(EXPONENTS, [-1, 1]).ravel())
-    pattern, place = (
-        jax.lax.div(number, np.int32(len(exponents))),
-        jax.lax.rem(number, np.int32(len(exponents))),
-    )
+    length = np.int32(len(exponents))
+    pattern, place = jax.lax.div(number, length), jax.lax.rem(number, length)
     group = jax.lax.rem(jnp.cumsum(chosen, dtype=jnp.int32) - 1, np.int32(GROUPS)) + 1
     largest = 0.9 * math.log(jnp.finfo(space.dtype).max)
     sizes = jnp.exp(jnp.clip(jnp.log(site.sizes) + exponents[place], -largest, largest))

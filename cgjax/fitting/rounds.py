@@ -9,13 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from cgjax.core import vectors
-from cgjax.core.branching import update_if
 from cgjax.core.objective import Iterate
 from cgjax.core.problem import ModelWork, Problem
 from cgjax.core.space import Space
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
+from cgjax.core.vectors import Scalar, Vector, blockwise, first_of
 from cgjax.fitting import certificate
 from cgjax.fitting.cost import cost_of, in_unit
 from cgjax.fitting.models import FitModel
@@ -139,12 +137,8 @@ def after(fit: Problem, model: FitModel, present: Round, ending: Ending, wanted:
     is_examined = wanted & ~(is_zero | needs_unit | has_overflowed | was_stopped)
     noise = ending.measured_noise * rescaling * rescaling
     clear_share = jnp.where(present.number < EAGER_ROUNDS, EAGER_SHARE, CLEAR_SHARE)
-    verdict = certificate.examine(
-        Site.of(model.local(problem, x), noise, clear_share), room, is_examined
-    )
-    tries_zeros = wanted & needs_unit & may_go_on & (room > 0)
-    with_zeros, zero_calls = _with_zeros(problem, ending.iterate, tries_zeros)
-    calls = verdict.calls + zero_calls
+    site = Site.of(model.local(problem, x), noise, clear_share)
+    verdict = certificate.examine(site, room, is_examined, wanted & needs_unit & may_go_on)
 
     # A new round also forgets the scales and the radius, which may be all that held this one back.
     has_headway = value < (1 - HEADWAY) * present.first_value
@@ -154,33 +148,9 @@ def after(fit: Problem, model: FitModel, present: Round, ending: Ending, wanted:
         (~may_go_on, ending.status),
         (~goes_on, verdict.status),
         (ending.nit >= limits.maxiter, Status.MAX_ITERATIONS),
-        (limits.calls_left(ending.calls + calls) == 0, Status.MAX_EVALUATIONS),
+        (limits.calls_left(ending.calls + verdict.calls) == 0, Status.MAX_EVALUATIONS),
         (present.number >= MOST_ROUNDS, Status.STALLED),
         otherwise=Status.RUNNING,
     )
     work = ModelWork(models=1 + verdict.jacobians, products=verdict.products)
-    return Sequel(status, choose(needs_unit, with_zeros, verdict.x), unit, calls, work)
-
-
-def _with_zeros(problem: Problem, iterate: Iterate, wanted: Scalar) -> tuple[Vector, Scalar]:
-    """x with zeros for the unknowns that have all but vanished, if that is lower; and the calls.
-
-    Where J is singular at a solution of zero, each step only shortens x by a fixed factor, and no
-    relative test would ever be met.
-    """
-    cost, space, x = cost_of(problem), problem.space, iterate.x
-
-    def zero_if_vanished(block: Scalar, start: Scalar) -> Scalar:
-        size = jnp.where(
-            start == 0, space.max_norm(problem.x0).astype(start.real.dtype), abs(start)
-        )
-        return jnp.where(abs(block) < space.eps**0.25 * size, 0, block)
-
-    zeroed = problem.inside(blockwise(zero_if_vanished, x, problem.x0))
-    wanted &= space.max_norm(vectors.subtract(zeroed, x)) > 0
-
-    def lower(x: Vector) -> Vector:
-        value = cost.of_residuals(cost.residuals_in(iterate.aux))
-        return choose(cost(zeroed)[0] < value, zeroed, x)
-
-    return update_if(wanted, lower, x), wanted.astype(jnp.int32)
+    return Sequel(status, verdict.x, unit, verdict.calls, work)

@@ -84,7 +84,7 @@ def basis(columns: jax.Array, tolerance: float) -> Basis:
     """
     size = len(columns)
 
-    def orthogonalise(_: jax.Array, carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
+    def orthogonalise(step: jax.Array, carry: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
         (q, recipes), waiting = carry
         left = jnp.sum(q**2, 1)
         k = jnp.argmax(jnp.where(waiting, left, -1))

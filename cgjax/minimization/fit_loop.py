@@ -23,7 +23,7 @@ from cgjax.fitting.models import FitModel
 from cgjax.fitting.rounds import Ending, Round, Sequel
 from cgjax.geometry import geometry_of
 from cgjax.minimization import loop
-from cgjax.minimization.algorithm import Algorithm
+from cgjax.minimization.algorithm import Algorithm, InRegion
 from cgjax.minimization.driver import Loop, Unconstrained
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState, Phase
@@ -36,9 +36,10 @@ RUNNING = Status.RUNNING.value
 
 def loop_of_fit(algorithm: Algorithm, problem: Problem) -> Loop:
     """The loop for a fit. With `tol` it is the ordinary one, which tests the cost's gradient."""
+    assert isinstance(algorithm, InRegion) and isinstance(algorithm.model, FitModel)
     if problem.limits.tol is None:
-        return FitLoop(algorithm, problem)
-    return Unconstrained(algorithm, _with_finite_gradient(algorithm, in_unit(problem, None)))
+        return FitLoop(algorithm, algorithm.model, problem)
+    return Unconstrained(algorithm, _with_finite_gradient(algorithm.model, in_unit(problem, None)))
 
 
 class FitState(NamedTuple):
@@ -74,6 +75,7 @@ class FitLoop(NamedTuple):
     """The `Loop` of a fit without `tol`."""
 
     algorithm: Algorithm
+    model: FitModel
     problem: Problem
 
     def init(self) -> FitState:
@@ -100,7 +102,7 @@ class FitLoop(NamedTuple):
         # No gradient meets a negative `tol`. Any meets an infinite one, which saves a Jacobian.
         tol = problem.space.scalar(jnp.where(present.is_last_step, jnp.inf, -1))
         problem = dataclasses.replace(
-            _with_finite_gradient(self.algorithm, problem),
+            _with_finite_gradient(self.model, problem),
             limits=problem.limits._replace(tol=tol),
             settings=dataclasses.replace(problem.settings, intermediate=True),
             callback=callback and (lambda seen: callback(_in_own_units(present.unit, seen))),
@@ -144,7 +146,7 @@ class FitLoop(NamedTuple):
             nit=inner.nit,
             calls=inner.calls,
         )
-        after = functools.partial(rounds.after, self.problem, _model(self.algorithm), present)
+        after = functools.partial(rounds.after, self.problem, self.model, present)
         same = Sequel(state.status, inner.point, present.unit, zero, ModelWork(zero, zero))
         sequel = update_if(is_over, lambda _: after(ending, is_over), same)
         work = ModelWork._make(map(jnp.add, inner.stepper.work, sequel.work))
@@ -160,11 +162,7 @@ class FitLoop(NamedTuple):
         return FitState(*choose(begins, (begun, following), (inner, present)), sequel.status)
 
 
-def _model(algorithm: Any) -> FitModel:
-    return algorithm.model
-
-
-def _with_finite_gradient(algorithm: Algorithm, problem: Problem) -> Problem:
+def _with_finite_gradient(model: FitModel, problem: Problem) -> Problem:
     """The fit, with its model's gradient wherever the cost is finite and JAX's gradient is not."""
 
     def evaluate(x: Vector) -> Evaluation:
@@ -172,7 +170,7 @@ def _with_finite_gradient(algorithm: Algorithm, problem: Problem) -> Problem:
         is_spoilt = jnp.isfinite(problem.space.scalar(value)) & ~jnp.isfinite(
             problem.space.max_norm(g)
         )
-        g = update_if(is_spoilt, lambda _: _model(algorithm).gradient(problem, x), g)
+        g = update_if(is_spoilt, lambda _: model.gradient(problem, x), g)
         return Evaluation(value, g, aux)
 
     objective = dataclasses.replace(problem.objective, joint=evaluate)
