@@ -122,9 +122,12 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, near_noise))
 
     # Where columns are nearly dependent, the sign of a slope means little until the free unknowns
-    # have been solved for. So a bound lets go by the slope that is left then.
+    # have been solved for. So a bound holds only if the slope that is left then presses against it.
+    # Without a slope it lets go, as the cost may curve downwards.
     slopes = local.multiply_adjoint(solved.remainder[: len(site.residual)])
-    held = state.held & box.binding((site.x,), (slopes,))[0]
+    has_slope = abs(slopes) > site.problem.space.eps * local.lengths * site.misfit
+    is_pressed = has_slope & box.binding((site.x,), (slopes,))[0]
+    held = state.held & (is_pressed | (box.lower[0] == box.upper[0]))
     has_released = (held != state.held).any()
 
     # A faint column may be that of an unknown near zero, or the last trace of a plateau.

@@ -78,6 +78,15 @@ def test_a_saddle_is_left_where_jax_has_no_gradient():
     assert result.success and result.cost == pytest.approx(35 / 72)
 
 
+def test_a_maximum_on_a_bound_is_left():
+    def solve(lower, upper):
+        return cgjax.least_squares(lambda x: (x, 1 - x**2), 0.0, bounds=(lower, upper))
+
+    result = jax.vmap(solve)(np.array([0.0, -9, 0]), np.array([9.0, 0, 0]))
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, [0.5**0.5, -(0.5**0.5), 0])
+
+
 def test_a_robust_fit_does_not_stay_between_two_clusters():
     """The cost is log(1 + (x − 3)²) + log(1 + (x + 3)²), which is least where x² is 8."""
     result = cgjax.least_squares(lambda x: x - np.array([-3.0, 3.0]), 0.0, loss="cauchy")
