@@ -53,7 +53,7 @@ class _Iteration(NamedTuple):
     going: Scalar
 
 
-def examine(site: Site, system: System, rows: jax.Array, room: Scalar, wanted: Scalar) -> Curvature:
+def examine(site: Site, system: System, room: Scalar, wanted: Scalar) -> Curvature:
     """Solve Newton's equation by CG, with a difference of gradients for each product.
 
     If J is a matrix, CG works in a basis in which the model's Hessian is the identity. Small
@@ -77,8 +77,7 @@ def examine(site: Site, system: System, rows: jax.Array, room: Scalar, wanted: S
         has_room = (site.inside(site.x + step)[1] == site.x + step).all()
         point, _ = site.inside(site.x + jnp.where(has_room, step, -step))
         change = flat.flatten(space, _gradient(site.problem, point)) - g
-        of_rows = flat.multiply(flat.multiply(rows, step), rows)
-        product = image / spacing * to_basis(jnp.where(has_room, change, -change) + of_rows)
+        product = image / spacing * to_basis(jnp.where(has_room, change, -change))
 
         curvature, size = flat.multiply(state.direction, product), jnp.sum(state.residual**2)
         alpha, is_convex = size / curvature, curvature > 0

@@ -135,7 +135,7 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     tests_faint = ~promises_fall & faint.any()
     is_level = ~(promises_fall | tests_faint | has_released)
     room -= state.calls
-    weak = curvature.examine(site, system, state.rows, room, is_level & ~state.trusts_curvature)
+    weak = curvature.examine(site, system, room, is_level & ~state.trusts_curvature)
     tests_null = is_level & ~weak.is_doubtful
     null = null_space.null_direction(site, system, solved.remainder, tests_null)
     dead = (system.units == 0) & ~state.held

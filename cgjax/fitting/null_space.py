@@ -4,7 +4,7 @@ The first kind, as in a·b·x, leaves many equally good fits. The second hides a
 the cost may have far to fall, as for a line on Unix times, or after a drift towards infinity.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,20 +53,22 @@ def null_direction(
     """The part of a random vector that the matrix maps to nothing."""
     space = site.problem.space
 
-    def project(carry: tuple[jax.Array, Scalar], _: None) -> tuple[Any, jax.Array]:
-        z, products = carry
+    def project(_: Scalar, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        z, left, _, products = carry
         solved = system.solve(system.multiply(z), -z)
         z = jnp.where(abs(z + solved.z).max() > RESOLVED, z + solved.z, 0)
-        return (z, products + solved.products), solved.remainder
+        shared = flat.multiply(left, solved.remainder)
+        return z, solved.remainder, shared, products + solved.products
 
-    first = jnp.where((system.units > 0) & wanted, site.random, 0), jnp.int32(0)
+    z = jnp.where((system.units > 0) & wanted, site.random, 0)
+    first = z, unexplained, space.scalar(0), jnp.int32(0)
     # The second projection removes the error of the first. What they both leave is due to the
     # columns themselves, as the rounding of their sums differs.
-    (z, products), (at_first, left) = jax.lax.scan(
-        project, manual_axes.vary(first, space.separate_axes), length=2
+    z, left, shared, products = jax.lax.fori_loop(
+        0, 2, project, manual_axes.vary(first, space.separate_axes)
     )
     rounding = space.eps * norm(z)
-    roundings = jnp.sqrt(jnp.maximum(flat.multiply(at_first / rounding, left / rounding), 0))
+    roundings = jnp.sqrt(jnp.maximum(shared, 0)) / rounding
     if system.rank is None:
         exists = (rounding > 0) & (norm(left) <= UNRESOLVED * rounding)
     else:
