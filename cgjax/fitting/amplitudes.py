@@ -58,9 +58,9 @@ def find(local: DenseLocal, in_range: Scalar, room: Scalar) -> Amplitudes:
     def test(number: Scalar, found: jax.Array) -> jax.Array:
         own = suspects & (ranks == number + 1)
         moved = problem.inside(flat.unflatten(jnp.where(own, x + changes, x), linear.x))
-        step = flat.flatten(space, moved) - x
-        error = linear.change_to(cost_of(problem).residuals(moved)) - local.multiply(step)
-        return found | (own & (norm(error) < LINEAR * lengths * abs(step)))
+        predicted = local.multiply(flat.flatten(space, moved) - x)
+        error = linear.change_to(cost_of(problem).residuals(moved)) - predicted
+        return found | (own & (norm(error) < LINEAR * norm(predicted)))
 
     none = manual_axes.vary(jnp.zeros_like(suspects), space.separate_axes)
     mask = jax.lax.fori_loop(jnp.int32(0), calls, test, none)

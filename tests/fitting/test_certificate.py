@@ -229,3 +229,11 @@ def test_a_matrix_free_fit_takes_a_sample_at_zero():
     result = cgjax.least_squares(lambda p: stretched(p) - y, [1, 1, 0.5], **MATRIX_FREE)
     assert result.success
     np.testing.assert_allclose(result.x, [3, 2, 0.6])
+
+
+def test_an_amplitude_whose_square_underflows_is_found_from_ones():
+    t = np.linspace(0, 3, POINTS, dtype=np.float32)
+    y = np.float32(1e-21 * np.exp(-t / 0.6))
+    result = cgjax.least_squares(lambda p: p[0] * jnp.exp(-t / p[1]) - y, np.float32([1, 1]))
+    assert result.success
+    np.testing.assert_allclose(result.x, [1e-21, 0.6], rtol=1e-5)
