@@ -2,8 +2,9 @@
 
 While the Gauss–Newton model promises a fall, the inquiry walks along its step. If the cost rises on
 both sides, the curvature found there joins J as a further row, and the model is minimised again.
-At a kink, the next step thus runs along the kink. Columns that are too faint to trust, and
-directions in which the model is flat, get a walk in the same way.
+At a kink, the next step thus runs along the kink. Columns that are too faint to trust, directions
+in which the cost curves far less than the model, and those in which the model is flat, get a walk
+in the same way.
 """
 
 import enum
@@ -13,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.numpy.linalg import norm
 
-from cgjax.core import flat, manual_axes
+from cgjax.core import manual_axes
 from cgjax.core.box import Box
-from cgjax.core.vectors import Scalar, Vector, first_of
-from cgjax.fitting import null_space, probes
+from cgjax.core.vectors import Scalar, first_of
+from cgjax.fitting import curvature, null_space, probes
 from cgjax.fitting.site import Lowest, Site
 
 # A promised fall is not pursued if it is within this multiple of the noise from rounding x, and
@@ -56,6 +57,7 @@ class Inquiry(NamedTuple):
         suspects: Marks the unknowns that take part in the last direction.
         is_dead: Whether those have columns of zeros.
         trusts_faint: Whether a walk has shown that the faint columns are right.
+        trusts_curvature: Whether a walk along weak curvature has found nothing lower.
         hides_fall: Whether columns are dependent only by rounding.
         rank: The rank of J with the further rows, if J is a matrix.
         weakest: `System.weakest` without those rows.
@@ -70,6 +72,7 @@ class Inquiry(NamedTuple):
     suspects: jax.Array
     is_dead: Scalar
     trusts_faint: Scalar
+    trusts_curvature: Scalar
     hides_fall: Scalar
     rank: Scalar
     weakest: Scalar
@@ -79,8 +82,8 @@ class Inquiry(NamedTuple):
 
 def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
     """Walk until there is a finding, with at most `room` calls. Unless `wanted`, it makes none."""
-    local, space, box = site.local, site.problem.space, _flat_box(site)
-    (lower,), (upper,) = box
+    local, space = site.local, site.problem.space
+    lower, upper = (site.inside(jnp.full_like(site.x, end))[1] for end in (-jnp.inf, jnp.inf))
     at_bound, no, zero = (site.x <= lower) | (site.x >= upper), jnp.bool(False), jnp.int32(0)
     # A residual that is only the rounding of a far larger signal is as low as any can be.
     has_signal = site.rounding <= space.eps**0.5 * norm(local.multiply(site.x))
@@ -95,6 +98,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
         suspects=jnp.zeros_like(at_bound),
         is_dead=no,
         trusts_faint=no,
+        trusts_curvature=no,
         hides_fall=no,
         rank=zero,
         weakest=space.scalar(1),
@@ -103,7 +107,7 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
     )
     return jax.lax.while_loop(
         lambda state: Finding.UNDECIDED.of(state),
-        lambda state: _ask(site, box, room, state),
+        lambda state: _ask(site, Box((lower,), (upper,)), room, state),
         manual_axes.vary(first, space.separate_axes),
     )
 
@@ -118,33 +122,42 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, near_noise))
 
     # Where columns are nearly dependent, the sign of a slope means little until the free unknowns
-    # have been solved for. So a bound lets go by the slope that is left then.
+    # have been solved for. So a bound holds only if the slope that is left then presses against it.
+    # Without a slope it lets go, as the cost may curve downwards.
     slopes = local.multiply_adjoint(solved.remainder[: len(site.residual)])
-    held = state.held & box.binding((site.x,), (slopes,))[0]
+    has_slope = abs(slopes) > site.problem.space.eps * local.lengths * site.misfit
+    is_pressed = has_slope & box.binding((site.x,), (slopes,))[0]
+    held = state.held & (is_pressed | (box.lower[0] == box.upper[0]))
     has_released = (held != state.held).any()
 
     # A faint column may be that of an unknown near zero, or the last trace of a plateau.
     faint = (jnp.sqrt(noise) * system.units > site.far_sizes) & ~state.trusts_faint
     tests_faint = ~promises_fall & faint.any()
-    tests_null = ~(promises_fall | tests_faint)
+    is_level = ~(promises_fall | tests_faint | has_released)
+    room -= state.calls
+    weak = curvature.examine(site, system, room, is_level & ~state.trusts_curvature)
+    tests_null = is_level & ~weak.is_doubtful
     null = null_space.null_direction(site, system, solved.remainder, tests_null)
     dead = (system.units == 0) & ~state.held
     # If the model accounts for all of r, a null space has nothing to hide.
     is_spanned = norm(solved.remainder) <= site.problem.space.eps**0.5 * site.misfit
     is_minimum = tests_null & (is_spanned | ~(null.exists | dead.any()))
 
-    z = jnp.where(tests_null, null.z, jnp.where(faint, site.random, 0))
+    z = jnp.where(weak.is_doubtful, weak.z, jnp.where(faint, site.random, null.z))
     direction = system.units * jnp.where(promises_fall, solved.z, z)
     direction = jnp.where(tests_null & dead, site.sizes * site.random, direction)
-    room = jnp.where(has_released | is_minimum, 0, room - state.calls)
-    walk = probes.walk(site, direction, tests_null, room)
+    walk_room = jnp.where(has_released | is_minimum, 0, room - weak.calls)
+    walk = probes.walk(site, direction, tests_null, walk_room)
+    calls = weak.calls + walk.calls
 
-    adds_row = walk.enclosed & (state.row_count < len(state.rows))
+    adds_row = walk.enclosed & ~weak.is_doubtful & (state.row_count < len(state.rows))
+    # The cost need not rise firmly along weak curvature, as it does not at the minimum of 1 + x⁴.
+    clears_curvature = weak.is_doubtful & (calls < room)
     finding = first_of(
         (has_released, Finding.UNDECIDED),
         (is_minimum, Finding.MINIMUM),
         (walk.lowest.value < site.value, Finding.LOWER),
-        (adds_row, Finding.UNDECIDED),
+        (adds_row | clears_curvature, Finding.UNDECIDED),
         (tests_null, Finding.NULL_SPACE),
         (walk.meets_edge & promises_fall, Finding.EDGE),
         otherwise=Finding.OPEN,
@@ -161,20 +174,10 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         suspects=jnp.where(is_dead, dead, moves >= TAKES_PART * moves.max()),
         is_dead=is_dead,
         trusts_faint=state.trusts_faint | (tests_faint & adds_row),
+        trusts_curvature=state.trusts_curvature | clears_curvature,
         hides_fall=null.exists & (null.is_real | state.trusts_faint),
         rank=state.rank if system.rank is None else system.rank,
         weakest=jnp.minimum(state.weakest, system.weakest),
-        calls=state.calls + walk.calls,
+        calls=state.calls + calls,
         products=state.products + solved.products + null.products,
     )
-
-
-def _flat_box(site: Site) -> Box:
-    """The bounds of the flat x, which are infinite for imaginary parts and where there are none."""
-    problem, like = site.problem, site.local.linear.x
-
-    def side(end: float) -> Vector:
-        infinite = flat.unflatten(jnp.full_like(site.x, end), like)
-        return (flat.flatten(problem.space, problem.inside(infinite)),)
-
-    return Box(side(-jnp.inf), side(jnp.inf))
