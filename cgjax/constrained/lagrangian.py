@@ -65,9 +65,9 @@ class Lagrangian(NamedTuple):
         return jnp.where(active, self.dual.multipliers - self.dual.penalties * gaps, 0)
 
     def as_objective(self) -> Objective:
-        """The objective, which offers value-only calls and Hessian products if f does."""
-        value, hessp = self.f.value and self._value, self.f.hessp and self._hessp
-        return Objective(value, self._evaluate, self.f.precondition, hessp=hessp)
+        """The objective, which offers Hessian products if f does."""
+        hessp = self.f.hessp and self._hessp
+        return Objective(None, self._evaluate, self.f.precondition, hessp=hessp)
 
     def _total(self, value: Scalar, c: jax.Array) -> Scalar:
         (active, gaps), (multipliers, penalties) = self.constraints.gaps(c, self.dual), self.dual
@@ -75,12 +75,6 @@ class Lagrangian(NamedTuple):
         constant = -multipliers * (multipliers / penalties) / 2
         terms = jnp.where(active, gaps * (penalties * gaps / 2 - multipliers), constant)
         return value + jnp.sum(terms)
-
-    def _value(self, x: Vector) -> tuple[Scalar, Terms]:
-        assert self.f.value is not None
-        (value, aux), c = self.f.value(x), self.constraints(x)
-        value = value.astype(c.dtype)
-        return self._total(value, c), Terms(value, vectors.zeros_like(x), c, aux)
 
     def _evaluate(self, x: Vector) -> Evaluation:
         (value, g, aux), (c, pull) = self.f.evaluate(x), self._pull(x)

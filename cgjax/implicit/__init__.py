@@ -5,7 +5,7 @@ problem as a smooth one within bounds (`kkt`, `chart`, `active_set`, `local`), r
 point by Newton's method (`polishing`, `solves`), checks that the theorem applies there
 (`regularity`), and solves a linear system (`jacobian`). The value at a minimum has a rule of its
 own (`envelope`). `modes` and `transposable` make all this work in forward and reverse mode, and
-inside `jax.shard_map`. `kernel` only makes it faster.
+inside `jax.shard_map`.
 
 Throughout, θ is the data, and g is the gradient of f for a minimum or the residual F for a root.
 """

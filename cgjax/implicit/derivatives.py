@@ -20,13 +20,13 @@ from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
 from cgjax.implicit import envelope, kkt, modes, polishing, regularity
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
-from cgjax.implicit.kernel import as_one_kernel
 from cgjax.implicit.local import LocalProblem
 from cgjax.implicit.regularity import Regularity
 from cgjax.implicit.solves import accuracy
 from cgjax.implicit.transposable import depending_on, is_varied, linear_solve, with_tangent_of
 from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling
+from cgjax.xla.one_kernel.closures import as_one_kernel
 
 
 class _Solution(NamedTuple):

@@ -12,11 +12,11 @@ from cgjax.core.objective import Evaluation
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.implicit.jacobian import Jacobian
-from cgjax.implicit.kernel import as_one_kernel
 from cgjax.implicit.regularity import Regularity
 from cgjax.implicit.solves import accuracy
 from cgjax.implicit.transposable import linear_solve
 from cgjax.linalg import refinement
+from cgjax.xla.one_kernel.closures import as_one_kernel
 
 
 def tangent(

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier
 
 from cgjax.core import vectors
 from cgjax.core.box import Box
 from cgjax.core.objective import Objective
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import Number, Scalar, Vector, blockwise
+from cgjax.core.vectors import Number, Scalar, Vector
 from cgjax.implicit.active_set import ActiveSet
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
 from cgjax.implicit.kkt import KKTProblem
 from cgjax.linalg.equilibration import weigh
 from cgjax.linalg.sampling import shared_random_vector
+from cgjax.xla.sharing import kept_apart
 
 
 class LocalProblem(NamedTuple):
@@ -52,9 +52,7 @@ class LocalProblem(NamedTuple):
         jacobian = Jacobian.at(objective, u, symmetric=not problem.is_root)
 
         def multiply(v: Vector) -> Vector:
-            # The barriers keep XLA from compiling the product anew into each operation beside it.
-            image = jacobian.multiply(blockwise(optimization_barrier, v))
-            return blockwise(optimization_barrier, image)
+            return kept_apart(jacobian.multiply(kept_apart(v)))
 
         indefinite = isinstance(problem, KKTProblem)
         return cls(

@@ -17,6 +17,7 @@ from cgjax.core.vectors import Number, Operator, Scalar, Vector, blockwise, choo
 from cgjax.linalg import cg, gcr, minres
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
 from cgjax.linalg.sampling import row_sizes
+from cgjax.xla.sharing import kept_apart
 
 # At most this many Krylov solves are made for one right-hand side.
 MAX_ROUNDS = 5
@@ -100,7 +101,7 @@ def solve(
 ) -> tuple[Vector, Scalar]:
     """The solution and its backward error. Rows and columns that are empty are left out."""
     # XLA compiles equal operations only once, so no copy of this solver may be specialised.
-    b, goal, tolerance, shifts = jax.tree.map(jax.lax.optimization_barrier, request)
+    b, goal, tolerance, shifts = kept_apart(request)
     rows, columns = scaling
     shifted = matrix.shifted(scaling, shifts) if matrix.symmetric else matrix.multiply
     multiply = scaling.apply(shifted)

@@ -4,11 +4,11 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.lax import optimization_barrier
 
 from cgjax.core import manual_axes
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, magnitudes
+from cgjax.xla.sharing import kept_apart
 
 # Each estimate takes this many products. The worst of a million rows is then off by about tenfold.
 SAMPLES = 8
@@ -31,7 +31,7 @@ def random_vector(space: Space, like: Vector, seed: Scalar | int) -> Vector:
 @functools.partial(jax.jit, static_argnums=0)
 def shared_random_vector(space: Space, like: Vector, seed: Scalar) -> Vector:
     """`random_vector`, kept apart from its uses so that the hash is traced and compiled once."""
-    return blockwise(optimization_barrier, random_vector(space, like, optimization_barrier(seed)))
+    return kept_apart(random_vector(space, like, kept_apart(seed)))
 
 
 def row_sizes(space: Space, multiply: Operator, v: Vector) -> Vector:

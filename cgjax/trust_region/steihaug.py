@@ -5,7 +5,6 @@ to the edge of the region if a step would leave it or if B curves downwards alon
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from cgjax.core import manual_axes, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, choose, products
+from cgjax.linalg.cg import Recurrence
 from cgjax.linalg.equilibration import reciprocal, weigh
 from cgjax.trust_region.protocol import Solution
 
@@ -22,26 +22,6 @@ from cgjax.trust_region.protocol import Solution
 LOOSEST_FORCING = 0.5
 # One solve makes at most this many products.
 MOST_PRODUCTS = 10_000
-
-
-class _State(NamedTuple):
-    """What one iteration hands to the next.
-
-    Attributes:
-        s: The step so far.
-        r: The gradient of the model there, g + B·s.
-        d: The last direction.
-        r_z: rᵀz before the last step, where z is the preconditioned residual.
-        products: The number of products so far.
-        going: Whether to make another.
-    """
-
-    s: Vector
-    r: Vector
-    d: Vector
-    r_z: Scalar
-    products: Scalar
-    going: Scalar
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,34 +53,29 @@ class Steihaug:
         # CG runs on a gradient of length 1, so that no square overflows or vanishes.
         unit = space.length(g)
         unit = jnp.where(unit > 0, unit, 1)
-        b, radius = vectors.scale(1 / unit, g), self.radius / unit
+        b, radius = vectors.scale(-1 / unit, g), self.radius / unit
         goal = self.forcing * space.length(self._unscaled(b))
         # Rounding delays CG beyond the n steps that would do in exact arithmetic.
         limit = min(2 * space.size + 10, MOST_PRODUCTS)
 
-        def iterate(state: _State) -> _State:
-            z = restrict(self._preconditioned(state.r))
-            r_z = space.dot(state.r, z)
-            d = vectors.subtract(vectors.scale(r_z / state.r_z, state.d), z)
-            image = restrict(self.multiply(d))
-            curvature, to_edge = space.dot(d, image), self._to_edge(state.s, d, radius)
-            inside = (curvature > 0) & (r_z / curvature < to_edge)
-            alpha = jnp.where(inside, r_z / curvature, to_edge)
+        def iterate(state: Recurrence) -> Recurrence:
+            z, is_first = restrict(self._preconditioned(state.r)), state.products == 0
+            state, image, curvature = state.turned(space, z, lambda d: restrict(self.multiply(d)))
+            to_minimum, to_edge = state.r_z / curvature, self._to_edge(state.x, state.d, radius)
+            inside = (curvature > 0) & (to_minimum < to_edge)
+            alpha = jnp.where(inside, to_minimum, to_edge)
             # Where B is not finite, the model is taken to be linear along the first direction.
-            known = jnp.isfinite(curvature)
-            moves = jnp.isfinite(alpha) & (known | (state.products == 0))
-            s = choose(moves, vectors.add_scaled(state.s, alpha, d), state.s)
-            r = choose(moves & known, vectors.add_scaled(state.r, alpha, image), state.r)
+            known, moved = jnp.isfinite(curvature), state.moved(alpha, image)
+            moves = jnp.isfinite(alpha) & (known | is_first)
+            x, r = choose(moves, moved.x, state.x), choose(moves & known, moved.r, state.r)
             going = inside & known & (space.length(self._unscaled(r)) > goal)
             going &= tol is None or unit * self.problem.norm(r) > tol / 2
-            return _State(s, r, d, r_z, state.products + 1, going & (state.products + 1 < limit))
+            return state._replace(x=x, r=r, going=going & (state.products < limit))
 
-        zero = vectors.zeros_like(b)
-        first = _State(zero, b, zero, space.scalar(1), jnp.int32(0), goal > 0)
-        first = manual_axes.vary(first, space.separate_axes)
+        first = Recurrence.first(space, b, going=goal > 0)
         last = jax.lax.while_loop(lambda state: state.going, iterate, first)
-        step = vectors.scale(unit, last.s)
-        curvature = unit * space.dot(step, vectors.subtract(last.r, b))
+        step = vectors.scale(unit, last.x)
+        curvature = unit * space.dot(step, vectors.subtract(b, last.r))
         if fixed is None or pull is None:
             return Solution(step, curvature, last.products, space.scalar(0))
         curvature += space.dot(vectors.add_scaled(fixed, 2.0, step), pull)
@@ -138,23 +113,15 @@ def downward_direction(
     """
     goal = 1e-4 / space.size * space.dot(start, start)
 
-    def iterate(carry: tuple[_State, Scalar, Scalar]) -> tuple[_State, Scalar, Scalar]:
-        state, _, steepest = carry
-        r_r = space.dot(state.r, state.r)
-        d = vectors.add_scaled(state.r, r_r / state.r_z, state.d)
-        image, d_d = multiply(d), space.dot(d, d)
-        curvature = space.dot(d, image)
-        r = vectors.add_scaled(state.r, -r_r / curvature, image)
-        going = (curvature > 0) & (space.dot(r, r) > goal) & (state.products + 1 < limit)
-        steepest = jnp.maximum(steepest, space.length(image) / jnp.sqrt(d_d))
-        return _State((), r, d, r_r, state.products + 1, going), curvature / d_d, steepest
+    def iterate(carry: tuple[Recurrence, Scalar, Scalar]) -> tuple[Recurrence, Scalar, Scalar]:
+        state, image, curvature = carry[0].turned(space, carry[0].r, multiply)
+        state, d_d = state.moved(state.r_z / curvature, image), space.dot(state.d, state.d)
+        going = (curvature > 0) & (space.dot(state.r, state.r) > goal) & (state.products < limit)
+        steepest = jnp.maximum(carry[2], space.length(image) / jnp.sqrt(d_d))
+        return state._replace(going=going), curvature / d_d, steepest
 
-    zero = space.scalar(0)
-    first = _State((), start, vectors.zeros_like(start), space.scalar(1), jnp.int32(0), goal > 0)
-    last, curvature, steepest = jax.lax.while_loop(
-        lambda carry: carry[0].going,
-        iterate,
-        manual_axes.vary((first, zero, zero), space.separate_axes),
-    )
+    zero = manual_axes.vary(space.scalar(0), space.separate_axes)
+    first = Recurrence.first(space, start, going=goal > 0), zero, zero
+    last, curvature, steepest = jax.lax.while_loop(lambda carry: carry[0].going, iterate, first)
     curvature = jnp.where(curvature < -(space.eps**0.5) * steepest, curvature, 0)
     return vectors.scale(1 / space.length(last.d), last.d), curvature, last.products

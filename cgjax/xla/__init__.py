@@ -9,6 +9,7 @@ it off. Read only the one that you need:
     "shared lanes"      lanes.py       gives all solves under `vmap` one predicate
     "in-place updates"  in_place.py    updates a large state conditionally without copying it
     "no folding"        folding.py     keeps a solve of constants from compiling very slowly
+    "shared code"       sharing.py     compiles a piece that is used many times only once
 
 `matmuls.py` is the exception: it keeps XLA from rounding the inputs of products on a GPU or TPU.
 

@@ -15,6 +15,7 @@ WORKAROUNDS = (
     "shared lanes",
     "in-place updates",
     "no folding",
+    "shared code",
 )
 
 _off: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("off", default=frozenset())

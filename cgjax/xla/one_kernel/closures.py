@@ -1,20 +1,19 @@
-"""Runs the loops of a small derivative as one CPU kernel, as those of its solve are run."""
+"""One kernel for a function that closes over data, such as the linear solve of a derivative."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 
-from cgjax.core.vectors import Vector
 from cgjax.xla import one_kernel
 
 T = TypeVar("T")
 
 
-def as_one_kernel(function: Callable[[Vector], T]) -> Callable[[Vector], T]:
+def as_one_kernel(function: Callable[[Any], T]) -> Callable[[Any], T]:
     """`function`, as one kernel if it suits one. It may close over data, but has no derivative."""
 
-    def call(v: Vector) -> T:
+    def call(v: tuple[jax.Array, ...]) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(v)
 
         def run(data: Any) -> Any:
