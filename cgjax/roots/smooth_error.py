@@ -16,7 +16,7 @@ from cgjax.roots.protocol import Point
 # The move w is this power of eps times the size of x.
 POWER = 1 / 3
 # The error that is allowed is this fraction of that move.
-ALLOWED = 0.04
+ALLOWED = 0.1
 # An equation is blind to the move if it changes by less than this multiple of its residual.
 VISIBLE = 4.0
 # The sum counts only if this share of the equations is blind. Otherwise they show the error

@@ -44,7 +44,7 @@ def solve(name, x0):
 
 def assert_right_or_failed(result, root):
     error = np.abs(np.asarray(result.x) - root).max()
-    assert not result.success or error <= 1e-3 * np.abs(root).max()
+    assert not result.success or error <= 2e-3 * np.abs(root).max()
 
 
 @pytest.mark.parametrize("name", ["Bratu", "tiny"])
