@@ -20,6 +20,7 @@ from cgjax.fitting.cost import cost_of
 from cgjax.implicit import modes
 from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
+from cgjax.xla.one_kernel.branches import if_needed
 
 # Without forward mode, the rows of J are found this many at a time.
 ROWS_AT_ONCE = 32
@@ -104,8 +105,8 @@ class Linearised:
         """
         columns, space = self.columns_by_jax(), self.problem.space
         is_finite = jnp.isfinite(columns)
-        is_defined = jnp.isfinite(flat.flatten(space, self.residuals))
-        wanted = ~jnp.isfinite(jnp.sum(jnp.where(is_defined, columns.sum(0), 0)))
+        is_defined = jnp.isfinite(jnp.sum(flat.flatten(space, self.residuals)))
+        wanted = is_defined & ~jnp.isfinite(jnp.sum(columns))
         known = jax.lax.stop_gradient(jnp.where(is_finite, columns, 0))
         return jnp.where(is_finite, columns, self._differences(known, wanted))
 
@@ -143,7 +144,7 @@ class Linearised:
             (cost_of(self.problem), self.problem.box, self.x, self.residuals, self.weights)
         )
         frozen = dataclasses.replace(self, residuals=residuals, weights=weights)
-        x, slopes = flat.flatten(space, like), abs(known).sum(1)
+        x, slopes = flat.flatten(space, like), abs(known).max(1)
         # An unknown near zero must still change the residuals by far more than their rounding.
         sizes = jnp.maximum(abs(x), _finite_or_zero((slopes * abs(x)).max() / slopes))
         spacings = space.eps**0.5 * jnp.where(sizes > 0, sizes, 1)
@@ -169,6 +170,6 @@ def _finite_or_zero(array: jax.Array) -> jax.Array:
 
 def lengths(columns: jax.Array) -> jax.Array:
     """The length of each stacked column, even where its square would overflow or underflow."""
-    # A sum gives the scale, as a maximum takes longer both to compile and to run.
-    scales = flat.power_of_two(abs(columns).sum(1))
-    return scales * jnp.linalg.norm(columns * (1 / scales)[:, None], axis=1)
+    plain, info = jnp.sqrt(jnp.sum(columns**2, 1)), jnp.finfo(columns.dtype)
+    in_range = ((plain > info.tiny**0.4) & (plain < info.max**0.4)).all()
+    return if_needed(~in_range, lambda: jax.vmap(flat.length)(columns), plain)
