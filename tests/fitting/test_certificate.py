@@ -219,6 +219,16 @@ def test_redundant_and_unused_parameters_succeed_without_errors():
     assert np.isinf(pcov).all()
 
 
+def test_an_unused_parameter_succeeds_beside_a_sample_at_zero():
+    t = np.linspace(0, 10, POINTS)
+
+    def stretched(t, tau, beta, _):
+        return jnp.exp(-((t / tau) ** beta))
+
+    popt, _ = cgjax.curve_fit(stretched, t, np.exp(-((t / 2) ** 0.6)) + 1e-6 * NOISE, [1, 0.5, 5])
+    np.testing.assert_allclose(popt, [2, 0.6, 5], rtol=1e-4)
+
+
 def test_a_matrix_free_fit_takes_a_sample_at_zero():
     t = np.linspace(0, 10, POINTS)
 
