@@ -48,7 +48,7 @@ STORED: dict[type, str] = {
     "progress_at x0_max",
     Schedule: "failures asked_at inquiry",
     Inquiry: "length repeats last_bend found_lower slides survey search",
-    Survey: "is_due attempts is_stationary is_plateau blur floor passing_norm",
+    Survey: "is_due accuracy attempts is_stationary is_plateau blur floor passing_norm",
     NewtonState: "leg step residual fall goal products",
     StageState: f"{INLINE} factor estimated",
     LineState: "search descent landing blocks",

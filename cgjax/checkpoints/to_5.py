@@ -82,7 +82,7 @@ def upgraded(old: Arrays) -> Arrays:
     if "schedule-precision-level" in old:
         inquiry |= {f"survey-{name}": no for name in ("is_due", "is_stationary", "is_plateau")}
         inquiry |= {"survey-attempts": count, "survey-blur": zero, "survey-floor": zero + 0.1}
-        inquiry |= {"survey-passing_norm": zero + jnp.inf}
+        inquiry |= {"survey-accuracy": zero, "survey-passing_norm": zero + jnp.inf}
     added |= {f"schedule-inquiry-{name}": leaf for name, leaf in inquiry.items()}
     added |= {
         "schedule-asked_at": count,

@@ -46,6 +46,9 @@ class Bounded(Euclidean):
     def stationarity(self, x: Vector, g: Vector) -> Vector:
         return self.box.projected_gradient(x, g)
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        return self.box.released(x, g)
+
     def face(self, x: Vector, g: Vector) -> Face:
         restrict = functools.partial(without, self.box.binding(x, g))
         return Face(restrict, restrict, lambda d: restrict(self._unblocked(x, d)))

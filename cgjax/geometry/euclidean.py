@@ -30,6 +30,9 @@ class Euclidean:
     def stationarity(self, x: Vector, g: Vector) -> Vector:
         return g
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        return g
+
     def face(self, x: Vector, g: Vector) -> Face:
         return Face(_same, _same, _same)
 

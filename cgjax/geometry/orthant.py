@@ -50,6 +50,9 @@ class Orthant(Euclidean):
     def stationarity(self, x: Vector, g: Vector) -> Vector:
         return self.within.stationarity(x, self._subgradient(x, g))
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        return self.within.released(x, g)
+
     def face(self, x: Vector, g: Vector) -> Face:
         box = self.within.face(x, self._subgradient(x, g))
         held, signs = self._held(x, g), signs_ahead(x, g)

@@ -53,6 +53,9 @@ class Geometry(Protocol):
     def stationarity(self, x: Vector, g: Vector) -> Vector:
         """The measure of stationarity that `tol` bounds, such as the projected gradient."""
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        """g, changed where it is zero at a bound so that its `face` leaves that unknown free."""
+
     def face(self, x: Vector, g: Vector) -> Face:
         """The subspace in which to look for a direction from x."""
 

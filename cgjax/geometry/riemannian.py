@@ -43,6 +43,9 @@ class Riemannian:
     def stationarity(self, x: Vector, g: Vector) -> Vector:
         return self.flat.stationarity(x, g)
 
+    def released(self, x: Vector, g: Vector) -> Vector:
+        return self.flat.released(x, g)
+
     def face(self, x: Vector, g: Vector) -> Face:
         flat = self.flat.face(x, g)
         tangent = functools.partial(self.manifolds.project_tangent, x)

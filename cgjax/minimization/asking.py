@@ -21,6 +21,8 @@ TINY_STEP = 10.0
 FLOOR = 1e-4
 # A step of more than this fraction of ‖x‖ that leaves f as it was suggests a drift to infinity.
 LONG_STEP = 1e-3
+# Unknowns that drift slow the convergence of the others, so the solve then settles for this.
+DRIFT_ACCURACY = 1e-9
 # A pause is this many passes without progress, plus a sixteenth of those before it.
 PAUSE = 5
 # The accuracy that the solve settles for grows by this factor in each pause.
@@ -50,7 +52,8 @@ def occasion(
     next_step = report.next_step / size
     is_tiny = next_step <= TINY_STEP * resolution
     is_level = progress.stepped & (progress.previous_value - iterate.value <= report.noise)
-    seems_done = (is_tiny | (is_level & (next_step > LONG_STEP))) & (iterate.norm <= passing_norm)
+    drifts = is_level & (next_step > LONG_STEP)
+    seems_done = (is_tiny | drifts) & (iterate.norm <= passing_norm)
     # In float32, tiny steps are common beside a valley. Then only a pause shows that there is none.
     seems_done &= certificate.sees_valleys or problem.space.eps < 1e-10
     pause = PAUSE + ((progress.passes - progress.idle) >> 4)
@@ -60,5 +63,6 @@ def occasion(
     pauses = (progress.idle // (pause + 1)).astype(problem.space.dtype) if problem.has_value else 0
     has_fallen = iterate.norm < FALLEN * records.peak_norm
     gives_up = is_stuck(state.status) & (has_fallen | problem.has_value)
-    accuracy = jnp.where(gives_up, jnp.inf, resolution * LOOSENING**pauses)
+    accuracy = jnp.where(drifts, max(2 * resolution, DRIFT_ACCURACY), 0)
+    accuracy = jnp.where(gives_up, jnp.inf, jnp.maximum(accuracy, resolution * LOOSENING**pauses))
     return Occasion(seems_done | has_paused | (iterate.norm == 0), problem.space.scalar(accuracy))

@@ -29,7 +29,7 @@ from cgjax.termination.probe import Move, Neighbourhood, Probe, Question
 from cgjax.termination.survey import Survey
 
 # A probe along which f is not smooth is made again at most this many times.
-MOST_REPEATS = 7
+MOST_REPEATS = 5
 
 
 class Answer(enum.IntEnum):
@@ -143,7 +143,8 @@ class Certificate:
 
         # A point that is not stationary is left to the method, unless that is at a loss.
         searches = state.search is not None and ~Leg.OVER.of(state.search)
-        searches &= state.is_stationary | question.is_blocked | question.is_stuck
+        was_surveyed = state.survey is not None and state.survey.attempts > 0
+        searches &= state.is_stationary | question.is_blocked | (question.is_stuck & was_surveyed)
         answer = first_of(
             (state.is_surveying | (searches & can_move), Answer.PENDING),
             (state.found_lower, Answer.LOWER),
@@ -154,12 +155,12 @@ class Certificate:
         return Reply(state, answer, point)
 
     def _opened(self, state: Inquiry, question: Question) -> Inquiry:
-        """The state for a new point. One at an edge is not surveyed."""
+        """The state for a new point."""
         space, survey, search = self.problem.space, state.survey, state.search
         return state._replace(
             found_lower=jnp.bool(False),
             slides=question.is_blocked & ~state.slides,
-            survey=survey and survey.of_new_point(space, is_due=~question.is_blocked),
+            survey=survey and survey.of_new_point(space, question),
             search=search and search._replace(leg=jnp.int32(Leg.PRODUCT)),
         )
 

@@ -30,7 +30,7 @@ MOST_UNKNOWNS = 100_000
 FORCING = 1e-4
 # Each probe of a walk is this many times longer or shorter than the last.
 STRIDE = 8.0
-# No probe has a greater relative length. Further out, the noise in f may be quite different.
+# Only a steady slope leads a walk beyond this length, as the noise in f may be greater there.
 REACH = 4.0
 # A Newton step from afar often ends just beyond the edge, so this fraction of it is tried next.
 TO_EDGE = 0.9
@@ -161,16 +161,19 @@ class NewtonSearch:
         """The next probe of a walk, after one of this length."""
         may_fall_further = (probe.slope + probe.bend <= 0) & (probe.rise <= self.clear)
         goes_out = Leg.WALK_OUT.of(state) & may_fall_further
+        # A slope that stays as it was is no noise, and may belong to unknowns of a huge scale.
+        is_steady = (abs(probe.bend) < -probe.slope / 2) & ~has_lower
+        reach = jnp.where(is_steady, 1 / self.around.problem.space.eps**2, REACH)
         may_fall_sooner = (-probe.slope > self.clear) & (length > self.around.probe_length)
         leg = first_of(
-            (goes_out & (length < REACH), Leg.WALK_OUT),
+            (goes_out & (length < reach), Leg.WALK_OUT),
             (~goes_out & ~has_lower & may_fall_sooner, Leg.WALK_BACK),
             otherwise=Leg.OVER,
         )
         shorter = jnp.where(
             Leg.WALK_OUT.of(state) & self.is_blocked, TO_EDGE * length, length / STRIDE
         )
-        length = jnp.where(goes_out, jnp.minimum(STRIDE * length, REACH), shorter)
+        length = jnp.where(goes_out, jnp.minimum(STRIDE * length, reach), shorter)
         return state._replace(leg=leg), Move(_downhill(probe), length)
 
 

@@ -127,7 +127,7 @@ class Neighbourhood:
             return jnp.where(slides & (abs(extent) < NEAR_ZERO * floor), 0, abs(extent) + floor)
 
         # Nothing presses an unknown against its bound if its slope is zero, so it is probed too.
-        uphill = centre.g if problem.box is None else problem.box.released(centre.x, centre.g)
+        uphill = geometry.released(centre.x, centre.g)
         face = geometry.face(centre.x, uphill)
         return cls(
             problem=problem,

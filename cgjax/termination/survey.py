@@ -41,6 +41,7 @@ class Survey(NamedTuple):
 
     Attributes:
         is_due: Whether the next probe is a survey.
+        accuracy: The accuracy that was asked for.
         attempts: The number of surveys of this point.
         is_stationary: Whether x has passed the last of them.
         is_plateau: Whether g is zero, and no probe has changed g or raised f.
@@ -50,6 +51,7 @@ class Survey(NamedTuple):
     """
 
     is_due: Scalar
+    accuracy: Scalar
     attempts: Scalar
     is_stationary: Scalar
     is_plateau: Scalar
@@ -63,6 +65,7 @@ class Survey(NamedTuple):
         no, zero = jnp.bool(False), space.scalar(0)
         return cls(
             is_due=no,
+            accuracy=zero,
             attempts=jnp.int32(0),
             is_stationary=no,
             is_plateau=no,
@@ -71,10 +74,13 @@ class Survey(NamedTuple):
             passing_norm=space.scalar(jnp.inf),
         )
 
-    def of_new_point(self, space: Space, is_due: Scalar) -> "Survey":
-        """The state before the first survey of a point."""
+    def of_new_point(self, space: Space, question: Question) -> "Survey":
+        """The state before the first survey of a point. One at an edge gets none."""
         return self.first(space)._replace(
-            is_due=is_due, floor=self.floor, passing_norm=self.passing_norm
+            is_due=~question.is_blocked,
+            accuracy=question.accuracy,
+            floor=self.floor,
+            passing_norm=self.passing_norm,
         )
 
     def floors(self, x0: Vector, x0_max: Scalar) -> Vector:
@@ -95,16 +101,18 @@ class Survey(NamedTuple):
         """The state after a survey of this length, and the outset of the search that follows.
 
         The entries of g are compared with their changes in sum, and also one by one, so that stiff
-        unknowns do not hide soft ones. An unknown that has no effect on f need not pass by itself,
-        so a minimum may have flat directions, or lie at infinity in some unknowns.
+        unknowns do not hide soft ones. Once the solve settles for less than full accuracy, an
+        unknown that has no effect on f need not pass by itself. So a minimum may lie at infinity in
+        some unknowns.
         """
-        space, share = around.problem.space, jnp.minimum(question.accuracy / length, LARGEST_SHARE)
+        space, share = around.problem.space, jnp.minimum(self.accuracy / length, LARGEST_SHARE)
         effects, changes = around.effects(around.g), around.effects(probe.change)
         size = abs(around.centre.value)
+        no_effect = jnp.where(self.accuracy > space.resolution, space.resolution * size, 0)
         entry_share = jnp.minimum(ENTRY_SLACK * share, LARGEST_ENTRY_SHARE)
 
         def is_outlier(effect: jax.Array, change: jax.Array) -> jax.Array:
-            allowed = jnp.fmax(entry_share * change.astype(space.dtype), space.resolution * size)
+            allowed = jnp.fmax(entry_share * change.astype(space.dtype), no_effect)
             return effect.astype(space.dtype) > allowed
 
         def is_symmetric(
@@ -141,9 +149,11 @@ class Survey(NamedTuple):
         noise = jnp.where(probe.is_parabola(question.noise), 0, SAFETY * probe.departure)
         survey = Survey(
             is_due=is_swamped | was_unlucky,
+            accuracy=self.accuracy,
             attempts=self.attempts + 1,
             is_stationary=passes | is_level,
-            is_plateau=effect + change == 0,
+            # On a manifold, g is also zero wherever f changes only away from it.
+            is_plateau=(effect + change == 0) & (around.problem.manifolds is None),
             blur=jnp.fmax(jnp.where(has_vanished, rounding, 0), noise),
             floor=self.floor * jnp.where(is_swamped, jnp.sqrt(by_others / by_small), 1),
             # A survey can fail on single entries alone, so the norm must also halve.

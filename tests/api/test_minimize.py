@@ -78,7 +78,7 @@ def test_failure_returns_the_best_point_seen():
 
 def test_counts_are_the_calls_made():
     fun, jac = Calls(rosenbrock), Calls(jax.grad(rosenbrock))
-    result = cgjax.minimize(fun, START, jac=jac, method="CG", tol=1e-6)
+    result = cgjax.minimize(fun, START, jac=jac, method="hager-zhang", tol=1e-6)
     assert result.success
     assert (result.nfev, result.njev) == (len(fun.take()), len(jac.take()))
     assert result.nfev > result.njev  # some calls were for the value alone

@@ -123,6 +123,7 @@ LANDSCAPES = {
     "trough": lambda x, c: (x[0] - x[1]) ** 2 + c,
     "asymptote": lambda x, c: (x[0] - 1) ** 2 + jnp.exp(-x[1]) + c,
     "cancelling": lambda x, c: 1 - jnp.cos(x[0]) + (x[1] ** 2 - 2 * c * x[1] + c**2),
+    "huge unit": lambda x, c: (x[0] / c - 2) ** 2 + (x[1] - 2) ** 2,
     "narrow peak": lambda x, c: -jnp.exp(-(((x[0] - c) / 0.1) ** 2)) + (x[1] - 1) ** 2,
 }
 
@@ -154,6 +155,8 @@ def solved(name, x0, c, dtype):
         ("asymptote", (0, 0), 1, 1),
         ("cancelling", (0, 3), 3, 0),
         ("cancelling", (1, 0), 0.7, 0),
+        ("huge unit", (0, 0), 1e6, 0),
+        ("huge unit", (1, 1), 1e9, 0),
         ("narrow peak", (656.3, 0), 656.28, -1),
     ],
 )
