@@ -24,9 +24,6 @@ from cgjax.descent.scaling import Scaling, rescales
 from cgjax.descent.secant import Pair, secant_pair
 from cgjax.xla.one_kernel.branches import if_needed
 
-# All pairs are dropped once about this many per unknown have been added. Far more steps than
-# unknowns mean slow progress along a valley, which an empty memory often ends.
-LIFE = 20
 # Two pairs (s, y) and (s′, y′) fit one quadratic if (sᵀy′ − s′ᵀy)² is below this share of
 # sᵀy·s′ᵀy′.
 ASYMMETRY = 0.01
@@ -43,7 +40,7 @@ class Memory(NamedTuple):
         s_y: sᵀy for each slot.
         latest: The pair that was added last, whose s cannot be read back from `w` exactly.
         pairs: The number of pairs added since the buffer was last emptied.
-        scaling: The initial matrix H₀. It is kept when `LIFE` empties the buffer.
+        scaling: The initial matrix H₀.
     """
 
     w: Vector
@@ -96,12 +93,10 @@ def _transported(memory: Memory, transport: Operator) -> Memory:
 
 
 def _remember(space: Space, memory: Memory, step: Step) -> Memory:
-    """Add the step's pair if it shows positive curvature, or empty the memory if that is due."""
+    """Add the step's pair if it shows positive curvature, or empty the memory at a restart."""
     pair = secant_pair(space, step)
     scaling = memory.scaling.learn(space, pair, step)
-    # The cap on the size keeps the product within int32.
-    forget = step.restart | (step.taken & (memory.pairs >= LIFE * min(space.size + 5, 10**8)))
-    add = step.taken & ~forget & pair.shows_curvature() & scaling.is_sound()
+    add = step.taken & ~step.restart & pair.shows_curvature() & scaling.is_sound()
 
     def without_pair() -> Scaling:
         first = Scaling.restarted(space, step)
@@ -109,7 +104,7 @@ def _remember(space: Space, memory: Memory, step: Step) -> Memory:
 
     scaling = if_needed(~add, without_pair, scaling)
     latest = choose(add, _conjugated(space, pair, memory.latest, memory.pairs > 0), memory.latest)
-    pairs = jnp.where(forget, 0, memory.pairs + add.astype(jnp.int32))
+    pairs = jnp.where(step.restart, 0, memory.pairs + add.astype(jnp.int32))
 
     # Without a new pair, the latest one is written to its own slot again, so no branch is needed.
     slot = jax.lax.rem(jnp.maximum(pairs - 1, 0), jnp.int32(len(memory.s_y)))
@@ -118,7 +113,7 @@ def _remember(space: Space, memory: Memory, step: Step) -> Memory:
     shares = jnp.where(here, 1, -space.dots(memory.w, latest.y)) * jnp.where(add, 1 / latest.s_y, 0)
 
     def updated(rows: jax.Array, s: jax.Array) -> jax.Array:
-        kept = jnp.where(vectors.per_row((here & add) | forget, rows), 0, rows)
+        kept = jnp.where(vectors.per_row((here & add) | step.restart, rows), 0, rows)
         return kept + times(vectors.per_row(shares, rows), s[None])
 
     w, y = blockwise(updated, memory.w, latest.s), vectors.write_row(memory.y, slot, latest.y)
