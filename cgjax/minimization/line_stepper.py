@@ -18,7 +18,7 @@ from cgjax.linesearch.interpolation import rounding
 from cgjax.linesearch.protocol import Trial
 from cgjax.minimization.algorithm import AlongLines
 from cgjax.minimization.gate import Move, Proposal
-from cgjax.minimization.scheduler import restart_is_scaled
+from cgjax.minimization.scheduler import goes_to_probe, restart_is_scaled
 from cgjax.minimization.search import Acceptance, SafeguardedSearch, Search
 from cgjax.minimization.state import LoopState, Phase
 from cgjax.minimization.stepper import Report
@@ -243,8 +243,7 @@ class LineStepper:
         reliable = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
         return Step(
             taken=move.stepped,
-            restart=Phase.RESTART.of(state)
-            | (Phase.BEST.of(state) & (state.schedule.failures > 0)),
+            restart=Phase.RESTART.of(state) | (Phase.BEST.of(state) & ~goes_to_probe(state)),
             g=new.g,
             gprev=transport(old.g),
             d=transport(d),

@@ -24,6 +24,7 @@ from cgjax.core.vectors import Scalar, Vector, choose, first_of
 from cgjax.linesearch.interpolation import least_noise
 from cgjax.minimization.gate import Gate, Move, Proposal
 from cgjax.minimization.parts import Parts
+from cgjax.minimization.scheduler import goes_to_probe
 from cgjax.minimization.state import LoopState, Phase, Records
 from cgjax.minimization.stepper import Report
 from cgjax.termination.failure import diagnose
@@ -61,10 +62,13 @@ def advance(parts: Parts, state: LoopState, evaluation: Evaluation) -> LoopState
     gate, move = state.gate.judge(old, seen, is_finite, proposal)
     state = state._replace(stepper=stepper, gate=gate)
     state = _apply_move(parts, state, seen, is_finite, proposal, move)
+    # A move to a lower probe is a step to the user, although the method learns nothing from it.
+    shown = move._replace(stepped=move.stepped | (move.arrived & goes_to_probe(state)))
+    state = state._replace(nit=state.nit + shown.stepped.astype(jnp.int32))
 
     stepper, report = parts.stepper.update(old, state, seen, move)
     state = _count_extra_calls(parts, state._replace(stepper=stepper), report)
-    state = _observe(parts, state, move, report)
+    state = _observe(parts, state, shown, report)
 
     state = parts.scheduler.update(old, state, seen, move, report)
     point = choose(state.phase == report.phase, parts.stepper.point(state, seen), state.point)
@@ -207,8 +211,7 @@ def _apply_move(
     noise = jnp.fmax(proposal.noise, least_noise(problem.space.eps, merit))
     kept_as_seen = move.arrived & ~proposal.iterate.estimated
     records = records.enter(seen.x, merit, seen.norm, noise, kept_as_seen, state.njev)
-    nit = state.nit + move.stepped.astype(jnp.int32)
-    return state._replace(iterate=iterate, records=records, nit=nit)
+    return state._replace(iterate=iterate, records=records)
 
 
 def _current_outcome(parts: Parts, state: LoopState) -> Outcome:

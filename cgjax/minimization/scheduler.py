@@ -86,6 +86,11 @@ def restart_is_scaled(state: LoopState) -> Scalar:
     return Phase.RESTART.of(state) & jnp.equal(state.schedule.failures & 1, 1)
 
 
+def goes_to_probe(state: LoopState) -> Scalar:
+    """Whether this pass moves x to a lower probe, and not back from a setback or a failure."""
+    return Phase.BEST.of(state) & (state.schedule.failures == 0) & (state.status == RUNNING)
+
+
 class Schedule(NamedTuple):
     """The state of the scheduler.
 
@@ -225,17 +230,15 @@ class Scheduler:
     def _with_verdict(
         self, state: LoopState, report: Report, answer: Scalar | int, meets_tol: Scalar | bool
     ) -> LoopState:
-        """The state with the status that the tests call for. A lower probe counts as a step."""
+        """The state with the status that the tests call for."""
         status = state.status
         succeeds = (meets_tol & ~state.iterate.estimated) | (answer == Answer.MINIMUM.value)
         if report.at_saddle is not False:
             succeeds &= ~(report.at_saddle & (status == RUNNING))
         if self.problem.settings.intermediate:
             succeeds &= status != Status.STOPPED.value
-        may_resume = ((status == RUNNING) | is_stuck(status)) & (
-            state.nit < self.problem.limits.maxiter
-        )
-        resumes = (answer == Answer.LOWER.value) & may_resume
+        has_steps_left = state.nit < self.problem.limits.maxiter
+        resumes = (answer == Answer.LOWER.value) & is_stuck(status) & has_steps_left
         # Success overrides any other status, even one from an earlier pass.
         status = first_of(
             (succeeds, Status.CONVERGED),
@@ -243,7 +246,7 @@ class Scheduler:
             (answer == Answer.PLATEAU.value, Status.PRECISION_LOSS),
             otherwise=status,
         )
-        return state._replace(status=status, nit=state.nit + resumes.astype(jnp.int32))
+        return state._replace(status=status)
 
     def _last_phase(self, state: LoopState) -> Scalar:
         """The phase of a solve that has failed, which returns to its best point.

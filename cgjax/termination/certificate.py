@@ -135,9 +135,8 @@ class Certificate:
         if after.survey is not None:
             around = self._around(after, centre, question)
             direction = choose(after.is_surveying, around.scatter(question.seed), direction)
-            after = after._replace(
-                length=jnp.where(after.is_surveying, around.probe_length, after.length)
-            )
+            length = jnp.where(after.is_surveying, around.probe_length, after.length)
+            after = after._replace(length=length)
         state, direction = choose(is_repeated, _repeated(state, probe), (after, direction))
         point, can_move = around.end_of(Move(direction, state.length))
 
@@ -174,13 +173,11 @@ class Certificate:
     ) -> tuple[Inquiry, Outset]:
         """The state after the probe, if that was a survey, and the outset for a search."""
         zero = self.problem.space.scalar(0)
+        plain = Outset(offset=zero, goal=zero)
         if (survey := state.survey) is None:
-            return state, Outset(offset=zero, goal=zero)
+            return state, plain
         # A survey that has been made in vain too often counts as failed.
-        failed = (
-            survey._replace(is_due=survey.is_due & question.begins),
-            Outset(offset=zero, goal=zero),
-        )
+        failed = survey._replace(is_due=survey.is_due & question.begins), plain
         surveyed = survey.after(around, probe, state.length, question)
         survey, outset = choose(survey.is_due & is_smooth, surveyed, failed)
         is_plateau = survey.is_plateau & ~(probe.rise > question.noise)
@@ -204,13 +201,12 @@ class Certificate:
         is_lower = (probe.rise < -clear) & jnp.isfinite(probe.rise + probe.bend)
         # Beside a kink some probe is always a little lower, and following those would be a crawl.
         found_lower = state.found_lower | (is_lower & (before.is_walking | state.is_stationary))
-        newton, begins = NewtonSearch(around, clear, question.is_blocked), question.begins
+        newton = NewtonSearch(around, clear, question.is_blocked)
+        begins = question.begins | before.is_surveying
         search, move = choose(
             before.is_walking,
             newton.after_stride(state.search, probe, state.length, found_lower),
-            newton.after_product(
-                state.search, probe, is_smooth, begins | before.is_surveying, outset
-            ),
+            newton.after_product(state.search, probe, is_smooth, begins, outset),
         )
         state = state._replace(length=move.length, found_lower=found_lower, search=search)
         return state, move.direction
@@ -229,10 +225,8 @@ class Certificate:
         """Whether the change in g over the probe is due to curvature."""
         if not self.problem.has_value:
             return jnp.isfinite(probe.bend)
-        is_opposite = state.repeats & 1 == 1
-        return probe.is_parabola(state.clear(noise)) | (
-            is_opposite & probe.mirrors(state.last_bend)
-        )
+        is_mirrored = (state.repeats & 1 == 1) & probe.mirrors(state.last_bend)
+        return is_mirrored | probe.is_parabola(state.clear(noise))
 
 
 def _repeated(state: Inquiry, probe: Probe) -> tuple[Inquiry, Vector]:

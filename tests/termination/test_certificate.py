@@ -180,6 +180,16 @@ def test_a_maximum_at_a_bound_is_left():
     np.testing.assert_allclose(result.x, [1, -1])
 
 
+def test_a_move_to_a_lower_probe_is_shown_as_a_step():
+    points = []
+    callback = cgjax.on_host(lambda x: points.append(np.array(x)))
+    result = cgjax.minimize(LANDSCAPES["hill"], np.zeros(2), 0, callback=callback, history=True)
+    assert result.success and len(points) == result.nit
+    values = [LANDSCAPES["hill"](x, 0) for x in points]
+    np.testing.assert_allclose(result.history.fun, [0, *values])
+    assert values[0] < 0
+
+
 def test_the_message_says_what_was_shown():
     assert "nothing nearby is clearly lower" in solved("trough", (0, 1), 1, np.float64).message
     assert "tol" in cgjax.minimize(lambda x: (x - 1) ** 2, 0.0, tol=1e-3).message
