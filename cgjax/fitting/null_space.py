@@ -110,16 +110,11 @@ def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scala
         return (site.local.lengths == 0).all()
     huge = float(jnp.finfo(problem.space.dtype).max) ** 0.9
 
-    def is_undefined(x: jax.Array) -> jax.Array:
-        point, _ = site.inside(x)
+    def overflows(_: Scalar) -> Scalar:
+        point, _ = site.inside(jnp.where(dead, huge, site.x))
         step = flat.unflatten(jnp.where(dead, huge, jnp.zeros_like(site.x)), point)
         change = jax.jvp(cost_of(problem).residuals, (point,), (step,))[1]
-        return jnp.isnan(flat.flatten(problem.space, change))
-
-    def overflows(_: Scalar) -> Scalar:
-        # A slope that is NaN at the site too, as at a sample at zero, shows nothing.
-        here, far = jax.lax.map(is_undefined, jnp.stack([site.x, jnp.where(dead, huge, site.x)]))
-        return (far & ~here).any()
+        return jnp.isnan(jnp.sum(flat.flatten(problem.space, change)))
 
     return update_if(wanted & ~(held & (site.x == 0)).any(), overflows, jnp.bool(False))
 

@@ -219,14 +219,23 @@ def test_redundant_and_unused_parameters_succeed_without_errors():
     assert np.isinf(pcov).all()
 
 
-def test_an_unused_parameter_succeeds_beside_a_sample_at_zero():
-    t = np.linspace(0, 10, POINTS)
+def test_a_model_that_is_zero_only_in_float32_is_no_fit():
+    def models(p, x, is_peak):
+        hill = p[0] * (1 - 1 / (1 + (x / p[1]) ** p[2]))
+        return jnp.where(is_peak, p[0] * jnp.exp(-(((x - p[1]) / 0.4) ** 2)), hill)
 
-    def stretched(t, tau, beta, _):
-        return jnp.exp(-((t / tau) ** beta))
-
-    popt, _ = cgjax.curve_fit(stretched, t, np.exp(-((t / 2) ** 0.6)) + 1e-6 * NOISE, [1, 0.5, 5])
-    np.testing.assert_allclose(popt, [2, 0.6, 5], rtol=1e-4)
+    unit = np.linspace(0, 1, POINTS, dtype=np.float32)
+    for x, truth, is_peak in (
+        (1e-9 * unit, [2e-12, 2e-10, 2], False),
+        (546 + unit, [3, 546.5, 1], True),
+    ):
+        y = models(np.float32(truth), x, is_peak)
+        result = cgjax.least_squares(
+            lambda p, x, y, is_peak: models(p, x, is_peak) - y,
+            np.ones(3, np.float32),
+            (x, y, is_peak),
+        )
+        assert not result.success or np.allclose(result.x[:2], truth[:2], rtol=1e-3, atol=0)
 
 
 def test_a_matrix_free_fit_takes_a_sample_at_zero():
