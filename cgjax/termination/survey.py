@@ -140,9 +140,7 @@ class Survey(NamedTuple):
         # moves it so far that it swamps the rest of Δg, and is made again with lower floors.
         is_swamped = passes & (by_small > SWAMPING * by_others) & (by_others > 0)
         # If g is mostly noise no move accounts for it, but it may be too small to matter to f.
-        is_level = (
-            question.is_stuck & (NEARBY * effect <= question.noise) & (question.noise < jnp.inf)
-        )
+        is_level = question.is_stuck & (effect <= question.noise) & (question.noise < jnp.inf)
         # f has vanished if moving x by its resolution would raise f by more than is left of it.
         rounding = VANISHED * space.resolution**2 * change / length
         has_vanished = size <= rounding

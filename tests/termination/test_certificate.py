@@ -75,7 +75,7 @@ def test_noise_is_told_from_a_kink():
     assert examined(noisy, X, noise=1e-4)[0] != Answer.MINIMUM
     assert examined(noisy, X, noise=1e-4, is_stuck=True)[0] == Answer.MINIMUM
     assert examined(noisy, X + 0.1, noise=1e-4, is_stuck=True)[0] == Answer.LOWER
-    for noise in (None, 1e-7):
+    for noise in (None, 1e-7, 0.5):
         assert examined(kinked, X * (1 + 1e-13), noise, is_stuck=True)[0] != Answer.MINIMUM
 
 
