@@ -26,7 +26,7 @@ from benchmarks.problems.practice import LOSSES
 from cgjax import Status
 from cgjax.core.vectors import Scalar, choose
 from cgjax.descent import lbfgs, scaling, secant
-from cgjax.linesearch import initial
+from cgjax.linesearch import bracket, initial
 from cgjax.minimization import line_stepper
 
 Switch = Callable[[Scalar], list[tuple[Any, str, Any]]]  # from "off" to what to replace
@@ -58,6 +58,7 @@ SWITCHES = {
     "end curvature": constants(secant, LEAST_FACTOR=1, GREATEST_FACTOR=1),
     "conjugate pairs": constants(lbfgs, ASYMMETRY=0),
     "first step": replacement(initial, "_polyak_step", lambda line: initial._unit_length(line)),
+    "power law": replacement(bracket, "power_law", lambda a, b: (a.alpha, 0.0)),
     "unblocking": constants(line_stepper, BLOCKED_LINES=10**9),
 }
 

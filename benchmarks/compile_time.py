@@ -33,6 +33,7 @@ PARTS = {
     "Conjugate pairs": ("_conjugated",),
     "The rest of L-BFGS": ("descent/lbfgs.py",),
     "The first trial": ("linesearch/initial.py",),
+    "The power law": ("power_law",),
     "The rest of the line search": ("linesearch/", "minimization/search.py", "line_stepper.py"),
     "The objective and its gradient": ("arguments/functions.py",),
     "The gate, the scheduler and the records": ("",),

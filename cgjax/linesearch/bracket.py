@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from cgjax.core.vectors import Scalar, choose
-from cgjax.linesearch.interpolation import End, cubic, rounding, secant
+from cgjax.linesearch.interpolation import End, cubic, power_law, rounding, secant
 from cgjax.linesearch.protocol import Line, Trial
 
 # An extrapolation multiplies α by at most this factor.
@@ -70,6 +70,7 @@ def interpolate(line: Line, before: Bracket, bracket: Bracket, noise: Scalar | f
     a, b = choose(closed, (bracket.low, bracket.high), (before.low, bracket.low))
     width = b.alpha - a.alpha
     by_slopes, by_cubic = secant(a, b), cubic(a, b)
+    by_power, power = power_law(a, b)
     level = jnp.abs(b.value - a.value) <= jnp.maximum(rounding(line), noise)
 
     # Without a long end, the step must grow, and by more once a few trials have been too short.
@@ -78,7 +79,9 @@ def interpolate(line: Line, before: Bracket, bracket: Bracket, noise: Scalar | f
     least = jnp.where(bracket.trials > 2, 2 * b.alpha, 1.1 * b.alpha)
     extended = jnp.clip(extended, least, MAX_GROWTH * b.alpha)
 
-    inside = jnp.where(level & (b.slope > 0), by_slopes, by_cubic)
+    # With a long end, the power law replaces the cubic where φ rises faster than a parabola.
+    inside = jnp.where((power > 2) & (b.slope > 0), by_power, by_cubic)
+    inside = jnp.where(level & (b.slope > 0), by_slopes, inside)
     usable = (inside >= a.alpha) & (inside < b.alpha)
     usable &= width <= REQUIRED_SHRINKAGE * before.earlier_width
     inside = jnp.where(usable, inside, a.alpha + width / 2)

@@ -48,6 +48,17 @@ def cubic(a: End, b: End) -> Scalar:
     return a.alpha + width * ((w + z - left) / (right - left + 2 * w))
 
 
+def power_law(a: End, b: End) -> tuple[Scalar, Scalar]:
+    """The minimiser of φ(a) + φ′(a)t + c·tᵖ with t = α − a, fitted at b, and the power p.
+
+    Where f is steep, as after a gross overshoot, one such step does the work of many cubic ones.
+    """
+    width = b.alpha - a.alpha
+    turn = b.slope - a.slope
+    power = turn * width / (b.value - a.value - a.slope * width)
+    return a.alpha + width * (-a.slope / turn) ** (1 / (power - 1)), power
+
+
 def parabola(line: Line, alpha: Scalar, value: Scalar) -> Scalar:
     """The minimiser of the parabola through φ(0), φ′(0) and φ(α), as a multiple of α."""
     fall = -line.slope * alpha
