@@ -16,8 +16,8 @@ from tests.problems import ROSENBROCK_START, Calls, rosenbrock
 
 
 def marked(x):
-    """The solver has no use for this special function, so it marks the user's code."""
-    return jnp.sum(jax.lax.erf_inv(x / 9) ** 2)
+    """The solver has no use for this function, so it marks the user's code."""
+    return jnp.sum(jax.lax.atan(x) ** 2)
 
 
 @pytest.mark.parametrize(
@@ -38,10 +38,10 @@ def test_a_pass_holds_none_of_the_objective(keywords):
     state = jax.eval_shape(lambda: loop.init(parts))
     answering, answer = jax.make_jaxpr(lambda s: loop.evaluate(parts, s), return_shape=True)(state)
     advancing = jax.make_jaxpr(lambda *given: loop.advance(parts, *given))(state, answer)
-    assert "erf_inv" not in str(advancing)
+    assert "= atan " not in str(advancing)
     # Only a method that asks for f alone needs a second copy of it.
     asks_for_values = keywords.get("method") in ("hager-zhang", "cgm1")
-    assert str(answering).count("erf_inv") == 1 + asks_for_values
+    assert str(answering).count("= atan ") == 1 + asks_for_values
 
 
 @pytest.mark.parametrize("method", ["Newton-CG", "hager-zhang", "L-BFGS"])
