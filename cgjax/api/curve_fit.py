@@ -14,7 +14,6 @@ from cgjax.arguments.curve import Curve, Data, read_curve, read_guess, read_limi
 from cgjax.arguments.method import check_dense_size
 from cgjax.arguments.problem import prepare_fit
 from cgjax.arguments.start import read_start
-from cgjax.core import flat
 from cgjax.core.checks import is_traced
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem
@@ -115,8 +114,8 @@ def _prepare(
 
 def _run(prepared: Prepared[Problem], scattered: Curve | None, is_blurred: bool) -> tuple[Any, ...]:
     """`popt`, `pcov` and the result. `scattered` is the curve if its scatter is to scale `pcov`."""
-    presenter, values = prepared.presenter, scattered and scattered._replace(x=None)
-    popt, pcov, result = prepared.run(_fit, (presenter.of_arrays(), is_blurred), values)
+    presenter, spread = prepared.presenter, scattered and scattered.spread()
+    popt, pcov, result = prepared.run(_fit, (presenter.of_arrays(), is_blurred), spread)
     checking.report_non_finite(prepared.problem.objective.evaluate, presenter.layout, result)
     return popt, pcov, presenter.complete(result, prepared.rest)
 
@@ -126,20 +125,16 @@ def _fit(
     is_blurred: bool,
     problem: Problem,
     algorithm: Algorithm,
-    scattered: Curve | None,
+    spread: Scalar | None,
 ) -> tuple[jax.Array, jax.Array, Result]:
     outcome = driver.solve(problem, functools.partial(loop_of_fit, algorithm))
     # The solution for blurred data is not that for the user's.
     is_lost = is_blurred and outcome.status == Status.CONVERGED.value
     status = first_of((is_lost, Status.PRECISION_LOSS), otherwise=outcome.status)
     result = presenter.arrays(outcome._replace(status=status))
-    spread = scattered and problem.space.scalar(_spread(jax.lax.stop_gradient(scattered)))
+    spread = None if spread is None else problem.space.scalar(spread)
     pcov = covariance(problem, outcome.x, outcome.aux, spread)
     popt, pcov = (jnp.where(result.success, v, jnp.nan) for v in (result.x[0], pcov))
     data = jax.tree.leaves((problem.objective, problem.box))
     popt, pcov = (without_derivative_unless(jnp.isfinite(v), v, data) for v in (popt, pcov))
     return popt, pcov, result
-
-
-def _spread(curve: Curve) -> Scalar:
-    return flat.length(curve.weighted(curve.y - curve.y.mean()))

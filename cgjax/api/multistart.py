@@ -105,7 +105,9 @@ def multistart(
             ]
         )
         layout = Layout.of(one, solved, join=True)
-        prepared = prepare_minimum(fun, one, layout, args, minimize_keywords)
+        prepared = prepare_minimum(
+            fun, one, layout, args, minimize_keywords | {"many_starts": True}
+        )
     problem, presenter = prepared.problem, prepared.presenter
     check_start(problem.manifolds, starts, stacked=True)
     arrays = [v if free else None for v, free in zip(leaves, solved, strict=True)]

@@ -1,7 +1,6 @@
 """`scipy_method`, which lets `scipy.optimize.minimize` run cgjax."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +11,10 @@ import numpy as np
 from cgjax.api.minimize import minimize
 from cgjax.api.on_host import on_host
 from cgjax.arguments.options import MINIMIZE_KEYS, check_keys
-from cgjax.core.checks import refuse_derivatives
+from cgjax.arguments.scipy_functions import NeedsFloat32, SciPyFunctions
 from cgjax.core.result import Result
-from cgjax.staging import args as staged_args
 from cgjax.staging import float64
-from cgjax.staging.callbacks import Errors, wants_result
+from cgjax.staging.callbacks import wants_result
 
 # SciPy has no arguments by these names, except `tol`, which it too passes on among the options.
 KEYWORDS = (
@@ -30,7 +28,6 @@ KEYWORDS = (
     "history",
     "progress",
 )
-_NO_DERIVATIVE = "JAX cannot differentiate {}, which runs in Python. For Newton-CG, pass hessp too."
 
 
 def scipy_method(
@@ -56,14 +53,15 @@ def scipy_method(
     JAX's setting is.
 
     Args:
-        fun: `fun(x, *args)` returns a real scalar. If JAX can trace it, it is compiled, so a side
-            effect such as counting calls does not happen at each evaluation. Otherwise, as with a
-            function in plain NumPy, the solve calls it in Python, and needs `jac`.
+        fun: `fun(x, *args)` returns a real scalar. JAX code is compiled, so a side effect such as
+            counting calls does not happen at each evaluation. So is plain arithmetic, if there is
+            no `jac`. Any other function is called in Python, as SciPy would. One call at `x0` tells
+            them apart.
         x0: The start, an array of one dimension.
         args: Further arguments for `fun`, `jac` and `hessp`.
         jac: The gradient `jac(x, *args)`, in JAX or NumPy, or True if `fun` returns
-            `(value, gradient)`. None lets JAX differentiate `fun`. SciPy passes None in place of
-            "2-point", "3-point" and "cs", so these give exact gradients too.
+            `(value, gradient)`. None lets JAX differentiate a `fun` that is compiled, and takes
+            central differences of any other. SciPy passes None for "2-point", "3-point" and "cs".
         hess: Must be None, as no method takes a whole Hessian.
         hessp: `hessp(x, v, *args)`, in JAX or NumPy. It makes "Newton-CG" the default method, which
             needs it only if JAX cannot differentiate the gradient.
@@ -100,9 +98,9 @@ def scipy_method(
         keywords["constraints"] = constraints
 
     fun, jac = _without_memo(fun, jac)
-    functions = {"fun": fun, "jac": jac, "hessp": hessp}
     args = args if isinstance(args, tuple) else (args,)
-    converted = host.result(_solve_in_precision_of_start(functions, args, keywords, host))
+    functions = SciPyFunctions(fun, jac, hessp, args, x0=host.point(host.x0), inside=host.point)
+    converted = host.result(_solve_in_precision_of_start(functions, keywords, host))
     if path is not None:
         converted.allvecs = path
     return converted
@@ -119,7 +117,6 @@ class _Host:
 
     x0: np.ndarray
     box: tuple[np.ndarray, np.ndarray] | None
-    errors: Errors = dataclasses.field(default_factory=Errors)
 
     @classmethod
     def of(cls, x0: Any, bounds: Any) -> "_Host":
@@ -156,118 +153,30 @@ class _Host:
             fields, x=self.point(result.x), jac=np.array(result.jac, self.x0.dtype)
         )
 
-    def calling(self, name: str, function: Any, args: tuple[Any, ...], joint: bool) -> Any:
-        """A function that JAX can trace, and that calls the user's `function` in Python.
-
-        `name` is "fun", "jac" or "hessp". With `joint`, "fun" also returns the gradient.
-        """
-        shapes = [(), self.x0.shape][: 1 + joint] if name == "fun" else [self.x0.shape]
-        dtype = jax.dtypes.canonicalize_dtype(self.x0.dtype)
-        types = [jax.ShapeDtypeStruct(s, dtype if s else jnp.finfo(dtype).dtype) for s in shapes]
-
-        def run(x: Any, *vectors: Any) -> list[np.ndarray]:
-            if not self.errors.caught:
-                try:
-                    copies = (np.array(v, self.x0.dtype) for v in vectors)
-                    return _as_types(name, function(self.point(x), *copies, *args), types)
-                except BaseException as error:
-                    self.errors.caught.append(error)
-            # An exception cannot pass through compiled code, so it waits until NaN ends the solve.
-            return [np.full(kind.shape, np.nan, kind.dtype) for kind in types]
-
-        def call(*inputs: Any) -> Any:
-            given = refuse_derivatives(inputs[: _vector_count(name)], _NO_DERIVATIVE.format(name))
-            outputs = float64.call_on_host(run, types, *given)
-            return outputs if len(outputs) > 1 else outputs[0]
-
-        return call
-
-
-class _NeedsFloat32(Exception):
-    """JAX can trace a function in float32 only, as one whose loop carries a float32 array."""
-
 
 def _solve_in_precision_of_start(
-    functions: dict[str, Any], args: tuple[Any, ...], keywords: dict[str, Any], host: _Host
+    functions: SciPyFunctions, keywords: dict[str, Any], host: _Host
 ) -> Result:
     if jnp.finfo(host.x0.dtype).bits == 64:
         try:
             with float64.scope():
-                return _solve(functions, args, keywords, host)
-        except _NeedsFloat32 as error:
+                return _solve(functions, keywords, host)
+        except NeedsFloat32 as error:
             # The warning points at the caller of SciPy's `minimize`.
             float64.warn_of_float32(error.args[0], error.args[1], stacklevel=4)
-    return _solve(functions, args, keywords, host)
+    return _solve(functions, keywords, host)
 
 
-def _solve(
-    functions: dict[str, Any], args: tuple[Any, ...], keywords: dict[str, Any], host: _Host
-) -> Result:
-    """Minimise, and call in Python those of the functions that JAX cannot trace."""
+def _solve(functions: SciPyFunctions, keywords: dict[str, Any], host: _Host) -> Result:
+    chosen, calls = functions.choose()
+    options = {
+        key: max(value // calls, 1) if key in ("maxfev", "maxfun") and calls > 1 else value
+        for key, value in keywords["options"].items()
+    }
     # JAX may reuse its conversion of an array that it has seen, under either precision.
-    x0, bounds = host.x0.copy(), host.bounds_for_jax() or None
-    solve = functools.partial(minimize, x0=x0, args=args, bounds=bounds, **keywords)
-    try:
-        return solve(**functions)
-    except Exception:
-        # NumPy code fails on a tracer in many ways, so the type of the error does not tell.
-        failures = {
-            name: error
-            for name, function in functions.items()
-            if callable(function) and (error := _tracing_error(name, function, host.x0, args))
-        }
-        if not failures:
-            raise
-    if float64.is_widened():
-        for name, failure in failures.items():
-            with jax.enable_x64(False):
-                if not _tracing_error(name, functions[name], host.x0, args):
-                    raise _NeedsFloat32(name, failure)
-    if not functions["jac"] and "fun" in failures:
-        functions["fun"](
-            host.point(host.x0), *args
-        )  # If it has a bug, this raises the plain error.
-        raise TypeError(
-            "JAX cannot trace fun, so it cannot differentiate it, and cgjax takes no finite "
-            "differences. Write fun with jax.numpy, or pass its gradient as jac."
-        ) from failures["fun"]
-    joint = functions["jac"] is True
-    wrapped = {name: host.calling(name, functions[name], args, joint) for name in failures}
-    result = jax.block_until_ready(solve(**functions | wrapped))
-    host.errors.raise_first()
-    return result
-
-
-def _vector_count(name: str) -> int:
-    """How many vectors a function takes before `args`: x and, for `hessp`, also v."""
-    return 2 if name == "hessp" else 1
-
-
-def _tracing_error(name: str, function: Any, x0: Any, args: tuple[Any, ...]) -> Exception | None:
-    def call(given: staged_args.Arguments, *vectors: Any) -> None:
-        function(*vectors, *given.args)
-
-    try:
-        staged_args.trace(call, staged_args.Arguments(args, []), *[x0.copy()] * _vector_count(name))
-    except Exception as error:
-        return error
-    return None
-
-
-def _as_types(name: str, returned: Any, types: list[Any]) -> list[np.ndarray]:
-    """What a function returned in Python, as arrays of the types that the solve expects."""
-    parts = returned if len(types) > 1 else [returned]
-    if not isinstance(parts, (tuple, list)) or len(parts) != len(types):
-        raise TypeError(f"With jac=True, fun must return (value, gradient), got {returned!r}.")
-    arrays = []
-    for part, kind in zip(parts, types, strict=True):
-        array = np.asarray(part)
-        if array.size != kind.size or not np.can_cast(array.dtype, kind.dtype, "same_kind"):
-            wanted = f"a vector of {kind.size} numbers" if kind.shape else "a real scalar"
-            raise ValueError(f"{name} returned {part!r} in place of {wanted}.")
-        with np.errstate(over="ignore"):
-            arrays.append(array.astype(kind.dtype).reshape(kind.shape))
-    return arrays
+    start = {"x0": host.x0.copy(), "args": functions.args, "bounds": host.bounds_for_jax() or None}
+    result = minimize(**start, **chosen, **keywords | {"options": options})
+    return dataclasses.replace(result, nfev=np.int64(result.nfev) * calls)  # type: ignore[arg-type]
 
 
 def _without_memo(fun: Any, jac: Any) -> tuple[Any, Any]:

@@ -29,7 +29,7 @@ from cgjax.minimization.algorithm import Algorithm
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.state import LoopState
 from cgjax.staging import checking
-from cgjax.staging.running import Prepared
+from cgjax.staging.running import Prepared, is_outermost
 
 SETTINGS_OF_SUCCESS = ("method", "tol", "bounds", "l1", "manifold", "options")
 NO_DERIVATIVES = (
@@ -106,7 +106,7 @@ class Solver:
         version, arrays = storage.current(
             jnp.asarray(state.version),
             state.arrays,
-            lambda: jax.eval_shape(lambda: prepared.run(_first_arrays, ())),
+            lambda: prepared.types(_first_arrays),
         )
         arrays = prepared.run(_take_steps, (), arrays, 1)
         presenter = dataclasses.replace(state.presenter, method=prepared.presenter.method)
@@ -148,7 +148,7 @@ class Solver:
     def _inputs(self, start: list[jax.Array], args: Any) -> list[Any]:
         """All that a step's problem is made of, besides what the functions read."""
         leaves, treedef = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
-        return [self, treedef, *start, *leaves]
+        return [self, is_outermost(), treedef, *start, *leaves]
 
 
 def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy import linalg
 
 from cgjax.arguments.columns import Columns, named_columns
+from cgjax.core import flat
 from cgjax.core.checks import is_traced
 from cgjax.core.integers import as_array
 from cgjax.core.layout import as_floats
@@ -96,6 +97,18 @@ class Curve(NamedTuple):
         if self.factor is not None:
             return linalg.solve_triangular(self.factor.astype(values.dtype), values, lower=True)
         return values if self.errors is None else values / self.errors.astype(values.dtype)
+
+    def spread(self) -> Any:
+        """The length of the values' variation about their mean, in units of their errors."""
+        curve = self._replace(x=None)
+        if is_traced(curve):
+            curve = jax.lax.stop_gradient(curve)
+            return flat.length(curve.weighted(curve.y - curve.y.mean()))
+        # NumPy compiles nothing for a new length of data.
+        curve = jax.device_get(curve)
+        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+            sizes = abs(np.asarray(curve.weighted(curve.y - curve.y.mean())))
+            return np.hypot.reduce(sizes, axis=None)
 
 
 def read_curve(data: Data, sigma: Any) -> Curve:

@@ -2,14 +2,17 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cgjax.arguments.carry import Carry
 from cgjax.arguments.constraints import Statement, trace_constraints
+from cgjax.arguments.numpy_functions import NumPyFunctions, value_type
 from cgjax.core import manual_axes
 from cgjax.core.checks import is_traced
 from cgjax.core.constraints import Constraints
@@ -20,13 +23,17 @@ from cgjax.core.objective import Evaluation, Objective, Residual, conjugate
 from cgjax.core.space import Space
 from cgjax.core.trees import Skeleton, is_array_or_number, is_numeric, split, with_scalars_joined
 from cgjax.core.vectors import PyTree, Scalar, Vector
+from cgjax.fitting import padding
 from cgjax.fitting.cost import Cost
 from cgjax.staging import args
 from cgjax.staging.args import Arguments
+from cgjax.staging.callbacks import OnHost
 from cgjax.staging.errors import differentiating, explained
 from cgjax.staging.program import separate
 from cgjax.staging.running import PLAIN
 from cgjax.staging.traced import Traced
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -34,7 +41,9 @@ class Functions:
     """The user's functions, which it traces as they are now into functions of vectors.
 
     Tracing fills in `aux` and `aux_types`, which describe the pair (aux, carry) that `fun` returns,
-    and `rows`, which has the shapes of what each constraint returns.
+    `rows`, which has the shapes of what each constraint returns, and the `unpadded_shape` of the
+    residuals, if they are padded. In a solve that `is_stepped`, a function that needs no derivative
+    and cannot be traced is called in Python. `calls_python` then says whether `fun` is.
     """
 
     fun: Any
@@ -45,10 +54,14 @@ class Functions:
     layout: Layout
     carry: Carry | None = None
     hessp: Any = None
+    is_stepped: bool = False
     manifolds: Product | None = None
     aux: Skeleton = split((None, None), is_array_or_number)[1]
     aux_types: list[Any] = dataclasses.field(default_factory=list)
     rows: tuple[PyTree, ...] = ()
+    unpadded_shape: tuple[int, ...] | None = None
+    calls_python: bool = False
+    _has_raised: bool = False  # This says whether the last call of a user's function has.
 
     def __post_init__(self) -> None:
         fun, jac = self.fun, self.jac
@@ -75,11 +88,13 @@ class Functions:
 
     def objective(self, x: Vector) -> tuple[Objective, Space, bool]:
         """The objective at vectors like x, their space, and whether the objective gives a value."""
-        value = joint = None
-        if self.fun is not None and self.jac is not True:
-            value = self._trace(self._value, x)
-        if self.jac is True or callable(self.jac):
-            joint = self._trace(self._joint, x)
+        has_gradient = self.jac is True or callable(self.jac)
+        if not has_gradient:
+            value, joint = self._trace(self._value, x), None
+        elif (traced := self._unless_in_python(self._trace_both, x, self.fun, self.jac)) is None:
+            return self._objective_in_python(x)
+        else:
+            value, joint = traced
         first: Any = value or joint
         self.aux_types, has_value = first.output[-1], self.fun is not None
         loss_type = first.jaxpr.out_avals[0] if has_value else None
@@ -98,7 +113,6 @@ class Functions:
             has_rules = program.has_rules
             if program.has_unknown_rules:  # What these rules do shows only in the gradient.
                 joint, closed = self._gradient(value, x)
-        hessp = None if self.hessp is None else self._trace(self._hessp, x, x)
         objective = Objective(
             value,
             joint,
@@ -107,7 +121,7 @@ class Functions:
             self._first_carry,
             has_rules,
             closed,
-            hessp,
+            self._hessian_products(x),
         )
         return objective, Space.of(x, loss_type and loss_type.dtype, separate_axes), has_value
 
@@ -132,12 +146,14 @@ class Functions:
         types = [(jnp.finfo(kind.dtype), kind) for kind in traced.output[:count]]
         space = Space.of(x, max(types, key=lambda pair: pair[0].bits)[0].dtype, separate_axes)
         space = dataclasses.replace(space, eps=max(space.eps, *(float(i.eps) for i, _ in types)))
-        cost = Cost(traced, None if loss == "linear" else space.scalar(scale), count, loss)
+        scale, shape = None if loss == "linear" else space.scalar(scale), self.unpadded_shape
+        zeros = None if shape is None else np.int32(traced.output[0].size - math.prod(shape))
+        cost = Cost(traced, scale, count, loss, padding=zeros)  # type: ignore[arg-type]
         program = separate(traced.jaxpr, PLAIN)[0]
         # A rule that cannot be traced may be a `custom_vjp`, which has no forward mode.
         flags = {"has_rules": program.has_rules, "retries_forward": not program.has_unknown_rules}
         objective = Objective(cost, None, self._precondition(x), self.forward, **flags)  # type: ignore[arg-type]
-        return objective, space, real_size(kind for _, kind in types)
+        return objective, space, int(cost.real_rows(traced.output[:count]))
 
     def residual(self, x: Vector) -> tuple[Residual, Space]:
         """The residual at vectors like x, and their space."""
@@ -156,10 +172,60 @@ class Functions:
     def _trace(self, function: Callable[..., Any], *inputs: Vector) -> Traced:
         return args.trace(function, self.given, self._first_carry, *inputs).without_references()
 
+    def _trace_both(self, x: Vector) -> tuple[Traced | None, Traced] | None:
+        """The value and the user's own gradient, or None if the traces cannot be what they mean."""
+        value = None if self.fun is None or self.jac is True else self._trace(self._value, x)
+        joint = self._trace(self._joint, x)
+        # A function that catches a tracer's error seems constant, and a `jac` that returns what
+        # `fun` has stored holds a tracer of that trace.
+        is_suspect = not (value or joint).reads_input() or is_traced(joint.jaxpr.consts)
+        return None if is_suspect and self._may_call_python else (value, joint)
+
+    @property
+    def _may_call_python(self) -> bool:
+        return self.is_stepped and not self.has_aux and self.carry is None
+
+    def _unless_in_python(self, trace: Callable[[Vector], T], x: Vector, *own: Any) -> T | None:
+        """`trace(x)`, or None if the user's `own` functions are to be called in Python."""
+        if self._may_call_python and any(isinstance(function, OnHost) for function in own):
+            return None
+        self._has_raised = False
+        try:
+            return trace(x)
+        except Exception as error:
+            # NumPy code fails on a tracer in many ways. If it has a bug, the solve will raise that.
+            is_leak = isinstance(error, jax.errors.UnexpectedTracerError)
+            if self._may_call_python and (self._has_raised or is_leak):
+                return None
+            raise
+
+    def _in_python(self, x: Vector) -> NumPyFunctions:
+        return NumPyFunctions(self.given, self.layout, value_type(x))
+
+    def _objective_in_python(self, x: Vector) -> tuple[Objective, Space, bool]:
+        python, has_value = self._in_python(x), self.fun is not None
+        objective = Objective(
+            value=python.value(self.fun) if has_value and self.jac is not True else None,
+            joint=python.joint(self.fun, self.jac),
+            precondition=self._precondition(x),
+            hessp=self.hessp and python.operator("hessp", self.hessp),
+        )
+        self.calls_python = True
+        return objective, Space.of(x), has_value
+
+    def _hessian_products(self, x: Vector) -> Callable[..., Vector] | None:
+        if self.hessp is None:
+            return None
+        traced = self._unless_in_python(lambda x: self._trace(self._hessp, x, x), x, self.hessp)
+        return traced or self._in_python(x).operator("hessp", self.hessp)
+
     def _call(self, name: str, given: Arguments, carry: Vector, x: Vector, *more: Any) -> Any:
         more += () if self.carry is None else (self.carry.treedef.unflatten(carry),)
+        self._has_raised = True
         with explained(name, given.args, self.carry is not None):
-            return getattr(self, name)(self.layout.unpack(x, given.rest), *more, *given.args)
+            returned = getattr(self, name)(self.layout.unpack(x, given.rest), *more, *given.args)
+        self._has_raised = False
+        return returned
 
     def _split_aux(self, returned: Any, carry: Vector) -> tuple[Any, list[Any]]:
         """What `fun` returned first, and the arrays of its `aux` and its new carry."""
@@ -184,7 +250,12 @@ class Functions:
         residuals, aux = self._call("fun", given, carry, x), None
         if self.has_aux:
             residuals, aux = _pair(residuals, "has_aux=True", "(residuals, aux)")
-        arrays, self.aux = split(((_read_residuals(residuals), aux), None), is_array_or_number)
+        residuals = _read_residuals(residuals)
+        first, *others = jax.tree.leaves(residuals)
+        if self.is_stepped and not others and (length := padding.length_for(first, real_size(x))):
+            self.unpadded_shape = first.shape
+            residuals = jax.tree.map(lambda v: jnp.pad(v.ravel(), (0, length - v.size)), residuals)
+        arrays, self.aux = split(((residuals, aux), None), is_array_or_number)
         return [as_exact_array("aux", array) for array in arrays]
 
     def _hessp(self, given: Arguments, carry: Vector, x: Vector, v: Vector) -> Vector:
@@ -220,14 +291,19 @@ class Functions:
         # A rule that closes over what `fun` computes can run only while `fun` is being traced.
         return self._trace(from_python, x), False
 
-    def _precondition(self, x: Vector) -> Traced | None:
+    def _precondition(self, x: Vector) -> Callable[..., Vector] | None:
         def precondition(given: Arguments, carry: Vector, x: Vector, g: Vector) -> Vector:
             g = g if self.manifolds is None else self.manifolds.embed(x, g)
             z = self._call("preconditioner", given, carry, x, self.layout.unpack(g))
             z = self.layout.pack_checked(z, "The result of preconditioner")
             return z if self.manifolds is None else self.manifolds.coordinates(x, z)
 
-        return None if self.preconditioner is None else self._trace(precondition, x, x)
+        if self.preconditioner is None:
+            return None
+        if self.manifolds is not None:
+            return self._trace(precondition, x, x)
+        traced = self._unless_in_python(lambda x: self._trace(precondition, x, x), x)
+        return traced or self._in_python(x).operator("preconditioner", self.preconditioner)
 
 
 def check_function(name: str, function: Any) -> None:

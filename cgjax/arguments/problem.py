@@ -32,7 +32,7 @@ from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
 from cgjax.roots import stages
 from cgjax.staging import callbacks, checking
 from cgjax.staging.args import Arguments
-from cgjax.staging.running import P, Prepared
+from cgjax.staging.running import P, Prepared, is_outermost
 
 COUNT = jax.ShapeDtypeStruct((), np.int32)
 
@@ -71,6 +71,10 @@ def prepare_minimum(
         raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
 
     second_order = isinstance(algorithm, InRegion) and objective.hessp is None
+    if second_order and functions.calls_python:
+        raise TypeError(
+            "JAX cannot differentiate a gradient that runs in Python. For Newton-CG, pass hessp too."
+        )
     settings = dataclasses.replace(settings, second_order=second_order)
     x, limits = manual_axes.vary(x, space.separate_axes), options.limits(space)
     problem = Problem(
@@ -138,13 +142,28 @@ def _read_functions(
     check_function("callback", keywords.get("callback"))
     given = Arguments(args if isinstance(args, tuple) else (args,), layout.rest(x0))
     has_aux, carry = bool(keywords.get("has_aux")), None if carry is None else read_carry(carry)
-    return Functions(fun, jac, preconditioner, has_aux, given, layout, carry, keywords.get("hessp"))
+    return Functions(
+        fun=fun,
+        jac=jac,
+        preconditioner=preconditioner,
+        has_aux=has_aux,
+        given=given,
+        layout=layout,
+        carry=carry,
+        hessp=keywords.get("hessp"),
+        is_stepped=_is_stepped(keywords),
+    )
+
+
+def _is_stepped(keywords: Mapping[str, Any]) -> bool:
+    return not keywords.get("many_starts") and is_outermost()
 
 
 def _settings(options: Options, size: int, keywords: Mapping[str, Any]) -> Settings:
     callback = keywords.get("callback")
     return dataclasses.replace(
         options.settings,
+        stepped=_is_stepped(keywords),
         history_length=options.history_length(size),
         callback_reads_values=callback is not None and callbacks.wants_result(callback),
     )
@@ -183,14 +202,18 @@ def _prepared(
         rows_shapes=shapes,
         rows_treedef=treedef if rows else None,
         evidence=_evidence(problem),
+        unpadded_shape=functions.unpadded_shape,
     )
     rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:
-        if separate_axes:
-            shown = jax.eval_shape(lambda outcome: manual_axes.vary(outcome, separate_axes), shown)
-        with checking.resumed():
-            traced = callbacks.trace(callback, presenter, rest, shown, errors)
-        problem = dataclasses.replace(problem, callback=traced.without_references())
+        if problem.settings.stepped:
+            callback = callbacks.in_python(callback, presenter, rest)
+        else:
+            if separate_axes:
+                shown = jax.eval_shape(lambda seen: manual_axes.vary(seen, separate_axes), shown)
+            with checking.resumed():
+                callback = callbacks.trace(callback, presenter, rest, shown, errors)
+        problem = dataclasses.replace(problem, callback=callback)
     return Prepared(problem, algorithm, presenter, rest, errors)
 
 

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from cgjax.core import vectors
 from cgjax.core.constraints import Constraints, Dual
 from cgjax.core.objective import Evaluation, Objective
+from cgjax.core.requests import request
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.implicit.jacobian import Jacobian
 
@@ -66,8 +68,14 @@ class Lagrangian(NamedTuple):
 
     def as_objective(self) -> Objective:
         """The objective, which offers Hessian products if f does."""
-        hessp = self.f.hessp and self._hessp
-        return Objective(None, self._evaluate, self.f.precondition, hessp=hessp)
+        evaluate = Partial(Lagrangian._evaluate, self._replace(f=self.f.without_operators()))
+        hessp = self.f.hessp and Partial(Lagrangian._hessp, self)
+        return Objective(None, evaluate, self.f.precondition, hessp=hessp)
+
+    @property
+    def _of_rows(self) -> "Lagrangian":
+        """The same without f, which may be plain Python where the constraints are compiled."""
+        return self._replace(f=Objective(None))
 
     def _total(self, value: Scalar, c: jax.Array) -> Scalar:
         (active, gaps), (multipliers, penalties) = self.constraints.gaps(c, self.dual), self.dual
@@ -77,17 +85,23 @@ class Lagrangian(NamedTuple):
         return value + jnp.sum(terms)
 
     def _evaluate(self, x: Vector) -> Evaluation:
-        (value, g, aux), (c, pull) = self.f.evaluate(x), self._pull(x)
+        (value, g, aux), (c, pull) = self.f.evaluate(x), request(_pull, self._of_rows, x)
         assert value is not None
         value = value.astype(c.dtype)
         return Evaluation(self._total(value, c), vectors.subtract(g, pull), Terms(value, g, c, aux))
 
-    def _pull(self, x: Vector) -> tuple[jax.Array, Vector]:
-        """c, and Jᵀλ for the updated multipliers."""
-        c, pullback = self.constraints.linearised(x)
-        return c, pullback(self.updated_multipliers(c))
-
     def _hessp(self, x: Vector, v: Vector) -> Vector:
         assert self.f.hessp is not None
-        pull = Objective(None, lambda x: Evaluation(None, self._pull(x)[1], []))
-        return vectors.subtract(self.f.hessp(x, v), Jacobian.at(pull, x, True).multiply(v))
+        of_rows = request(_change_of_pull, self._of_rows, x, v)
+        return vectors.subtract(self.f.hessp(x, v), of_rows)
+
+
+def _pull(lagrangian: Lagrangian, x: Vector) -> tuple[jax.Array, Vector]:
+    """c, and Jᵀλ for the updated multipliers."""
+    c, pullback = lagrangian.constraints.linearised(x)
+    return c, pullback(lagrangian.updated_multipliers(c))
+
+
+def _change_of_pull(lagrangian: Lagrangian, x: Vector, v: Vector) -> Vector:
+    pull = Objective(None, lambda x: Evaluation(None, _pull(lagrangian, x)[1], []))
+    return Jacobian.at(pull, x, True).multiply(v)

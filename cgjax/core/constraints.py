@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.objective import Objective, conjugate
+from cgjax.core.requests import request
 from cgjax.core.vectors import Scalar, Vector
 
 Pullback = Callable[[jax.Array], Vector]
@@ -96,7 +97,7 @@ class Constraints:
 
     def __call__(self, x: Vector) -> jax.Array:
         """c(x)."""
-        return jnp.concatenate([part.function(x) for part in self.parts])
+        return request(_rows, [part.function for part in self.parts], x)
 
     def linearised(self, x: Vector) -> tuple[jax.Array, Pullback]:
         """c(x), and the function w ↦ Jᵀw for the Jacobian J of c."""
@@ -154,6 +155,10 @@ class Constraints:
         # A row counts as active if it or its limit is NaN, so that the NaN is passed on.
         active = below | above | jnp.isnan(shifted) | jnp.isnan(self.lower)
         return active, jnp.where(above, self.upper, self.lower)
+
+
+def _rows(functions: list[Callable[[Vector], jax.Array]], x: Vector) -> jax.Array:
+    return jnp.concatenate([function(x) for function in functions])
 
 
 def split(rows: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:

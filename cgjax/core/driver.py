@@ -1,4 +1,8 @@
-"""Runs the loop of any solver to its end, as one kernel on a CPU if it can be."""
+"""The `while_loop` that runs any solver to its end.
+
+It is compiled whole, as one kernel on a CPU if it can be. In a plain call, its trace goes to the
+stepped driver instead.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -7,11 +11,15 @@ import jax
 
 from cgjax.core.observers import Bar
 from cgjax.core.problem import BaseProblem
+from cgjax.core.requests import Remote, Types
 from cgjax.core.vectors import Scalar
 from cgjax.xla import lanes, one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
 P = TypeVar("P", bound=BaseProblem)
+
+# A stepped solve always reports its progress, whether or not the driver has a bar to show it on.
+REPORT = Remote(Types.of(None), number=-1, in_python=True)
 
 
 class Loop(Protocol):
@@ -50,6 +58,8 @@ class Driver(Generic[P]):
 
     def solve(self, problem: P, tries_kernel: bool = True) -> Any:
         """The outcome of the loop, which has no derivatives."""
+        if problem.settings.stepped:
+            return self._run_to_end(problem)
         frozen = jax.lax.stop_gradient(problem)
         kernel = self.as_kernel(frozen) if tries_kernel else None
         return self._run_to_end(frozen) if kernel is None else kernel.call(frozen)
@@ -63,7 +73,10 @@ class Driver(Generic[P]):
         bar = Bar("steps") if problem.settings.progress else None
 
         def any_going(state: Any) -> Scalar:
-            return lanes.any_lane(self._progress(state).is_going)
+            shown = self._progress(state)
+            if problem.settings.stepped:
+                REPORT(shown.nit, shown.value, shown.norm)
+            return lanes.any_lane(shown.is_going)
 
         def pass_with_bar(state: Any) -> Any:
             state = passes.one_pass(state)
@@ -76,5 +89,5 @@ class Driver(Generic[P]):
         state = jax.lax.while_loop(any_going, pass_with_bar, state)
         outcome = with_few_kernels(lambda state: passes.outcome(state), state)
         if bar is not None:
-            bar.close(outcome.nit)
+            bar.close_at(outcome.nit)
         return outcome

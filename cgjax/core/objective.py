@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from cgjax.core import flat
 from cgjax.core.branching import update_if
+from cgjax.core.requests import request
 from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 
@@ -105,6 +106,13 @@ class Objective:
 
     def evaluate(self, x: Vector) -> Evaluation:
         """The value, gradient and auxiliary output at x."""
+        return request(Objective._evaluate, self.without_operators(), x)
+
+    def without_operators(self) -> "Objective":
+        """The objective with only the functions that an evaluation calls."""
+        return dataclasses.replace(self, precondition=None, hessp=None)
+
+    def _evaluate(self, x: Vector) -> Evaluation:
         if self.joint is not None:
             evaluation = self.joint(*self.carry, x)
             if self.value is None or evaluation.value is not None:

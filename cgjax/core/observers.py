@@ -86,13 +86,13 @@ class Bar:
 
     def show(self, count: Scalar, value: Scalar, norm: Scalar) -> None:
         """Move to `count`. Under `vmap` the bar shows the largest of each number."""
-        _report(self._show, count, value, norm)
+        _report(self.show_on_host, count, value, norm)
 
     def add(self, count: Scalar) -> None:
         """Move on by `count`."""
         _report(self.add_on_host, count)
 
-    def close(self, count: Scalar) -> None:
+    def close_at(self, count: Scalar) -> None:
         """Close the bar at `count`, once the device has computed it."""
         _report(self.close_on_host, count)
 
@@ -101,7 +101,8 @@ class Bar:
             self._bar = self._open()
         return self._bar
 
-    def _show(self, count: Any, value: Any, norm: Any) -> None:
+    def show_on_host(self, count: Any, value: Any, norm: Any) -> None:
+        """`show`, for a caller that is not being traced."""
         with self._lock:
             bar = self._opened()
             shown = "" if np.isnan(value) else f"f={float(value):.6g}, "
@@ -114,10 +115,15 @@ class Bar:
             self._opened().update(int(count))
 
     def close_on_host(self, count: Any) -> None:
-        """`close`, for a caller that is not being traced."""
+        """`close_at`, for a caller that is not being traced."""
         with self._lock:
             self._opened().n = int(count)
-            self._bar.close()
+        self.close()
+
+    def close(self) -> None:
+        """Close the bar where it stands."""
+        with self._lock:
+            self._opened().close()
             self._bar = None
 
 

@@ -1,10 +1,12 @@
 """From the solver's vectors back to the user's pytrees."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cgjax.core.checks import is_traced
 from cgjax.core.constraints import split
@@ -32,6 +34,7 @@ class Presenter:
         rows_shapes: The shapes of the arrays that the constraints return.
         rows_treedef: The structure of the tuple of their results.
         evidence: What a success shows, for `Result.message`.
+        unpadded_shape: The shape of the user's residuals, if they are followed by zeros.
     """
 
     layout: Layout
@@ -41,6 +44,7 @@ class Presenter:
     rows_shapes: tuple[tuple[int, ...], ...] = ()
     rows_treedef: Any = None
     evidence: str = ""
+    unpadded_shape: tuple[int, ...] | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle of format 1 has no method, and its skeleton is that of aux alone.
@@ -88,18 +92,22 @@ class Presenter:
             constr_violation=violation,
         )
 
+    def tree(self, leaves: list[Any], rest: list[Any]) -> Any:
+        """The user's x, from the leaves that were solved for and the `rest`."""
+        pairs = zip(leaves, rest, strict=True)
+        return self.layout.treedef.unflatten([kept if new is None else new for new, kept in pairs])
+
     def complete(self, result: Result, rest: list[Any]) -> Result:
         """Restore the user's pytrees. `rest` holds the leaves of x0 that were not solved for."""
         tree, is_root = self.layout.treedef.unflatten, result.jac is None
-        history, (aux, carry) = result.history, self.aux.fill(result.aux)
+        history, (aux, carry) = result.history, self.aux.fill(self._unpadded(result.aux))
         if history is not None and not is_traced(result.nit, history) and result.nit.ndim == 0:
             # The history is cut on the host, as each length would compile a program of its own.
             end = int(result.nit) + 1
             history = History(*(jax.device_put(column[:end]) for column in jax.device_get(history)))
-        x = [kept if new is None else new for new, kept in zip(result.x, rest, strict=True)]
         result = dataclasses.replace(
             result,
-            x=tree(x),
+            x=self.tree(result.x, rest),
             fun=tree(result.fun) if is_root else result.fun,
             jac=None if is_root else tree(result.jac),
             aux=aux,
@@ -112,3 +120,10 @@ class Presenter:
         if self.is_fit:
             return dataclasses.replace(result, fun=aux[0], jac=None, aux=aux[1], cost=result.fun)
         return result
+
+    def _unpadded(self, arrays: list[Any]) -> list[Any]:
+        """The arrays of `aux`. The residuals are cut on the host, which compiles nothing."""
+        if (shape := self.unpadded_shape) is None:
+            return arrays
+        cut = np.asarray(arrays[0])[: math.prod(shape)].reshape(shape)
+        return [jax.device_put(cut) if isinstance(arrays[0], jax.Array) else cut, *arrays[1:]]

@@ -55,6 +55,7 @@ class Settings:
         intermediate: Whether the solve is one of a series, each of which starts where the last one
             ended. Its success then does not hide that the callback has stopped it.
         always_probes: Whether the solve ends at working precision even if it has a `tol`.
+        stepped: Whether the solve is a plain call, which the stepped driver runs from Python.
     """
 
     two_norm: bool = False
@@ -66,6 +67,7 @@ class Settings:
     second_order: bool = False
     intermediate: bool = False
     always_probes: bool = False
+    stepped: bool = False
 
 
 class ModelWork(NamedTuple):

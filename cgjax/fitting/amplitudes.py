@@ -50,7 +50,8 @@ def find(local: DenseLocal, in_range: Scalar, room: Scalar) -> Amplitudes:
     changes, misfit = -local.multiply_adjoint(residual) / lengths / lengths, norm(residual)
     suspects = jnp.isfinite(changes) & (abs(changes) > WRONG * abs(x))
     is_small = suspects & (abs(changes) > TOO_SMALL * abs(x))
-    may_be_large = (in_range > (1 - TOO_LARGE) * misfit) & (len(residual) > len(x))
+    is_overdetermined = cost_of(problem).real_rows(linear.residuals) > len(x)
+    may_be_large = (in_range > (1 - TOO_LARGE) * misfit) & is_overdetermined
     count, ranks = jnp.sum(suspects, dtype=jnp.int32), jnp.cumsum(suspects, dtype=jnp.int32)
     is_wanted = (is_small.any() | may_be_large) & (count <= jnp.minimum(room, MOST_TESTS))
     calls = jnp.where(is_wanted, count, 0)

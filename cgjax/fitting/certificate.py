@@ -109,7 +109,7 @@ def _survey(
     """
     is_minimum, vanished = Finding.MINIMUM.of(found), _vanished(site)
     sweeps = Finding.NULL_SPACE.of(found) | Finding.OPEN.of(found)
-    last = 2 if len(site.residual) > len(site.x) else 1
+    last = jnp.where(site.rows > len(site.x), jnp.int32(2), 1)
     count = first_of(
         (tries_zeros & vanished.any(), 1),
         (sweeps, probes.sweep_length(found.suspects)),

@@ -33,6 +33,7 @@ class Cost:
         loss: The name of ρ.
         unit: A power of two by which r and C are divided, so that their squares stay in range. The
             cost is then in units of its square. None stands for 1.
+        padding: The number of zeros that follow the user's residuals, if there are any.
     """
 
     outputs: Callable[[Vector], list[jax.Array]]
@@ -40,6 +41,7 @@ class Cost:
     count: int = dataclasses.field(metadata={"static": True})
     loss: str = dataclasses.field(metadata={"static": True})
     unit: Scalar | None = None
+    padding: Scalar | None = None
 
     def __call__(self, x: Vector) -> tuple[Scalar, list[jax.Array]]:
         outputs = self.outputs(x)
@@ -56,6 +58,11 @@ class Cost:
             for block in outputs[: self.count]
         )
         return blocks if self.unit is None else vectors.scale(1 / self.unit, blocks)
+
+    def real_rows(self, residuals: Vector) -> Scalar | int:
+        """The number of the user's residuals, with a complex one counted twice."""
+        zeros = 0 if self.padding is None else self.padding
+        return sum((block.size - zeros) * (1 + jnp.iscomplexobj(block)) for block in residuals)
 
     def of_residuals(self, residuals: Vector) -> Scalar:
         """The cost of these residuals."""

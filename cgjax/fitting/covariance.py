@@ -10,7 +10,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.fitting.cost import cost_of, in_unit
-from cgjax.fitting.jacobian import Linearised, lengths
+from cgjax.fitting.jacobian import ByColumns, Linearised, lengths
 from cgjax.linalg import orthogonal
 from cgjax.linalg.sampling import random_vector
 from cgjax.xla import one_kernel
@@ -32,12 +32,14 @@ def covariance(problem: Problem, x: Vector, outputs: PyTree, spread: Scalar | No
     """
     unit = cost_of(problem).unit_for(problem.space, jax.lax.stop_gradient(outputs))
     problem = in_unit(dataclasses.replace(problem, callback=None), jax.lax.stop_gradient(unit))
+    if problem.settings.stepped:
+        return _covariance(problem, x, spread)
     return one_kernel.differentiable_call(lambda data: _covariance(*data), (problem, x, spread))
 
 
 def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array:
     space, cost = problem.space, cost_of(problem)
-    linear = Linearised.at(problem, x, space.eps)
+    linear = ByColumns.at(problem, x, space.eps)
     columns = linear.columns()
     is_free = jnp.ones(len(columns), bool)
     if problem.box is not None:
@@ -51,7 +53,7 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
     assert cost.unit is not None
     deviation = 1 / cost.unit
     if spread is not None:
-        freedom = (columns.shape[1] - free).astype(space.dtype)
+        freedom = (cost.real_rows(linear.residuals) - free).astype(space.dtype)
         # What a further step could remove is due to the rounding of x, and is not scatter.
         residual = flat.flatten(space, linear.weighted_residuals())
         roundings = jnp.where(is_free, space.eps * sizes * flat.flatten(space, x), 0)

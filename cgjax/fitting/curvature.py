@@ -13,8 +13,10 @@ from jax.numpy.linalg import norm
 
 from cgjax.core import flat, manual_axes
 from cgjax.core.problem import Problem
+from cgjax.core.requests import request
 from cgjax.core.vectors import Scalar, Vector
-from cgjax.fitting.jacobian import Linearised
+from cgjax.fitting import derivatives
+from cgjax.fitting.cost import cost_of
 from cgjax.fitting.local import System
 from cgjax.fitting.probes import CLEAR_RISE
 from cgjax.fitting.site import Site
@@ -118,4 +120,4 @@ def _gradient(problem: Problem, x: Vector) -> Vector:
     """The gradient of the cost, even where JAX would multiply zero by an infinite slope."""
     if problem.objective.forward:
         return problem.objective.evaluate(x).g
-    return Linearised.at(problem, x, 1.0).with_finite_factors().gradient()
+    return request(derivatives.gradient, cost_of(problem), x)

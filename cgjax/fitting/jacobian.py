@@ -2,69 +2,38 @@
 
 A residual can be finite and smooth in the unknowns, and yet JAX gives NaN for its derivative. The
 chain rule then multiplies zero by infinity, as for (t/τ)^β at t = 0, or for 1/(1 + eᶻ) once eᶻ
-overflows. `columns` and `with_finite_factors` mend that, for a matrix and for products.
+overflows. `ByColumns.columns` mends that for a matrix, and `derivatives.py` for products.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import flat, vectors
-from cgjax.core.objective import conjugate
 from cgjax.core.problem import Problem
-from cgjax.core.vectors import Scalar, Vector, blockwise
+from cgjax.core.requests import request, request_operators
+from cgjax.core.vectors import Operator, Scalar, Vector, blockwise
+from cgjax.fitting import derivatives
 from cgjax.fitting.cost import cost_of
-from cgjax.implicit import modes
 from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
 from cgjax.xla.one_kernel.branches import if_needed
 
-# Without forward mode, the rows of J are found this many at a time.
-ROWS_AT_ONCE = 32
-
 
 @dataclasses.dataclass(frozen=True)
 class Linearised:
-    """The residuals and their Jacobian J at x.
+    """The residuals at x, and the weights of their rows.
 
     Attributes:
         residuals: r(x), without weights.
-        product: s ↦ J·s, without weights.
         weights: The factors for the rows of J and of r, or None if there are none.
     """
 
     problem: Problem
     x: Vector
     residuals: Vector
-    product: Callable[[Vector], Vector]
     weights: tuple[Vector, Vector] | None
-
-    @classmethod
-    def at(cls, problem: Problem, x: Vector, least_curvature: float) -> "Linearised":
-        """The residuals of a fit near x. `Cost.weights` explains `least_curvature`."""
-        cost = cost_of(problem)
-        residuals, product = jax.linearize(cost.residuals, x)
-        return cls(problem, x, residuals, product, cost.weights(residuals, least_curvature))
-
-    def with_finite_factors(self) -> "Linearised":
-        """The same, with products in which zero times an infinite slope is zero.
-
-        The factors of the chain rule are the leaves of `product`. An infinite one becomes huge, so
-        that a slope which is truly infinite stays steep. A NaN, which comes from a discarded branch
-        or from an overflow, becomes zero.
-        """
-        data = set(map(id, jax.tree.leaves(self.problem)))
-
-        def finite(factor: Any) -> Any:
-            if id(factor) in data or not jnp.issubdtype(factor.dtype, jnp.floating):
-                return factor
-            huge = float(jnp.finfo(factor.dtype).max) ** 0.5
-            return jnp.nan_to_num(factor, posinf=huge, neginf=-huge)
-
-        return dataclasses.replace(self, product=jax.tree.map(finite, self.product))
 
     def weighted_residuals(self) -> Vector:
         """The r of the model ½‖r + Js‖²."""
@@ -74,64 +43,77 @@ class Linearised:
         """A change of the residuals, weighted as the rows of J are."""
         return change if self.weights is None else weigh(self.weights[0], change)
 
-    def multiply(self, step: Vector) -> Vector:
-        """J·step."""
-        product = self.product
-        if modes.is_reverse_only(product, self.x):
-            backward = modes.transpose(product, self.x)
-            forward = modes.transpose_if_possible(backward, self.residuals, self.x)
-            if forward is None:
-                raise TypeError(
-                    "A jax.custom_vjp in fun has a backward rule that JAX cannot transpose, and a "
-                    "matrix-free fit needs forward mode. Give the function a jax.custom_jvp rule, "
-                    "or pass the cost to cgjax.minimize."
-                )
-            product = forward
-        # A huge factor can overflow before it meets the zero that follows it.
-        return self.weighted(blockwise(_finite_or_zero, product(step)))
-
-    def multiply_adjoint(self, change: Vector) -> Vector:
-        """Jᵀ·change, with complex numbers as pairs of real ones."""
-        return conjugate(modes.transpose(self.product, self.x)(conjugate(self.weighted(change))))
-
-    def gradient(self) -> Vector:
-        """Jᵀr, which is the gradient of the cost."""
-        return self.multiply_adjoint(self.weighted_residuals())
-
-    def columns(self) -> jax.Array:
-        """The columns of J as a real matrix, stacked along the first axis.
-
-        Entries that JAX does not find to be finite come from differences instead.
-        """
-        columns, space = self.columns_by_jax(), self.problem.space
-        is_finite = jnp.isfinite(columns)
-        is_defined = jnp.isfinite(jnp.sum(flat.flatten(space, self.residuals)))
-        wanted = is_defined & ~jnp.isfinite(jnp.sum(columns))
-        known = jax.lax.stop_gradient(jnp.where(is_finite, columns, 0))
-        return jnp.where(is_finite, columns, self._differences(known, wanted))
-
     def change_to(self, residuals: Vector) -> jax.Array:
         """The weighted change from r(x) to these residuals, as a real array."""
         change = self.weighted(vectors.subtract(residuals, self.residuals))
         return flat.flatten(self.problem.space, change)
 
-    def columns_by_jax(self) -> jax.Array:
-        """`columns`, which may not be finite."""
-        space, x, residuals = self.problem.space, self.x, self.residuals
-        if not modes.is_reverse_only(self.product, x):
-            entries = flat.flatten(space, x)
-            # A slope in a huge unknown may underflow, where the effect of doubling it does not.
-            sizes = flat.power_of_two(jnp.maximum(abs(jax.lax.stop_gradient(entries)), 1))
-            units = sizes[None] * jnp.eye(len(entries), dtype=space.dtype)
-            column = lambda unit: self.weighted(self.product(flat.unflatten(unit, x)))  # noqa: E731
-            return jax.vmap(lambda unit: flat.flatten(space, column(unit)))(units) / sizes[:, None]
-        numbers = jnp.arange(len(flat.flatten(space, residuals)))
 
-        def row(number: jax.Array) -> jax.Array:
-            unit = flat.unflatten((numbers == number).astype(space.dtype), residuals)
-            return flat.flatten(space, self.multiply_adjoint(unit))
+@dataclasses.dataclass(frozen=True)
+class ByProducts(Linearised):
+    """The residuals with products with their Jacobian J.
 
-        return jax.lax.map(row, numbers, batch_size=ROWS_AT_ONCE).T
+    Attributes:
+        product: s ↦ J·s, without weights.
+        adjoint: c ↦ Jᵀ·c, without weights, and with complex numbers as pairs of real ones.
+    """
+
+    product: Operator
+    adjoint: Operator
+
+    @classmethod
+    def at(cls, problem: Problem, x: Vector, least_curvature: float) -> "ByProducts":
+        """The residuals of a fit near x. `Cost.weights` explains `least_curvature`."""
+        cost = cost_of(problem)
+        residuals, (product, adjoint) = request_operators(derivatives.products, x, cost)
+        weights = cost.weights(residuals, least_curvature)
+        return cls(problem, x, residuals, weights, product, adjoint)
+
+    def multiply(self, step: Vector) -> Vector:
+        """J·step."""
+        # A huge factor can overflow before it meets the zero that follows it.
+        return self.weighted(blockwise(_finite_or_zero, self.product(step)))
+
+    def multiply_adjoint(self, change: Vector) -> Vector:
+        """Jᵀ·change."""
+        return self.adjoint(self.weighted(change))
+
+    def gradient(self) -> Vector:
+        """Jᵀr, which is the gradient of the cost."""
+        return self.multiply_adjoint(self.weighted_residuals())
+
+
+@dataclasses.dataclass(frozen=True)
+class ByColumns(Linearised):
+    """The residuals with their Jacobian J as a real matrix, whose columns are stacked.
+
+    Attributes:
+        columns_by_jax: The weighted columns, which may not be finite.
+    """
+
+    columns_by_jax: jax.Array
+
+    @classmethod
+    def at(cls, problem: Problem, x: Vector, least_curvature: float) -> "ByColumns":
+        """The residuals of a fit near x. `Cost.weights` explains `least_curvature`."""
+        cost, space = cost_of(problem), problem.space
+        residuals, columns = request(derivatives.columns, cost, space, x)
+        weights = cost.weights(residuals, least_curvature)
+        if weights is not None:
+            ones = blockwise(
+                lambda r: jnp.full_like(r, 1 + 1j if jnp.iscomplexobj(r) else 1), residuals
+            )
+            columns *= flat.flatten(space, weigh(weights[0], ones))[None]
+        return cls(problem, x, residuals, weights, columns)
+
+    def columns(self) -> jax.Array:
+        """The columns, with differences in place of the entries that JAX does not find finite."""
+        columns, space = self.columns_by_jax, self.problem.space
+        is_finite = jnp.isfinite(columns)
+        is_defined = jnp.isfinite(jnp.sum(flat.flatten(space, self.residuals)))
+        wanted = is_defined & ~jnp.isfinite(jnp.sum(columns))
+        known = jax.lax.stop_gradient(jnp.where(is_finite, columns, 0))
+        return jnp.where(is_finite, columns, self._differences(known, wanted))
 
     def _differences(self, known: jax.Array, wanted: Scalar) -> jax.Array:
         """The columns by one-sided differences, if `wanted`. `known` holds their finite entries.

@@ -16,7 +16,7 @@ from jax.numpy.linalg import norm
 from cgjax.core import flat, manual_axes
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
-from cgjax.fitting.jacobian import Linearised
+from cgjax.fitting.jacobian import ByProducts, Linearised
 from cgjax.linalg import orthogonal
 
 # A column of J counts as dependent on the others if they leave this many roundings of it.
@@ -103,7 +103,7 @@ class DenseLocal:
 class MatrixFreeLocal:
     """J by its products, with estimated `lengths`. It has the methods of `DenseLocal`."""
 
-    linear: Linearised
+    linear: ByProducts
     lengths: jax.Array
     # Each further row takes as much memory as x.
     most_rows = 2

@@ -19,7 +19,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Operator, Scalar, Vector, blockwise, choose, magnitudes
 from cgjax.fitting import amplitudes
 from cgjax.fitting.cost import cost_of
-from cgjax.fitting.jacobian import Linearised, lengths
+from cgjax.fitting.jacobian import ByColumns, ByProducts, lengths
 from cgjax.fitting.local import DEPENDENT, DenseLocal, MatrixFreeLocal
 from cgjax.fitting.site import ROUNDINGS
 from cgjax.geometry.protocol import Geometry
@@ -83,12 +83,12 @@ class DenseGaussNewton:
 
     def local(self, problem: Problem, x: Vector) -> DenseLocal:
         """J at x, for the certificate."""
-        linear = Linearised.at(problem, x, LEAST_CURVATURE)
+        linear = ByColumns.at(problem, x, LEAST_CURVATURE)
         columns = linear.columns()
         return DenseLocal(linear, lengths(columns), columns)
 
     def sample(self, problem: Problem, x: Vector) -> Any:
-        return Linearised.at(problem, x, LEAST_CURVATURE).columns()
+        return ByColumns.at(problem, x, LEAST_CURVATURE).columns()
 
     def plan(
         self,
@@ -204,8 +204,8 @@ def _masked(mask: Vector, v: Vector) -> Vector:
     return flat.from_real_parts([keep * part for keep, part in parts], v)
 
 
-def _for_products(problem: Problem, x: Vector) -> Linearised:
-    return Linearised.at(problem, x, LEAST_CURVATURE).with_finite_factors()
+def _for_products(problem: Problem, x: Vector) -> ByProducts:
+    return ByProducts.at(problem, x, LEAST_CURVATURE)
 
 
 def _radius(request: Request, scaled_size: Scalar, misfit: Scalar) -> Scalar:
@@ -235,7 +235,7 @@ def _path(
     )
 
 
-def _sampled_lengths(space: Space, linear: Linearised) -> Vector:
+def _sampled_lengths(space: Space, linear: ByProducts) -> Vector:
     """About the length of each column of J. It is the typical size of that entry of Jᵀ·random."""
 
     def add_sample(seed: Scalar, mean: Vector) -> Vector:

@@ -13,12 +13,13 @@ from jax.numpy.linalg import norm
 
 from cgjax.core import flat, manual_axes
 from cgjax.core.branching import update_if
+from cgjax.core.requests import request
 from cgjax.core.vectors import Scalar
 from cgjax.fitting.cost import cost_of
-from cgjax.fitting.jacobian import Linearised, lengths
+from cgjax.fitting.derivatives import slope_overflows
+from cgjax.fitting.jacobian import ByColumns, lengths
 from cgjax.fitting.local import DEPENDENT, RESOLVED, DenseLocal, System
 from cgjax.fitting.site import Site
-from cgjax.implicit import modes
 from cgjax.linalg import orthogonal
 
 # What a matrix-free solve has not resolved counts as null if it leaves at most this many roundings.
@@ -74,7 +75,7 @@ def null_direction(
     else:
         exists = wanted & (system.rank < jnp.sum(system.units > 0, dtype=jnp.int32))
     explained = flat.multiply(left / norm(left), unexplained) ** 2
-    freedom = len(site.residual) - len(site.x)
+    freedom = space.scalar(site.rows - len(site.x))
     explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)
     is_real = (roundings > ROUNDINGS_LEFT) | (explains & (freedom > 0))
     return NullDirection(jnp.where(exists, z, 0), exists, is_real, products)
@@ -105,16 +106,14 @@ def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scala
     unused, or that the data multiply by zero, never gets so far. The test is void if a bound holds
     another unknown at zero, as that may be the peak's amplitude.
     """
-    linear, problem = site.local.linear, site.problem
-    if modes.is_reverse_only(linear.product, linear.x):
-        return (site.local.lengths == 0).all()
+    problem = site.problem
     huge = float(jnp.finfo(problem.space.dtype).max) ** 0.9
 
     def overflows(_: Scalar) -> Scalar:
         point, _ = site.inside(jnp.where(dead, huge, site.x))
         step = flat.unflatten(jnp.where(dead, huge, jnp.zeros_like(site.x)), point)
-        change = jax.jvp(cost_of(problem).residuals, (point,), (step,))[1]
-        return jnp.isnan(jnp.sum(flat.flatten(problem.space, change)))
+        is_known, is_nan = request(slope_overflows, cost_of(problem), problem.space, point, step)
+        return jnp.where(is_known, is_nan, (site.local.lengths == 0).all())
 
     return update_if(wanted & ~(held & (site.x == 0)).any(), overflows, jnp.bool(False))
 
@@ -135,7 +134,7 @@ def rank_rises(site: Site, held: jax.Array, rank: Scalar, wanted: Scalar) -> tup
     def examine(carry: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
         count = carry[1]
         point, x = site.inside(jnp.where(held, site.x, points[count]))
-        columns = Linearised.at(problem, point, 1.0).columns_by_jax()
+        columns = ByColumns.at(problem, point, 1.0).columns_by_jax
         units = 1 / lengths(columns)
         counts = ~held & (units > 0) & jnp.isfinite(units)
         scaled = jnp.where(counts[:, None], columns * units[:, None], 0)

@@ -87,13 +87,18 @@ class Site(NamedTuple):
     def problem(self) -> Problem:
         return self.local.linear.problem
 
+    @property
+    def rows(self) -> Scalar | int:
+        """The number of residuals."""
+        return cost_of(self.problem).real_rows(self.local.linear.residuals)
+
     def noise(self, x: jax.Array | None = None) -> Scalar:
         """The error of the cost at the site, or of a comparison with that at x."""
         here = self.least_noise + self.rounding_noise
         if x is None:
             return here
         error = norm(self.problem.space.eps * self.local.lengths * x)
-        typical = self.misfit / len(self.residual) ** 0.5
+        typical = self.misfit / jnp.sqrt(self.problem.space.scalar(self.rows))
         further = jnp.maximum(error - self.rounding, 0)
         return here + further * (ROUNDINGS * typical + 2 * (error + self.rounding))
 

@@ -40,6 +40,8 @@ class _Solution(NamedTuple):
 
 def attach(problem: Problem, outcome: Outcome) -> Outcome:
     """Make an outcome differentiable in the problem's data. The values pass through untouched."""
+    if problem.settings.stepped:  # Nothing differentiates a plain call.
+        return outcome
     if problem.constraints is not None:
         restated, at_solution = kkt.restate(problem, outcome)
         return kkt.read_back(restated, attach(restated, at_solution), outcome)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from cgjax.core import vectors
 from cgjax.core.branching import update_if
-from cgjax.core.objective import Evaluation, Iterate
+from cgjax.core.objective import Evaluation, Iterate, Objective
 from cgjax.core.problem import Problem
+from cgjax.core.requests import request_operators
 from cgjax.core.vectors import Operator, Scalar, Vector, choose, magnitudes
 from cgjax.geometry.protocol import Geometry
 from cgjax.implicit.jacobian import Jacobian
@@ -102,7 +103,11 @@ def _euclidean_hessian(problem: Problem, aux: Any, x: Vector) -> Operator:
     objective = problem.objective.warmed(aux) if aux else problem.objective
     if (hessp := objective.hessp) is not None:
         return lambda v: hessp(*objective.carry, x, v)
-    return Jacobian.at(objective, x, symmetric=True).multiply
+    return request_operators(_linearised_gradient, x, objective.without_operators())[1][0]
+
+
+def _linearised_gradient(x: Vector, objective: Objective) -> tuple[None, list[Operator]]:
+    return None, [Jacobian.at(objective, x, symmetric=True).multiply]
 
 
 def _hessian(problem: Problem, geometry: Geometry, at: Iterate) -> Operator:

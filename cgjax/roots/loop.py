@@ -7,7 +7,8 @@ is checked. The stages only propose points. `_keep` alone decides which point is
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,10 @@ from cgjax.core import manual_axes, observers, vectors
 from cgjax.core.branching import update_if
 from cgjax.core.driver import Driver, Progress
 from cgjax.core.problem import RootOutcome, RootProblem
+from cgjax.core.requests import request
 from cgjax.core.result import History
 from cgjax.core.status import Status
-from cgjax.core.vectors import Scalar, blockwise, choose
+from cgjax.core.vectors import Scalar, Vector, blockwise, choose
 from cgjax.implicit import derivatives
 from cgjax.roots import rounding, schedule, stages
 from cgjax.roots.protocol import Call, Point, Trial
@@ -130,11 +132,15 @@ def _evaluate(problem: RootProblem, trial: Trial) -> Call:
     if tangent is None:
         (residual, aux), image = evaluate(x), None
     else:
-        residual, image, aux = jax.jvp(lambda x: evaluate(x), (x,), (tangent,), has_aux=True)
+        residual, image, aux = request(_with_product, evaluate, x, tangent)
     # F may be finite at an x that is not, and such a point must never be the answer.
     is_finite = jnp.isfinite(problem.space.max_norm(x))
     norm = jnp.where(is_finite, problem.space.length(residual), jnp.nan)
     return Call(Point(x, residual, aux, norm), tangent, image)
+
+
+def _with_product(evaluate: Callable[[Vector], Any], x: Vector, tangent: Vector) -> Any:
+    return jax.jvp(lambda x: evaluate(x), (x,), (tangent,), has_aux=True)
 
 
 def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:

@@ -20,6 +20,7 @@ from cgjax.core.result import Result
 from cgjax.core.trees import is_array, split
 from cgjax.core.vectors import Scalar
 from cgjax.staging import args, float64
+from cgjax.staging.answers import InPython
 from cgjax.staging.args import Arguments
 from cgjax.staging.errors import explained
 from cgjax.staging.program import Derivatives, Usage, separate
@@ -61,6 +62,39 @@ def wants_result(callback: Any) -> bool:
         return False
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Shown:
+    """Shows an outcome to a function in Python, as a result or as the leaves of x alone."""
+
+    function: Callable[[Any], Scalar]
+    presenter: Presenter = dataclasses.field(metadata={"static": True})
+    is_whole: bool = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, outcome: Outcome | RootOutcome) -> Scalar:
+        result = self.presenter.arrays(outcome)
+        # The user may keep the arrays, and the solver may overwrite its own.
+        return self.function(jax.tree.map(jnp.copy, result if self.is_whole else result.x))
+
+
+def in_python(callback: Any, presenter: Presenter, rest: list[Any]) -> Callable[..., Scalar]:
+    """The callback of a stepped solve, as a function of an outcome, which says whether to stop."""
+    is_whole = wants_result(callback)
+
+    def ask(arrays: Any) -> np.bool_:
+        if isinstance(callback, OnHost):
+            arrays = jax.tree.map(lambda v: np.array(_key_data(v))[()], arrays)
+        try:
+            if is_whole:
+                return _truth(callback(intermediate_result=presenter.complete(arrays, rest)))
+            return _truth(callback(presenter.tree(arrays, rest)))
+        except StopIteration:
+            return np.True_
+
+    function = InPython(ask, jax.ShapeDtypeStruct((), bool))
+    return _Shown(function, presenter.of_arrays(), is_whole)
+
+
 def trace(
     callback: Any,
     presenter: Presenter,
@@ -89,7 +123,7 @@ def trace(
             "cgjax.on_host(callback), wrap that code in jax.debug.callback, or use history=True.",
             stacklevel=_depth_of_caller(),
         )
-    return traced
+    return traced.without_references()
 
 
 def _call(callback: Any, result: Result) -> Any:
@@ -104,7 +138,7 @@ def _one_value(answer: Any) -> Any:
 
 def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
     arrays, skeleton = split(result, is_array)
-    arrays = [jax.random.key_data(array) if _is_key(array) else array for array in arrays]
+    arrays = list(map(_key_data, arrays))
 
     def ask(*arrays: Any) -> np.bool_:
         result = skeleton.fill([array[()] for array in arrays])
@@ -112,7 +146,7 @@ def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
         if errors.caught or result.nit == 0:
             return np.bool_(bool(errors.caught))
         try:
-            return np.bool_(bool(_one_value(_call(callback, result))))
+            return _truth(_call(callback, result))
         except StopIteration:
             return np.True_
         except BaseException as error:
@@ -127,8 +161,14 @@ def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
     return float64.call_on_host(lambda *v: [ask(*v)], [answer], *jax.lax.stop_gradient(arrays))[0]
 
 
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+def _truth(answer: Any) -> np.bool_:
+    return np.bool_(bool(np.asarray(_one_value(answer))))
+
+
+def _key_data(array: Any) -> Any:
+    """The array, or its bits if it holds random keys, which NumPy cannot."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(array) if is_key else array
 
 
 def _acts_only_once(traced: Traced, computed: bool, shown: list[Any]) -> bool:

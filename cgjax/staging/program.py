@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, primitives
 
 from cgjax.core.checks import is_traced
 from cgjax.staging import cache, control_flow
-from cgjax.xla import matmuls
+from cgjax.xla import effort, matmuls
 
 RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 # The functions among the parameters of these primitives have no effect on any value.
@@ -74,6 +74,7 @@ class Program:
         has_rules: Whether there is a custom derivative rule anywhere in it.
         has_unknown_rules: Whether such a rule may be used, and the key does not describe it.
         changed: Whether any data or rule has been taken out.
+        work: About how many entries of arrays one call computes.
     """
 
     def __init__(self, closed: Any, usage: Usage, data: list[Any]) -> None:
@@ -81,6 +82,7 @@ class Program:
         jaxpr = getattr(closed, "jaxpr", closed)
         self.usage, self.opaque, self.changed = usage, False, False
         self.has_rules = self.has_unknown_rules = False
+        self.work = effort.entries_computed(jaxpr)
         self.data_slots: list[int] = []
         self._constants: dict[int, Any] = {}
         self._entries: list[Hashable] = []  # The entry at index i describes slot i.

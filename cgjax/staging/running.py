@@ -1,25 +1,34 @@
-"""Runs a function of a traced problem, and compiles it only if no equal problem has been seen."""
+"""Runs a function of a traced problem: stepped from Python in a plain call, or else under `jit`."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from cgjax.core.checks import is_traced
+from cgjax.core.observers import Bar
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import Problem, RootProblem
+from cgjax.core.requests import Remote, Types
+from cgjax.fitting.models import DenseGaussNewton
 from cgjax.minimization.algorithm import Algorithm
 from cgjax.staging import cache
+from cgjax.staging.answers import InPython, answer_to
 from cgjax.staging.callbacks import Errors
 from cgjax.staging.errors import differentiating
 from cgjax.staging.method_key import method_key
 from cgjax.staging.program import Derivatives, Usage, separate
 from cgjax.staging.traced import Lifted, Traced
-from cgjax.xla import matmuls
+from cgjax.stepped.placement import Placement
+from cgjax.stepped.routine import Routine
+from cgjax.xla import matmuls, one_kernel
 from cgjax.xla.folding import hidden_until_run_time
 
 P = TypeVar("P", Problem, RootProblem)
@@ -27,10 +36,16 @@ P = TypeVar("P", Problem, RootProblem)
 # A plain call is one that no transformation surrounds.
 PLAIN = Usage(Derivatives.FIRST, arrays=True, numbers=True, callbacks=True)
 
+# A piece of a typical solve runs about this often. Levenberg–Marquardt takes far fewer steps.
+RUNS, RUNS_IN_DENSE_FIT = 1024, 16
+
+# JAX keeps one trace of a solver for each shape and setting, and each has its routines.
+_routines: weakref.WeakKeyDictionary[Any, dict[Placement, Routine]] = weakref.WeakKeyDictionary()
+
 
 @dataclasses.dataclass(frozen=True)
 class Prepared(Generic[P]):
-    """A problem whose functions are each a `Traced`, with the means to run and present it."""
+    """A problem whose functions are `Traced` or `InPython`, with the means to run and present it."""
 
     problem: P
     algorithm: Algorithm | None  # It is None for the default root finder.
@@ -43,17 +58,24 @@ class Prepared(Generic[P]):
         """The problem's arrays other than the start, with all that its functions close over."""
         found = []
         for leaf in jax.tree.leaves(dataclasses.replace(self.problem, x0=())):
-            is_function = isinstance(leaf, Traced)
-            found += separate(leaf.jaxpr, self._usage(leaf, PLAIN))[1] if is_function else [leaf]
+            if isinstance(leaf, Traced):
+                found += separate(leaf.jaxpr, self._usage(leaf, PLAIN))[1]
+            elif not isinstance(leaf, InPython):
+                found.append(leaf)
         return found
 
     def is_plain(self, *inputs: Any) -> bool:
-        """Whether no transformation surrounds a call with these inputs."""
+        """Whether no transformation affects a call with these inputs."""
         return not (is_staging() or self._tracers(inputs))
 
     def frozen(self) -> "Prepared[P]":
         """The same, safe from later changes to the user's NumPy arrays."""
-        return dataclasses.replace(self, problem=self._map(Traced.frozen))
+        return dataclasses.replace(self, problem=_map_traced(Traced.frozen, self.problem))
+
+    def types(self, function: Callable[..., Any]) -> Any:
+        """The shapes and dtypes of what `run` returns for a function without further inputs."""
+        problem = _with_remotes(self.problem)[0]
+        return jax.eval_shape(lambda: function(problem, self.algorithm))
 
     def run(
         self,
@@ -62,9 +84,10 @@ class Prepared(Generic[P]):
         *inputs: Any,
         call: Callable[..., Any] = operator.call,
     ) -> Any:
-        """`function(*static, problem, algorithm, *inputs)` under `jit`.
+        """`function(*static, problem, algorithm, *inputs)`.
 
-        `call` takes the jitted function and its arguments, and may pass it further inputs.
+        If the solve is not stepped, `call` takes the jitted function and its arguments, and may pass
+        it further inputs.
         """
         data, staged, tracers = self.data, is_staging(), self._tracers(inputs)
         plain = self.errors.awaited = not (staged or tracers)
@@ -75,19 +98,14 @@ class Prepared(Generic[P]):
             callbacks=plain,  # Only a plain call can wait until they have run.
         )
         with cache.registry() as register, differentiating(), matmuls.full_precision():
-            problem = self._map(lambda traced: traced.lifted(self._usage(traced, usage), register))
-            leaves, tree = jax.tree.flatten(_never_folded(problem) if staged else problem)
-
-            def on_leaves(leaves: list[Any], *inputs: Any) -> Any:
-                return function(*static, jax.tree.unflatten(tree, leaves), self.algorithm, *inputs)
-
-            nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Lifted))
-            programs = tuple(node.program for node in nodes if isinstance(node, Lifted))
-            method = method_key(self.algorithm, problem.space)
-            shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
-            key = function, static, tree, programs, method, shapes
-            known = method is not None and not any(program.opaque for program in programs)
-            with cache.jitted(key if known else None, on_leaves) as jitted:
+            problem = _map_traced(
+                lambda traced: traced.lifted(self._usage(traced, usage), register), self.problem
+            )
+            if problem.settings.stepped:
+                outputs = self._run_stepped(function, static, problem, inputs)
+            else:
+                problem = _never_folded(problem) if staged else problem
+                jitted, leaves = self._jitted(function, static, problem, inputs)
                 outputs = call(jitted, leaves, *inputs)
             # The device may read a NumPy array in place, and the caller may be about to change it.
             if plain and any(callable(v) or (isinstance(v, np.ndarray) and v.ndim) for v in data):
@@ -96,6 +114,46 @@ class Prepared(Generic[P]):
                 jax.effects_barrier()
         self.errors.raise_first()
         return outputs
+
+    def _jitted(
+        self, function: Callable[..., Any], static: Any, problem: P, inputs: Any
+    ) -> tuple[cache.Jitted, list[Any]]:
+        """The function under `jit`, which takes the problem's leaves first, and those leaves."""
+        leaves, tree = jax.tree.flatten(problem)
+
+        def on_leaves(leaves: list[Any], *inputs: Any) -> Any:
+            return function(*static, jax.tree.unflatten(tree, leaves), self.algorithm, *inputs)
+
+        programs = tuple(node.program for node in _nodes(problem) if isinstance(node, Lifted))
+        method = method_key(self.algorithm, problem.space)
+        shapes = tuple(map(np.shape, jax.tree.leaves(inputs)))
+        key = function, static, tree, programs, method, shapes
+        known = method is not None and not any(program.opaque for program in programs)
+        return cache.jitted(key if known else None, on_leaves), leaves
+
+    def _run_stepped(
+        self, function: Callable[..., Any], static: Any, problem: P, inputs: Any
+    ) -> Any:
+        bar = Bar("steps") if problem.settings.progress else None
+        problem, functions = _with_remotes(problem)
+        jitted, leaves = self._jitted(function, static, problem, inputs)
+        arrays = jax.tree.leaves((leaves, inputs))
+        vectors = 0 if self.algorithm is None else self.algorithm.stored_vectors(problem.space.size)
+        with one_kernel.for_pieces(arrays, vectors * problem.space.size):
+            traced = jitted.trace(leaves, *inputs)
+
+        placement = Placement.of([*arrays, *self.data])
+        routines = _routines.setdefault(traced.jaxpr, {})
+        is_dense = isinstance(getattr(self.algorithm, "model", None), DenseGaussNewton)
+        runs = RUNS_IN_DENSE_FIT if is_dense else RUNS
+        if placement not in routines:
+            routines[placement] = Routine(traced.jaxpr, placement, runs)
+        # The user's NumPy arrays go to the device once, and not at each request.
+        functions = jax.tree.map(lambda v: v if callable(v) else jax.device_put(v), functions)
+        answers, report = functools.partial(answer_to, functions, runs), bar and bar.show_on_host
+        with contextlib.nullcontext() if bar is None else contextlib.closing(bar):
+            results = routines[placement].run(arrays, answers, report)
+        return traced.out_tree.unflatten(results)
 
     def _tracers(self, inputs: Any) -> list[Any]:
         return list(filter(is_traced, jax.tree.leaves((self.data, inputs, self.problem.x0))))
@@ -110,8 +168,36 @@ class Prepared(Generic[P]):
             return usage
         return usage._replace(derivatives=Derivatives.NONE)
 
-    def _map(self, change: Callable[[Traced], Any]) -> P:
-        return jax.tree.map(lambda v: change(v) if isinstance(v, Traced) else v, self.problem)
+
+def _map_traced(change: Callable[[Traced], Any], problem: P) -> P:
+    return jax.tree.map(lambda v: change(v) if isinstance(v, Traced) else v, problem)
+
+
+def _is_lifted(node: Any) -> bool:
+    return isinstance(node, Lifted)
+
+
+def _nodes(problem: P) -> list[Any]:
+    return jax.tree.leaves(problem, is_leaf=_is_lifted)
+
+
+def _with_remotes(problem: P) -> tuple[P, list[Any]]:
+    """The problem with nothing of the user's but their manifolds, and their other functions."""
+    functions: list[Any] = []
+
+    def remote(node: Any) -> Any:
+        if not callable(node):
+            return node
+        functions.append(node)
+        output = node.output if isinstance(node, Lifted) else Types.of(node.output)
+        return Remote(output, len(functions) - 1, in_python=isinstance(node, InPython))
+
+    # The progress bar is left to the driver, so that it compiles nothing.
+    kept: dict[str, Any] = {"settings": dataclasses.replace(problem.settings, progress=False)}
+    if isinstance(problem, Problem):
+        kept["manifolds"] = problem.manifolds
+        problem = dataclasses.replace(problem, manifolds=None)
+    return dataclasses.replace(jax.tree.map(remote, problem, is_leaf=_is_lifted), **kept), functions
 
 
 def _never_folded(problem: P) -> P:
@@ -120,9 +206,16 @@ def _never_folded(problem: P) -> P:
     return dataclasses.replace(problem, limits=problem.limits._replace(maxiter=maxiter))
 
 
+def is_outermost() -> bool:
+    """Whether no `jit`, `vmap`, `grad` or other transformation surrounds the caller."""
+    present = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present == get_opaque_trace_state()
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, rather than run."""
-    return is_traced(_constant())
+    return not is_outermost() and is_traced(_constant())
 
 
 @jax.jit

@@ -31,7 +31,7 @@ def in_pieces(
     """
     # JAX's settings belong to a thread, so all that depends on them is done in the caller's.
     arguments = jax.device_put(arguments)
-    compiled = jitted.lower(*arguments, np.int32(0)).compile()
+    compiled = jitted.trace(*arguments, np.int32(0)).lower().compile()
     length = jax.tree.leaves(compiled.out_info)[0].shape[0]
 
     @checking.suspended

@@ -6,16 +6,20 @@ reaches the compiler as arguments, and implicit differentiation sees it just as 
 
 import collections
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from cgjax.core.checks import refuse_derivatives
+from cgjax.core.requests import Types
 from cgjax.staging import float64
 from cgjax.staging.program import Derivatives, Program, Usage, separate
 from cgjax.xla import matmuls
+from cgjax.xla.kernels.rounds import variables
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,10 +45,18 @@ class Traced:
         results = jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
+    def reads_input(self) -> bool:
+        """Whether the first result may depend on any argument."""
+        jaxpr = self.jaxpr.jaxpr
+        dependent = set(jaxpr.invars)
+        for equation in jaxpr.eqns:
+            if not dependent.isdisjoint(variables(equation.invars)):
+                dependent.update(equation.outvars)
+        return not dependent.isdisjoint(variables(jaxpr.outvars[:1]))
+
     def frozen(self) -> "Traced":
         """The same, with copies of the NumPy arrays, which could be changed in place."""
-        consts = [v.copy() if isinstance(v, np.ndarray) else v for v in self.jaxpr.consts]
-        return Traced(self.jaxpr.replace(consts=consts), self.output)
+        return Traced(_with_copies(self.jaxpr), self.output)
 
     def without_references(self) -> "Traced":
         """The same, with the present values of the `jax.Ref`s, if it does not write to any."""
@@ -72,7 +84,7 @@ class Traced:
             places.append((group, len(members)))
             members.append(value)
         packed = {group: np.array(members) for group, members in numbers.items()}
-        return Lifted(arrays, packed, tuple(places), program, jax.tree.structure(self.output))
+        return Lifted(arrays, packed, tuple(places), program, Types.of(self.output))
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +96,7 @@ class Lifted:
     numbers: dict[str, Any]
     places: tuple[tuple[str | None, int], ...] = dataclasses.field(metadata={"static": True})
     program: Program = dataclasses.field(metadata={"static": True})
-    output: Any = dataclasses.field(metadata={"static": True})
+    output: Types = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
         data = (
@@ -96,4 +108,33 @@ class Lifted:
         operands = [*data, *jax.tree.leaves(arguments)]
         if self.program.has_rules and self.program.usage.derivatives is Derivatives.NONE:
             operands = refuse_derivatives(operands, "cgjax left out a rule that it needs: a bug.")
-        return self.output.unflatten(self.program(*operands))
+        return self.output.treedef.unflatten(self.program(*operands))
+
+
+def _with_copies(value: Any) -> Any:
+    """A jaxpr or an equation's parameter, with copies of the NumPy arrays at any depth within it.
+
+    A part without any stays the same object, so that the caches still know it.
+    """
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, ClosedJaxpr):
+        jaxpr, consts = _equations_with_copies(value.jaxpr), _with_copies(tuple(value.consts))
+        is_same = jaxpr is value.jaxpr and all(map(operator.is_, consts, value.consts))
+        return value if is_same else ClosedJaxpr(jaxpr, list(consts))
+    if isinstance(value, Jaxpr):
+        return _equations_with_copies(value)
+    if type(value) is tuple:
+        members = tuple(map(_with_copies, value))
+        return value if all(map(operator.is_, members, value)) else members
+    return value
+
+
+def _equations_with_copies(jaxpr: Any) -> Any:
+    def copied(equation: Any) -> Any:
+        params = {name: _with_copies(value) for name, value in equation.params.items()}
+        is_same = all(map(operator.is_, params.values(), equation.params.values()))
+        return equation if is_same else equation.replace(params=params)
+
+    equations = list(map(copied, jaxpr.eqns))
+    return jaxpr if all(map(operator.is_, equations, jaxpr.eqns)) else jaxpr.replace(eqns=equations)

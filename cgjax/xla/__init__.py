@@ -10,6 +10,7 @@ it off. Read only the one that you need:
     "in-place updates"  in_place.py    updates a large state conditionally without copying it
     "no folding"        folding.py     keeps a solve of constants from compiling very slowly
     "shared code"       sharing.py     compiles a piece that is used many times only once
+    "little effort"     effort.py      compiles the small pieces of a plain call without optimising
 
 `matmuls.py` is the exception: it keeps XLA from rounding the inputs of products on a GPU or TPU.
 

@@ -16,6 +16,7 @@ WORKAROUNDS = (
     "in-place updates",
     "no folding",
     "shared code",
+    "little effort",
 )
 
 _off: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("off", default=frozenset())

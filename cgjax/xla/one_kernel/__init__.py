@@ -17,12 +17,14 @@ replaces operations that it cannot hold, and `primitive.py` makes the call. `bra
 solver skip work inside the kernel, where a branch costs next to nothing.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr
 
 from cgjax.xla import matmuls, switches
 from cgjax.xla.one_kernel import branches, limits, primitive, rewriting
@@ -48,7 +50,7 @@ def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: An
     is examined first, so that a whole solve is seldom traced in vain.
     """
     leaves, treedef = jax.tree.flatten(data)
-    if not (switches.is_on("one kernel") and limits.may_suit(leaves)):
+    if not (switches.is_on("one kernel") and limits.may_suit(map(jax.typeof, leaves))):
         return None
     for part in (sample, function):
         # JAX keeps the trace of a function that it has seen, so it is shown a new one.
@@ -70,6 +72,24 @@ def trace(function: Callable[[Any], Any], sample: Callable[[Any], Any], data: An
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return Kernel(call, suits_batch)
+
+
+def holds(jaxpr: Jaxpr) -> bool:
+    """Whether one kernel can hold the program, once it has been `rewritten`."""
+    types = [atom.aval for atom in (*jaxpr.invars, *jaxpr.outvars)]
+    is_wanted = switches.is_on("one kernel") and limits.may_suit(types) and not jaxpr.effects
+    return is_wanted and limits.largest_operation(jaxpr) <= limits.LARGEST_ALONE
+
+
+def for_pieces(arrays: list[Any], stored: int) -> contextlib.AbstractContextManager[None]:
+    """The context in which to trace a stepped solve of these arrays, which stores so many numbers.
+
+    Such a solve is never batched, and each of its pieces can be a kernel if all are small.
+    """
+    is_small = stored <= limits.LARGEST_ALONE and limits.may_suit(map(jax.typeof, arrays))
+    if is_small and switches.is_on("one kernel"):
+        return branches.inside_kernel()
+    return switches.locally_without("shared lanes")
 
 
 def differentiable_call(function: Callable[[Any], Any], data: Any) -> Any:

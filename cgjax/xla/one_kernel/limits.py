@@ -1,7 +1,7 @@
 """Which programs suit one kernel: those made of small operations that XLA can compile into it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -50,7 +50,7 @@ def compiles_for_one_cpu() -> bool:
     )
 
 
-def may_suit(arguments: Sequence[Any]) -> bool:
+def may_suit(types: Iterable[Any]) -> bool:
     """A test that needs no trace: the arrays are small, and are sure to be on one CPU device."""
 
     def is_small(kind: Any) -> bool:
@@ -59,7 +59,7 @@ def may_suit(arguments: Sequence[Any]) -> bool:
             isinstance(kind.size, int) and kind.size <= LARGEST_ALONE and kind.sharding.mesh.empty
         )
 
-    return compiles_for_one_cpu() and all(map(is_small, map(jax.typeof, arguments)))
+    return compiles_for_one_cpu() and all(map(is_small, types))
 
 
 def largest_operation(jaxpr: Jaxpr) -> float:

@@ -38,6 +38,11 @@ def _as_kernel(*operands: Any, jaxpr: ClosedJaxpr, batches: Batches, **_: Any) -
     function = jaxpr_as_fun(jaxpr)
     for batched in batches:
         function = functools.partial(_in_turn, function, batched)
+    return as_kernel(function, operands)
+
+
+def as_kernel(function: Function, operands: Sequence[Any]) -> Any:
+    """`function(*operands)` as one kernel, for a program that is sure to run on a CPU."""
 
     # XLA aborts the process if a kernel has a parameter that nothing in it reads, which its own
     # simplifications can bring about. So the kernel also returns an entry of each operand. The
