@@ -146,7 +146,7 @@ def _solve_on_cores(
     # The user's host callbacks may not be safe to call from two threads. A large problem needs no
     # threads of ours, as XLA divides each of its operations among the cores.
     is_large = problem.space.size > pool.CPU_ENTRIES
-    workers = 1 if is_large or any(map(callable, prepared.data)) else threads.available_cores()
+    workers = 1 if is_large or prepared.calls_host else threads.available_cores()
     report = (lambda _: None) if bar is None else bar.add_on_host
     call = functools.partial(threads.in_pieces, count, workers, report)
     outcomes = prepared.run(_solve_piece, (presenter.layout, lanes, workers), leaves, call=call)

@@ -14,12 +14,13 @@ from cgjax.core.objective import Evaluation, conjugate
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.staging.answers import InPython
 from cgjax.staging.args import Arguments
+from cgjax.staging.errors import explained
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _OnLeaves:
-    """A function of vectors, from one of their leaves that returns (value, leaves), or None for one."""
+    """Calls a function on the leaves of vectors. It returns a value and leaves, or None for one."""
 
     function: Callable[..., Any]
     layout: Layout = dataclasses.field(metadata={"static": True})
@@ -45,23 +46,23 @@ class NumPyFunctions:
         """`Objective.value`."""
 
         def call(x: PyTree) -> tuple[Any, None]:
-            return self._scalar(self._call(fun, x)), None
+            return self._scalar(self._call("fun", fun, x)), None
 
         return Partial(_as_value, self._on_leaves(call, has_value=True, has_vector=False))
 
     def joint(self, fun: Any, jac: Any) -> Callable[..., Evaluation]:
-        """`Objective.joint`. As in SciPy, `fun` comes first, so `jac` may use what it has stored."""
+        """`Objective.joint`. `fun` comes first, as in SciPy, so `jac` may use what it stored."""
 
         def call(x: PyTree) -> tuple[Any, list[Any]]:
             if jac is True:
-                returned = self._call(fun, x)
+                returned = self._call("fun", fun, x)
                 if not isinstance(returned, (tuple, list)) or len(returned) != 2:
                     raise TypeError(
                         f"With jac=True, fun must return (value, gradient), got {returned!r}."
                     )
                 return self._scalar(returned[0]), self._vector("fun", returned[1])
-            value = None if fun is None else self._scalar(self._call(fun, x))
-            return value, self._vector("jac", self._call(jac, x))
+            value = None if fun is None else self._scalar(self._call("fun", fun, x))
+            return value, self._vector("jac", self._call("jac", jac, x))
 
         return Partial(_as_joint, self._on_leaves(call, has_value=fun is not None, has_vector=True))
 
@@ -69,7 +70,7 @@ class NumPyFunctions:
         """`Objective.hessp` or `Objective.precondition`, by the name of its argument."""
 
         def call(x: PyTree, v: PyTree) -> tuple[None, list[Any]]:
-            return None, self._vector(name, self._call(function, x, v))
+            return None, self._vector(name, self._call(name, function, x, v))
 
         convert = _as_hessp if name == "hessp" else _as_preconditioner
         return Partial(convert, self._on_leaves(call, has_value=False, has_vector=True))
@@ -80,7 +81,7 @@ class NumPyFunctions:
         output = value, leaves if has_vector else None
         return _OnLeaves(InPython(call, output), self.layout.of_list())
 
-    def _call(self, function: Any, *vectors: list[Any]) -> Any:
+    def _call(self, name: str, function: Any, *vectors: list[Any]) -> Any:
         """Each call gets copies of its own, which it may change or keep."""
 
         def tree(leaves: list[Any]) -> PyTree:
@@ -89,7 +90,8 @@ class NumPyFunctions:
                 [kept if new is None else np.array(new) for new, kept in pairs]
             )
 
-        return function(*map(tree, vectors), *self.given.args)
+        with explained(name, self.given.args):
+            return function(*map(tree, vectors), *self.given.args)
 
     def _scalar(self, returned: Any) -> np.ndarray:
         return _as_array("fun", returned, (), self.dtype)

@@ -73,7 +73,7 @@ def prepare_minimum(
     second_order = isinstance(algorithm, InRegion) and objective.hessp is None
     if second_order and functions.calls_python:
         raise TypeError(
-            "JAX cannot differentiate a gradient that runs in Python. For Newton-CG, pass hessp too."
+            "JAX cannot differentiate jac, which runs in Python. For Newton-CG, pass hessp too."
         )
     settings = dataclasses.replace(settings, second_order=second_order)
     x, limits = manual_axes.vary(x, space.separate_axes), options.limits(space)

@@ -6,6 +6,7 @@ given NumPy arrays, and is taken for JAX code only if it answers with JAX arrays
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,6 +45,8 @@ class SciPyFunctions:
     args: tuple[Any, ...]
     x0: np.ndarray
     inside: Callable[[Any], np.ndarray]
+    # What a function has given in Python at x0 serves for the solve's first call of it.
+    _first_answers: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def choose(self) -> Choice:
         """The functions, with those that must not be compiled marked as plain Python."""
@@ -51,12 +54,12 @@ class SciPyFunctions:
         names = [name for name, function in functions.items() if callable(function)]
         # A JAX `jac` of a `fun` in Python still runs in Python, as it may use what `fun` stored.
         if not all(map(self._may_compile, (name for name in names if name != "hessp"))):
-            functions |= {name: self._in_python(functions[name]) for name in names}
+            functions |= {name: self._in_python(name) for name in names}
             if not self.jac:
                 differences = {"fun": OnHost(self._with_differences), "jac": True}
                 return Choice(functions | differences, calls=1 + 2 * self.x0.size)
         elif "hessp" in names and not self._may_compile("hessp"):
-            functions["hessp"] = self._in_python(self.hessp)
+            functions["hessp"] = self._in_python("hessp")
         return Choice(functions)
 
     def _may_compile(self, name: str) -> bool:
@@ -66,6 +69,8 @@ class SciPyFunctions:
             return self._traced(name) is not None
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(answer)):
             return self._traced(name) is not None
+        if name != "hessp":
+            self._first_answers[name] = answer
         if name != "fun" or self.jac:
             return False
         # Plain arithmetic suits either library, and JAX then gives it an exact gradient.
@@ -106,8 +111,14 @@ class SciPyFunctions:
             raise NeedsFloat32(name, failure)
         return None
 
-    def _in_python(self, function: Any) -> OnHost:
-        return OnHost(lambda x, *more: function(self.inside(x), *more))
+    def _in_python(self, name: str) -> OnHost:
+        return OnHost(functools.partial(self._call, name))
+
+    def _call(self, name: str, x: np.ndarray, *more: Any) -> Any:
+        first = self._first_answers.pop(name, None)
+        if first is not None and np.array_equal(x, self.x0):
+            return first
+        return getattr(self, name)(self.inside(x), *more)
 
     def _with_differences(self, x: np.ndarray, *args: Any) -> tuple[Any, np.ndarray]:
         """f with its gradient by central differences, which become one-sided at a bound."""
@@ -115,7 +126,7 @@ class SciPyFunctions:
             raise TypeError("JAX cannot trace fun, so a complex x0 needs its gradient as jac.")
         sizes = np.maximum(abs(x), np.where(self.x0 == 0, 1, abs(self.x0)))
         spacings = np.finfo(x.dtype).eps ** (1 / 3) * sizes
-        value, g = self.fun(self.inside(x), *args), np.zeros_like(x)
+        value, g = self._call("fun", x, *args), np.zeros_like(x)
         for index, spacing in enumerate(spacings):
             step = np.where(np.arange(len(x)) == index, spacing, 0)
             ahead, behind = self.inside(x + step), self.inside(x - step)

@@ -21,7 +21,7 @@ class InPython:
     output: Any
 
     def __call__(self, *arguments: Any) -> Any:
-        with checking.resumed():
+        with checking.resumed(transfers=False):
             return self.function(*arguments)
 
 
@@ -55,7 +55,7 @@ def answer_to(functions: Sequence[Any], runs: int, question: Question) -> Answer
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Place:
-    """Stands for one of the user's arrays in a closure. A program that returned it would copy it."""
+    """Stands for one of the user's arrays in a closure, which a program would otherwise copy."""
 
     index: int
 

@@ -119,8 +119,8 @@ def trace(
     traced = args.trace(ask, Arguments((), rest), example)
     if answers and _acts_only_once(traced, answers[-1], shown):
         warnings.warn(
-            "callback is traced, so Python code in it runs once and not at each step. Pass "
-            "cgjax.on_host(callback), wrap that code in jax.debug.callback, or use history=True.",
+            "Under a transformation and in multistart, callback is traced, so Python code in it "
+            "runs once and not at each step. Pass cgjax.on_host(callback), or use history=True.",
             stacklevel=_depth_of_caller(),
         )
     return traced.without_references()

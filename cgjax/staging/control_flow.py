@@ -19,8 +19,8 @@ def recognise(equation: Any, bodies: list[Any]) -> Rerun | None:
     primitive, params, results = equation.primitive, equation.params, equation.outvars
     settings = jax.tree.leaves(list(params.values()))
     if primitive is primitives.jit_p:
-        is_placed = any(isinstance(value, jax.sharding.Sharding) for value in settings)
-        return None if is_placed else _jit
+        placed = {name: _shardings(params[name]) for name in ("in_shardings", "out_shardings")}
+        return functools.partial(_placed_jit, placed) if jax.tree.leaves(placed) else _jit
     if primitive is primitives.remat_p:
         options = {name: params[name] for name in ("policy", "prevent_cse")}
         # Any other flag marks the copy that a gradient recomputes, which must stay as it is.
@@ -56,6 +56,14 @@ def call(bodies: Any, *operands: Any) -> Any:
 
 def _jit(bodies: Any, *operands: Any) -> Any:
     return bodies[0].func.jitted(*bodies[0].args, *operands)
+
+
+def _shardings(given: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(value if isinstance(value, jax.sharding.Sharding) else None for value in given)
+
+
+def _placed_jit(shardings: dict[str, Any], bodies: Any, *operands: Any) -> Any:
+    return jax.jit(lambda *inputs: tuple(bodies[0](*inputs)), **shardings)(*operands)
 
 
 def _checkpoint(options: dict[str, Any], bodies: Any, *operands: Any) -> Any:

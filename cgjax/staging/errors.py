@@ -10,7 +10,7 @@ import jax
 @contextlib.contextmanager
 def explained(name: str, args: tuple[Any, ...], carried: bool = False) -> Iterator[None]:
     """Add the remedy to the errors that newcomers to JAX meet."""
-    other = " For plain Python, pass cgjax.on_host(callback)." if name == "callback" else ""
+    other = " For plain Python, pass cgjax.on_host(callback)." * (name == "callback")
     try:
         yield
     except StopIteration as error:
@@ -20,8 +20,8 @@ def explained(name: str, args: tuple[Any, ...], carried: bool = False) -> Iterat
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passed a traced array to NumPy or SciPy. Use jax.numpy in place of numpy (and "
-            "jnp.asarray on NumPy arrays indexed by it), or wrap the code in jax.pure_callback and "
-            f"supply jac.{other}"
+            "jnp.asarray on NumPy arrays indexed by it), or pass its gradient as jac to a call of "
+            f"minimize outside jit and vmap, without has_aux or carry.{other}"
         ) from error
     except jax.errors.ConcretizationTypeError as error:
         raise TypeError(

@@ -73,6 +73,7 @@ class Program:
         key: Programs that are not opaque, and have equal keys, give equal results.
         has_rules: Whether there is a custom derivative rule anywhere in it.
         has_unknown_rules: Whether such a rule may be used, and the key does not describe it.
+        has_callbacks: Whether there is a host callback anywhere in it.
         changed: Whether any data or rule has been taken out.
         work: About how many entries of arrays one call computes.
     """
@@ -81,7 +82,7 @@ class Program:
         """Read the jaxpr, and append what is taken out of it to `data`."""
         jaxpr = getattr(closed, "jaxpr", closed)
         self.usage, self.opaque, self.changed = usage, False, False
-        self.has_rules = self.has_unknown_rules = False
+        self.has_rules = self.has_unknown_rules = self.has_callbacks = False
         self.work = effort.entries_computed(jaxpr)
         self.data_slots: list[int] = []
         self._constants: dict[int, Any] = {}
@@ -164,6 +165,7 @@ class Program:
         if not params:
             return functools.partial(_bind, primitive, params), [], None
         if primitive.name in CALLBACKS:
+            self.has_callbacks = True
             self.opaque |= not self.usage.callbacks
             if self.usage.callbacks:
                 relayed = {k: cache.relay if callable(v) else v for k, v in params.items()}
@@ -190,6 +192,7 @@ class Program:
     def _include(self, inner: "Program", primitive: Any) -> Hashable:
         """The key of an inner program, whose flags then hold for this one too."""
         self.has_rules |= inner.has_rules
+        self.has_callbacks |= inner.has_callbacks
         self.has_unknown_rules |= inner.has_unknown_rules
         if primitive is primitives.jit_p and inner.opaque:
             # JAX fixes a jitted function when it first traces it, so the same trace is the same

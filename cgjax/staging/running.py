@@ -45,7 +45,7 @@ _routines: weakref.WeakKeyDictionary[Any, dict[Placement, Routine]] = weakref.We
 
 @dataclasses.dataclass(frozen=True)
 class Prepared(Generic[P]):
-    """A problem whose functions are `Traced` or `InPython`, with the means to run and present it."""
+    """A problem whose functions are `Traced` or `InPython`, ready to run and to present."""
 
     problem: P
     algorithm: Algorithm | None  # It is None for the default root finder.
@@ -63,6 +63,12 @@ class Prepared(Generic[P]):
             elif not isinstance(leaf, InPython):
                 found.append(leaf)
         return found
+
+    @functools.cached_property
+    def calls_host(self) -> bool:
+        """Whether any of the traced functions holds a host callback."""
+        traced = (leaf for leaf in jax.tree.leaves(self.problem) if isinstance(leaf, Traced))
+        return any(separate(f.jaxpr, self._usage(f, PLAIN))[0].has_callbacks for f in traced)
 
     def is_plain(self, *inputs: Any) -> bool:
         """Whether no transformation affects a call with these inputs."""
@@ -86,8 +92,8 @@ class Prepared(Generic[P]):
     ) -> Any:
         """`function(*static, problem, algorithm, *inputs)`.
 
-        If the solve is not stepped, `call` takes the jitted function and its arguments, and may pass
-        it further inputs.
+        If the solve is not stepped, `call` takes the jitted function and its arguments, and may
+        pass it further inputs.
         """
         data, staged, tracers = self.data, is_staging(), self._tracers(inputs)
         plain = self.errors.awaited = not (staged or tracers)
@@ -108,9 +114,11 @@ class Prepared(Generic[P]):
                 jitted, leaves = self._jitted(function, static, problem, inputs)
                 outputs = call(jitted, leaves, *inputs)
             # The device may read a NumPy array in place, and the caller may be about to change it.
-            if plain and any(callable(v) or (isinstance(v, np.ndarray) and v.ndim) for v in data):
+            if plain and (
+                self.calls_host or any(isinstance(v, np.ndarray) and v.ndim for v in data)
+            ):
                 jax.block_until_ready(outputs)
-            if plain and any(map(callable, data)):
+            if plain and self.calls_host:
                 jax.effects_barrier()
         self.errors.raise_first()
         return outputs

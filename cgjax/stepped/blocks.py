@@ -99,7 +99,8 @@ class Graph:
         before, after = self._present, Block()
         before.index = self._as_variable(operands[0])
         idle = next((branch for branch in branches if not branch.eqns), None)
-        for branch, self._present in zip(branches, self._successors(len(branches)), strict=True):
+        for branch, first in zip(branches, self._successors(len(branches)), strict=True):
+            self._present = first
             for source, result in zip(self._read(branch, operands[1:]), results, strict=True):
                 # A branch that computes nothing then needs no program to move its scalars.
                 is_early = branch is idle and not result.aval.shape

@@ -103,7 +103,7 @@ class Piece:
 
 
 def _without_moves(work: Sequence[JaxprEqn | Move]) -> tuple[list[JaxprEqn], dict[Var, Any]]:
-    """The equations, which read the sources of moves directly, and the last source of each target."""
+    """The equations, made to read the sources of moves, and the last source of each target."""
     equations, sources = [], dict[Var, Any]()
     for step in work:
         operands = [sources.get(v, v) if isinstance(v, Var) else v for v in step.invars]
@@ -136,7 +136,7 @@ def _renamed(
 
 
 def _donors(spare: list[Var], outputs: list[Var]) -> dict[Var, Var]:
-    """For some large outputs, an input that they may overwrite: their own old value if it can be."""
+    """For some large outputs, an input to overwrite, which is their old value if it can be."""
     donors = {v: v for v in outputs if v in spare and _is_large(v)}
     unused: dict[Any, list[Var]] = collections.defaultdict(list)
     for variable in filter(_is_large, spare):

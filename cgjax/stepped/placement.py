@@ -1,8 +1,8 @@
 """Keeps the arrays of a stepped solve on the devices of its inputs.
 
 Within one program, XLA infers how a loop's state is sharded from its uses. A piece cannot see those
-of the next piece, so it would copy a new state to every device. JAX would also compile a piece again
-whenever the shardings of its inputs changed. So the shardings of the results are stated.
+of the next piece, so it would copy a new state to every device. JAX would also compile a piece
+again whenever the shardings of its inputs changed. So the shardings of the results are stated.
 """
 
 import math
@@ -40,7 +40,7 @@ class Placement(NamedTuple):
     def sharding_of(self, kind: Any) -> Sharding | None:
         """The sharding for an array of this type, or None to leave it to JAX.
 
-        An array whose last axes are those of an input, such as a stack of vectors, is divided alike.
+        An array that ends in the axes of an input, as a stack of vectors does, is divided alike.
         """
         if self.everywhere is None or kind.sharding.mesh.explicit_axes:
             return None

@@ -32,10 +32,10 @@ class Registers:
     """The place of each packed variable, and the files before anything is stored in them."""
 
     def __init__(self, graph: Graph, liveness: Liveness) -> None:
-        handed_on = set().union(*liveness.at_start.values()).difference(graph.outputs)
+        # The operands of a report, and the indices of branches, are read from the files.
+        handed_on = set().union(*liveness.after_work.values()).difference(graph.outputs)
         for request in (block.request for block in graph.blocks):
             handed_on.difference_update(request.invars if request and request.outvars else ())
-        handed_on.update(block.index for block in graph.blocks if block.index is not None)
         # In the order of their assignments, the variables of one piece mostly lie side by side.
         assigned = (v for block in graph.blocks for step in block.work for v in step.outvars)
         by_dtype: dict[Any, list[Any]] = collections.defaultdict(list)

@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from cgjax.xla import switches
 
-# A program is optimised if, over all its runs in a typical solve, it computes more entries than this.
+# A program is optimised if it computes more entries than this in the course of a typical solve.
 WORTH_OPTIMISING = 2**21
 
 
