@@ -11,15 +11,12 @@ import jax
 
 from cgjax.core.observers import Bar
 from cgjax.core.problem import BaseProblem
-from cgjax.core.requests import Remote, Types
+from cgjax.core.requests import reported
 from cgjax.core.vectors import Scalar
 from cgjax.xla import lanes, one_kernel
 from cgjax.xla.kernels import with_few_kernels
 
 P = TypeVar("P", bound=BaseProblem)
-
-# A stepped solve always reports its progress, whether or not the driver has a bar to show it on.
-REPORT = Remote(Types.of(None), number=-1, in_python=True)
 
 
 class Loop(Protocol):
@@ -75,7 +72,7 @@ class Driver(Generic[P]):
         def any_going(state: Any) -> Scalar:
             shown = self._progress(state)
             if problem.settings.stepped:
-                REPORT(shown.nit, shown.value, shown.norm)
+                return reported(*shown)
             return lanes.any_lane(shown.is_going)
 
         def pass_with_bar(state: Any) -> Any:

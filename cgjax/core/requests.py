@@ -19,13 +19,15 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Primitive
 
 from cgjax.core.trees import is_array
-from cgjax.core.vectors import Operator, PyTree, Vector
+from cgjax.core.vectors import Operator, PyTree, Scalar, Vector
 
 T = TypeVar("T")
 
 REQUEST = Primitive("request")
 REQUEST.multiple_results = True
 REQUEST.def_abstract_eval(lambda *operands, question, types: types)
+REPORT = Primitive("report")
+REPORT.def_abstract_eval(lambda is_going, *numbers: is_going)
 
 
 class Types(NamedTuple):
@@ -140,6 +142,11 @@ def request_operators(
     if not _are_remote(arguments):
         return function(x, *arguments)
     return _ask(_with_closures, (jax.tree_util.Partial(function), x, *arguments))
+
+
+def reported(is_going: Scalar, *numbers: Scalar) -> Scalar:
+    """The test of a stepped loop, unchanged. The driver may show the numbers as its progress."""
+    return REPORT.bind(is_going, *numbers)
 
 
 def is_remote(node: Any) -> bool:

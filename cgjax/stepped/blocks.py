@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params, primitives
 
-from cgjax.core.requests import REQUEST
+from cgjax.core.requests import REPORT, REQUEST
 
 
 class Move(NamedTuple):
@@ -29,12 +29,14 @@ class Block:
     Attributes:
         work: Equations and moves, none of which holds a request.
         request: The request that follows the work, if there is one.
+        report: The numbers that show the progress of the solve after the work, if there are any.
         index: The variable that chooses among the successors, if there are several.
         successors: The blocks that may come next. The last block of a program has none.
     """
 
     work: list[JaxprEqn | Move] = dataclasses.field(default_factory=list)
     request: JaxprEqn | None = None
+    report: list[Var] = dataclasses.field(default_factory=list)
     index: Var | None = None
     successors: list["Block"] = dataclasses.field(default_factory=list)
 
@@ -66,6 +68,9 @@ class Graph:
     def _add(self, equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         primitive, params = equation.primitive, equation.params
         results = _variables_like(equation.outvars)
+        if primitive is REPORT:
+            self._present.report = list(map(self._as_variable, operands[1:]))
+            return operands[:1]
         if primitive is REQUEST:
             operands = list(map(self._as_variable, operands))
             self._present.request = equation.replace(invars=operands, outvars=results)

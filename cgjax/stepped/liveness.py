@@ -33,11 +33,8 @@ class Liveness:
         return set().union(*following or [self._outputs])
 
     def _needs_request(self, block: Block) -> bool:
-        """A request without results is made for its effect."""
-        if block.request is None:
-            return False
-        results = block.request.outvars
-        return not results or not self._at_end(block).isdisjoint(results)
+        request = block.request
+        return request is not None and not self._at_end(block).isdisjoint(request.outvars)
 
     def _update(self, block: Block) -> bool:
         """Find the block's sets from those of its successors, and say whether they have changed."""
@@ -47,6 +44,7 @@ class Liveness:
         if block.request is not None and self._needs_request(block):
             live.difference_update(block.request.outvars)
             live.update(variables(block.request.invars))
+        live.update(block.report)
         if self.after_work.get(block) == live:
             return False
         self.after_work[block] = set(live)

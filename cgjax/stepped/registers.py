@@ -35,7 +35,7 @@ class Registers:
         # The operands of a report, and the indices of branches, are read from the files.
         handed_on = set().union(*liveness.after_work.values()).difference(graph.outputs)
         for request in (block.request for block in graph.blocks):
-            handed_on.difference_update(request.invars if request and request.outvars else ())
+            handed_on.difference_update(() if request is None else request.invars)
         # In the order of their assignments, the variables of one piece mostly lie side by side.
         assigned = (v for block in graph.blocks for step in block.work for v in step.outvars)
         by_dtype: dict[Any, list[Any]] = collections.defaultdict(list)

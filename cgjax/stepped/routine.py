@@ -57,8 +57,8 @@ class Routine:
     ) -> list[jax.Array]:
         """The results of the jaxpr.
 
-        `answer_to` is called once for each question that comes up. A request without results is
-        instead made of `report`, if there is one, with Python numbers.
+        `answer_to` is called once for each question that comes up. `report`, if there is one, is
+        given the numbers that the solver reports.
         """
         graph, read = self._graph, self._context.registers.read
         given = zip(graph.inputs, self._context.placement.put(inputs), strict=True)
@@ -69,12 +69,12 @@ class Routine:
             needs, piece, last = self._legs.get(block) or self._new_leg(block)
             arrays = {variable: arrays[variable] for variable in needs}
             piece.run(arrays)
-            if (request := last.request) is not None and request.outvars:
+            if last.report and report is not None:
+                report(*(read(arrays, variable) for variable in last.report))
+            if (request := last.request) is not None:
                 results = answer_in(last)(*map(arrays.__getitem__, request.invars))
                 arrays.update(zip(request.outvars, results, strict=True))
                 del results
-            elif request is not None and report is not None:
-                report(*(read(arrays, variable) for variable in request.invars))
             if not last.successors:
                 return [arrays[variable] for variable in graph.outputs]
             block = last.successors[0 if last.index is None else read(arrays, last.index)]

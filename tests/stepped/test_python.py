@@ -36,7 +36,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_a_callback_is_ordinary_python(name, compilations):
+def test_a_callback_is_ordinary_python(name, compilations, capsys):
     points = []
     result = SOLVES[name](callback=points.append)
     assert result.success and len(points) == result.nit > 1
@@ -49,7 +49,7 @@ def test_a_callback_is_ordinary_python(name, compilations):
     with pytest.raises(KeyError, match="mine"):
         SOLVES[name](callback=fails)
     assert SOLVES[name](callback=points.append, progress=True).success
-    assert not compilations
+    assert not compilations and f" {result.nit} steps" in capsys.readouterr().err
 
 
 def test_a_callback_sees_residuals_of_the_users_shape():
