@@ -32,6 +32,8 @@ from cgjax.linalg.orthogonal import row_at
 ROUNDING_MATTERS = 0.01
 # The model must then be able to change them by this many times as much as rounding does.
 LEAST_SIGNAL = 16.0
+# Redundant unknowns whose terms exceed the residuals by this factor have drifted along a plateau.
+LARGEST_TERMS = 1e7
 # An ordinary minimum takes at most this many calls to confirm.
 PROBES_AT_MINIMUM = 12
 
@@ -73,7 +75,8 @@ def examine(site: Site, room: Scalar, wanted: Scalar, tries_zeros: Scalar) -> Ve
     has_underflowed |= null_space.enters_residuals(
         site, found.suspects, found.held, has_dead_columns
     )
-    terms_cancel = site.rounding > site.problem.space.eps ** (1 / 3) * site.misfit
+    eps = site.problem.space.eps
+    terms_cancel = site.rounding > min(eps ** (1 / 3), LARGEST_TERMS * eps) * site.misfit
     seems_redundant = has_null_space & ~(found.hides_fall | has_underflowed | terms_cancel)
     rises, jacobians = null_space.rank_rises(
         site, found.held, found.rank, seems_redundant & ~has_lower

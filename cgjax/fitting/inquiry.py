@@ -132,7 +132,8 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
 
     # A faint column may be that of an unknown near zero, or the last trace of a plateau.
     faint = (jnp.sqrt(noise) * system.units > site.far_sizes) & ~state.trusts_faint
-    tests_faint = ~promises_fall & faint.any()
+    # The row from such a walk could make dependent columns seem independent, so those come first.
+    tests_faint = ~(promises_fall | system.is_singular) & faint.any()
     is_level = ~(promises_fall | tests_faint | has_released)
     room -= state.calls
     weak = curvature.examine(site, system, room, is_level & ~state.trusts_curvature)
@@ -143,7 +144,7 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
     is_spanned = norm(solved.remainder) <= site.problem.space.eps**0.5 * site.misfit
     is_minimum = tests_null & (is_spanned | ~(null.exists | dead.any()))
 
-    z = jnp.where(weak.is_doubtful, weak.z, jnp.where(faint, site.random, null.z))
+    z = jnp.where(weak.is_doubtful, weak.z, jnp.where(tests_faint & faint, site.random, null.z))
     direction = system.units * jnp.where(promises_fall, solved.z, z)
     direction = jnp.where(tests_null & dead, site.sizes * site.random, direction)
     walk_room = jnp.where(has_released | is_minimum, 0, room - weak.calls)
@@ -171,11 +172,11 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         row_count=state.row_count + adds_row.astype(jnp.int32),
         step=jnp.where(fall > site.clear_share * site.value, system.units * solved.z, 0),
         lowest=walk.lowest,
-        suspects=jnp.where(is_dead, dead, moves >= TAKES_PART * moves.max()),
+        suspects=jnp.where(is_dead, dead, (moves >= TAKES_PART * moves.max()) | faint & tests_null),
         is_dead=is_dead,
         trusts_faint=state.trusts_faint | (tests_faint & adds_row),
         trusts_curvature=state.trusts_curvature | clears_curvature,
-        hides_fall=null.exists & (null.is_real | state.trusts_faint),
+        hides_fall=null.exists & (null.is_real | state.trusts_faint | faint.any()),
         rank=state.rank if system.rank is None else system.rank,
         weakest=jnp.minimum(state.weakest, system.weakest),
         calls=state.calls + calls,

@@ -56,6 +56,13 @@ class System(NamedTuple):
     rank: Scalar | None
     weakest: Scalar | float
 
+    @property
+    def is_singular(self) -> Scalar:
+        """Whether the columns that are not zero are known to be dependent."""
+        if self.rank is None:
+            return jnp.bool(False)
+        return self.rank < jnp.sum(self.units > 0, dtype=jnp.int32)
+
 
 @dataclasses.dataclass(frozen=True)
 class DenseLocal:

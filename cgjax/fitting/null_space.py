@@ -73,7 +73,7 @@ def null_direction(
     if system.rank is None:
         exists = (rounding > 0) & (norm(left) <= UNRESOLVED * rounding)
     else:
-        exists = wanted & (system.rank < jnp.sum(system.units > 0, dtype=jnp.int32))
+        exists = wanted & system.is_singular
     explained = flat.multiply(left / norm(left), unexplained) ** 2
     freedom = space.scalar(site.rows - len(site.x))
     explains = explained * freedom > SIGNIFICANT**2 * (jnp.sum(unexplained**2) - explained)

@@ -238,6 +238,35 @@ def test_a_model_that_is_zero_only_in_float32_is_no_fit():
         assert not result.success or np.allclose(result.x[:2], truth[:2], rtol=1e-3, atol=0)
 
 
+def test_a_far_peak_whose_amplitude_makes_up_for_its_centre_is_no_fit(default_promotion):
+    """In float32 the two columns are dependent by rounding, and that of the centre is faint."""
+    rng, spans = np.random.default_rng(0), np.geomspace(3e3, 3e4, 40)[:, None]
+    x = np.float32(1.7e9 + spans * np.linspace(0, 1, 60))
+
+    def peak(x, a, centre, width):
+        return a / (1 + ((x - centre) / width) ** 2)
+
+    y = peak(x, 1e5, 1.7e9 + 0.6 * spans, spans / 7) + rng.normal(0, 1e3, x.shape)
+
+    def fit(x, y, width):
+        model = lambda x, a, centre: peak(x, a, centre, width)  # noqa: E731
+        return cgjax.curve_fit(model, x, y, np.ones(2, np.float32))[0]
+
+    found = jax.vmap(fit)(x, np.float32(y), np.float32(spans[:, 0] / 7))
+    assert np.all(np.isnan(found[:, 0]) | (abs(found[:, 0] / 1e5 - 1) < 0.1))
+
+
+def test_a_break_far_outside_the_data_with_terms_that_cancel_is_no_fit():
+    years = np.arange(25.0)
+    y = 1e-6 * (6 + 0.1 * years + 0.5 * np.maximum(years - 8, 0))
+
+    def broken(x, c, a, b, knot):
+        return c + a * (x - 1915) + b * jnp.maximum(x - knot, 0)
+
+    popt, _ = cgjax.curve_fit(broken, 1915 + years, y, np.ones(4))
+    assert np.isnan(popt).all() or np.allclose(popt, [6e-6, 1e-7, 5e-7, 1923], atol=0)
+
+
 def test_a_matrix_free_fit_takes_a_sample_at_zero():
     t = np.linspace(0, 10, POINTS)
 
