@@ -27,7 +27,7 @@ def least_squares(
     maxfev: ArrayLike | None = None,
     jac: Literal["forward"] | None = None,
     has_aux: bool = False,
-    preconditioner: Callable[..., PyTree] | None = None,
+    preconditioner: Callable[..., PyTree] | Literal["sparse"] | None = None,
     callback: Callable[..., Any] | None = None,
     history: bool = False,
     progress: bool = False,
@@ -56,7 +56,8 @@ def least_squares(
             Jacobian is then always formed.
         has_aux: Whether `fun` returns `(residuals, aux)`.
         preconditioner: `preconditioner(x, g, *args)` approximates (JᵀJ)⁻¹g, for the Jacobian J at
-            x. The Jacobian is then never formed.
+            x. With "sparse" (the `sparse` extra), cgjax builds that from the sparsity of J. A dense
+            Jacobian is then never formed.
         callback: As in `minimize`.
         history: Whether to record the cost, its gradient's norm and α at each step.
         progress: Whether to show a tqdm bar, as in `minimize`.

@@ -37,7 +37,7 @@ def minimize(
     maxfev: ArrayLike | None = None,
     max_step: ArrayLike | None = None,
     memory: int | None = None,
-    preconditioner: Callable[..., PyTree] | None = None,
+    preconditioner: Callable[..., PyTree] | Literal["sparse"] | None = None,
     bounds: Any = None,
     manifold: Any = None,
     l1: PyTree = None,
@@ -48,12 +48,16 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     hessp: Callable[..., PyTree] | None = None,
     constraints: Any = None,
+    multipliers: Any = None,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by L-BFGS or nonlinear conjugate gradients.
 
     Works under `jit`, `vmap` and `scan`. The result is differentiable in `args`, `bounds`, `l1`,
     `constraints` and closed-over values. Numerical failure is reported in `status`, never
     raised.
+
+    A plain call compiles only `fun` if an earlier one had the same shapes and options. For the
+    fastest repeated call, use `jax.jit`.
 
     Args:
         fun: Returns a real scalar. May be None if `jac` is a function and `method` needs only it.
@@ -68,6 +72,7 @@ def minimize(
             or a `Method`. None is L-BFGS up to 100,000 unknowns, and CG beyond.
         jac: None for reverse mode, "forward" for forward mode, a function `jac(x, *args)`, or
             True if `fun` returns `(value, gradient)`. For complex x, gradients follow `jax.grad`.
+            In a plain call, a `fun` with its own gradient may be NumPy code.
         has_aux: Whether `fun` returns `(value, aux)` in place of the value; with `jac=True`,
             `((value, aux), gradient)`.
         tol: Succeed exactly when the gradient's largest entry is at most this at the returned
@@ -78,7 +83,9 @@ def minimize(
         memory: Curvature pairs for L-BFGS to keep; None takes 12 to 40, by size. Without `method`,
             0 selects CG and any other number L-BFGS, at every size.
         preconditioner: `preconditioner(x, g, *args)` returns M⁻¹g, for a positive definite M.
-            "BFGS" and the projection methods refuse one.
+            With "sparse" (the `sparse` extra), cgjax builds M from the sparsity of the Hessian and
+            the constraints, and the default method is "Newton-CG". "BFGS" and the projection
+            methods refuse one.
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
             SciPy's forms. `fun` is never called outside them, and `tol` bounds the projected
             gradient.
@@ -89,12 +96,13 @@ def minimize(
         carry: The first value of a warm start. `fun(x, carry, *args)` then returns `(value, carry)`
             or `(value, carry, aux)`, and each call gets the carry of the current iterate. `jac`
             and `preconditioner` take it before `args` too. It is not differentiated.
-        callback: A traced `callback(x)` or, by that name, `callback(intermediate_result)`, which
-            gets a `Result`. It is called after each step, and a true return stops the solve. For
-            plain Python, pass `on_host(callback)`.
+        callback: `callback(x)` or, by that name, `callback(intermediate_result)`, which gets a
+            `Result`. It is called after each step, and a true return stops the solve. In a plain
+            call it is ordinary Python. Under `jit` or `vmap` it is traced, unless it is wrapped
+            in `on_host`.
         history: Whether to record the value, the gradient's norm and α at each step.
         progress: Whether to show a tqdm bar (the `progress` extra), under `jit` and `vmap` too.
-            It costs a host call for each call of `fun`.
+            There it costs a host call for each call of `fun`.
         options: A dictionary, whose keys override the arguments.
 
             - `gtol`, `maxiter`, `maxfev` or `maxfun`, `maxcor` and `disp` stand for `tol`,
@@ -114,6 +122,8 @@ def minimize(
             `NonlinearConstraint` or a `LinearConstraint`. A dictionary may also have `"args"` and
             `"jac"` for c, which returns any pytree. `tol` then bounds the violation and the
             gradient of the Lagrangian. `fun` is also called at points that violate them.
+        multipliers: The multipliers to start from, shaped like `Result.multipliers`. Pass those of
+            a similar problem, with its solution as `x0`.
 
     Returns:
         A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.

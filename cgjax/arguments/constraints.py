@@ -92,6 +92,25 @@ def trace_constraints(
     return (Constraints(parts, lower, upper) if lower.size else None), shapes
 
 
+def read_multipliers(multipliers: Any, shapes: tuple[PyTree, ...], space: Space) -> jax.Array:
+    """The multipliers to start from, as one flat array. `shapes` is that of each constraint."""
+    expected = jax.tree.map(lambda leaf: leaf.shape, shapes)
+    refusal = ValueError(
+        "multipliers must be a tuple with an entry for each constraint, shaped like what that "
+        f"returns, as Result.multipliers is. That is {expected}; got {multipliers!r}."
+    )
+    if not isinstance(multipliers, (tuple, list)):
+        raise refusal
+    leaves, treedef = jax.tree.flatten(shapes)
+    try:
+        given = list(map(as_array, treedef.flatten_up_to(tuple(multipliers))))
+    except (TypeError, ValueError) as error:
+        raise refusal from error
+    if any(v.shape != leaf.shape or jnp.iscomplexobj(v) for v, leaf in zip(given, leaves, strict=True)):
+        raise refusal
+    return jax.lax.stop_gradient(jnp.concatenate([v.ravel().astype(space.dtype) for v in given]))
+
+
 def _read_one(name: str, given: Any) -> Statement:
     if isinstance(given, Mapping):
         statement = _read_dictionary(name, given)

@@ -86,10 +86,14 @@ class Functions:
         """Whether `jac` asks for forward mode."""
         return isinstance(self.jac, str) and self.jac == "forward"
 
+    @property
+    def has_own_gradient(self) -> bool:
+        """Whether the user gives the gradient."""
+        return self.jac is True or callable(self.jac)
+
     def objective(self, x: Vector) -> tuple[Objective, Space, bool]:
         """The objective at vectors like x, their space, and whether the objective gives a value."""
-        has_gradient = self.jac is True or callable(self.jac)
-        if not has_gradient:
+        if not self.has_own_gradient:
             value, joint = self._trace(self._value, x), None
         elif (traced := self._unless_in_python(self._trace_both, x, self.fun, self.jac)) is None:
             return self._objective_in_python(x)

@@ -59,8 +59,9 @@ def choose_algorithm(
     size: int,
     *,
     wolfe_constants: dict[str, float] | None = None,
+    is_sparse: bool = False,
 ) -> Algorithm:
-    """The algorithm for `size` unknowns."""
+    """The algorithm for `size` unknowns. `is_sparse` says that cgjax builds its preconditioner."""
     if is_traced(memory):
         raise TypeError(
             "memory sets array shapes, so it cannot be traced. Make it static, as with "
@@ -69,6 +70,8 @@ def choose_algorithm(
     if memory is not None:
         check_range("memory", memory, 0, ends="[)")
         check_count("memory", memory, 0)
+    if method is None and memory is None and is_sparse:
+        method = "Newton-CG"
     if method is None:
         method = "CG" if memory == 0 or (memory is None and size > L_BFGS_UP_TO) else "L-BFGS"
     chosen = read_method(method)

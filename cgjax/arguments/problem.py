@@ -17,6 +17,7 @@ from cgjax.arguments.carry import read_carry
 from cgjax.arguments.functions import Functions, check_function, real_size
 from cgjax.arguments.manifold import read_manifolds
 from cgjax.arguments.options import MINIMIZE_KEYS, ROOT_KEYS, Options, read_options
+from cgjax.arguments.preconditioner import advice, asks_for_sparse, with_sparse
 from cgjax.arguments.prefixes import read_weights
 from cgjax.core import manual_axes
 from cgjax.core.checks import check_range
@@ -29,6 +30,7 @@ from cgjax.descent.bfgs import BFGS
 from cgjax.fitting.cost import LOSSES, Cost
 from cgjax.fitting.models import DenseGaussNewton
 from cgjax.minimization.algorithm import Algorithm, AlongLines, InRegion
+from cgjax.minimization.newton import NewtonCG
 from cgjax.roots import stages
 from cgjax.staging import callbacks, checking
 from cgjax.staging.args import Arguments
@@ -50,9 +52,12 @@ def prepare_minimum(
         options.memory,
         size,
         wolfe_constants=options.wolfe_constants,
+        is_sparse=asks_for_sparse(keywords),
     )
     if statements := constraints_argument.read_statements(keywords.get("constraints")):
         constraints_argument.check_combination(fun, keywords)
+    if (multipliers := keywords.get("multipliers")) is not None and not statements:
+        raise ValueError("multipliers belong to constraints, but there are none.")
     if fun is None:
         method_argument.require_gradient_only(keywords.get("method"), "fun is None")
         if options.ftol is not None or options.settings.relative:
@@ -83,7 +88,14 @@ def prepare_minimum(
     if statements:
         with checking.resumed():
             constraints = functions.constraints(statements, x, space)
+        if constraints is not None and multipliers is not None:
+            first = constraints_argument.read_multipliers(multipliers, functions.rows, space)
+            constraints = dataclasses.replace(constraints, first_multipliers=first)
         problem = dataclasses.replace(problem, constraints=constraints)
+    if asks_for_sparse(keywords):
+        problem = with_sparse(problem, functions, keywords)
+        if isinstance(algorithm, InRegion) and problem.constraints is not None:
+            algorithm = dataclasses.replace(algorithm, model=NewtonCG(bends=True))
     return _prepared_minimum(problem, algorithm, functions, keywords)
 
 
@@ -110,6 +122,8 @@ def prepare_fit(
         objective = dataclasses.replace(objective, retries_forward=False)
     x, settings = manual_axes.vary(x, space.separate_axes), _settings(options, size, keywords)
     problem = Problem(x, options.limits(space), box, None, space, settings, objective)
+    if asks_for_sparse(keywords):
+        problem = with_sparse(problem, functions, keywords)
     return _prepared_minimum(problem, algorithm, functions, keywords)
 
 
@@ -117,6 +131,7 @@ def prepare_root(
     fun: Any, x0: PyTree, layout: Layout, args: Any, keywords: Mapping[str, Any]
 ) -> Prepared[RootProblem]:
     """Check the arguments of `root`, and assemble its problem."""
+    check_function("preconditioner", keywords.get("preconditioner"))
     functions, x = _read_functions(fun, x0, layout, args, keywords), layout.pack(x0)
     size, options = sum(block.size for block in x), read_options(keywords, ROOT_KEYS)
     algorithm, method, bounds = None, keywords.get("method"), keywords.get("bounds")
@@ -145,7 +160,7 @@ def _read_functions(
     return Functions(
         fun=fun,
         jac=jac,
-        preconditioner=preconditioner,
+        preconditioner=None if asks_for_sparse(keywords) else preconditioner,
         has_aux=has_aux,
         given=given,
         layout=layout,
@@ -203,6 +218,7 @@ def _prepared(
         rows_treedef=treedef if rows else None,
         evidence=_evidence(problem),
         unpadded_shape=functions.unpadded_shape,
+        advice=advice(problem, keywords) if isinstance(problem, Problem) else "",
     )
     rest, separate_axes = functions.given.rest, problem.space.separate_axes
     if (callback := keywords.get("callback")) is not None:

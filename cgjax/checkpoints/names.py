@@ -17,6 +17,10 @@ from cgjax.descent.conjugate import ConjugateState, PrimalDual
 from cgjax.descent.lbfgs import Memory
 from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair
+from cgjax.linalg.band import Factor
+from cgjax.linalg.sparse import Shifted
+from cgjax.minimization.newton import NewtonMemory
+from cgjax.trust_region.factored import Factorisation
 from cgjax.linesearch.adaptive import AdaptiveState
 from cgjax.linesearch.bracket import Bracket
 from cgjax.linesearch.interpolation import End
@@ -70,6 +74,10 @@ STORED: dict[type, str] = {
     "fresh noise work",
     Path: "step bend slope curvature length radius first_alpha sensitivity leaves_saddle",
     ModelWork: "models products",
+    NewtonMemory: f"{INLINE} kept",
+    Factorisation: "shifted entries are_current enough",
+    Shifted: "factor shift is_free",
+    Factor: "inverses below border corner",
 }
 
 

@@ -33,6 +33,7 @@ class Goal(NamedTuple):
     optimality: Optimality
     lagrangian: Lagrangian
     present: Round
+    factor: float  # This multiplies the `inexact` goal.
 
     def inexact(self, c: jax.Array) -> Scalar:
         """The norm of `free` at which the round may end, at a point where the rows are c."""
@@ -40,7 +41,7 @@ class Goal(NamedTuple):
         update = self.lagrangian.updated_multipliers(c) - present.dual.multipliers
         unit = self.optimality.problem.space.max_norm(present.survey.units)
         added = jnp.max(abs(update) * present.penalty.row_scales) / unit
-        goal = jnp.fmin(SHARE_OF_UPDATE * added, SHARE_OF_FIRST * present.first_norm)
+        goal = self.factor * jnp.fmin(SHARE_OF_UPDATE * added, SHARE_OF_FIRST * present.first_norm)
         goal = jnp.where(present.stalls > 0, SHARE_OF_FIRST * goal, goal)
         # Once the gaps are small enough, the round may be the last.
         return jnp.where(self._gaps_are_met(c), 0, goal)

@@ -5,6 +5,7 @@ An active row, whose gap to its limit is r, adds ρr²/2 − λr to f. Any other
 1973). The gradient is that of the plain Lagrangian with the updated multipliers λ − ρr.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,14 @@ from jax.tree_util import Partial
 
 from cgjax.core import vectors
 from cgjax.core.constraints import Constraints, Dual
-from cgjax.core.objective import Evaluation, Objective
+from cgjax.core.objective import Evaluation, Objective, conjugate
 from cgjax.core.requests import request
 from cgjax.core.vectors import PyTree, Scalar, Vector
 from cgjax.implicit.jacobian import Jacobian
+from cgjax.linalg.sparse import SparseMatrix
+
+# The best share of a step is found to within this factor.
+CLOSE = 1.0001
 
 
 class Terms(NamedTuple):
@@ -70,7 +75,50 @@ class Lagrangian(NamedTuple):
         """The objective, which offers Hessian products if f does."""
         evaluate = Partial(Lagrangian._evaluate, self._replace(f=self.f.without_operators()))
         hessp = self.f.hessp and Partial(Lagrangian._hessp, self)
-        return Objective(None, evaluate, self.f.precondition, hessp=hessp)
+        if not isinstance(matrix := self.f.precondition, SparseMatrix):
+            return Objective(None, evaluate, self.f.precondition, hessp=hessp)
+        matrix = matrix.given(self.dual, self.constraints.lower, self.constraints.upper)
+        corrections = Partial(functools.partial(request, Lagrangian.corrections), self._of_rows)
+        return Objective(None, evaluate, matrix, hessp=hessp, corrections=corrections)
+
+    def corrections(
+        self, x: Vector, end: Vector, slope: Scalar, curvature: Scalar
+    ) -> tuple[Scalar, Vector]:
+        """What a quadratic model misses on the way from x to `end`, with that slope and curvature.
+
+        The first result is the share of the way that is best once the rows that become active are
+        counted too. The second is the gradient that the curvature of the active rows adds there.
+        """
+        step, (c, pullback) = vectors.subtract(end, x), self.constraints.linearised(x)
+        # Transposing the pullback gives a product with J, also where c allows only reverse mode.
+        (change,) = jax.linear_transpose(pullback, c)(conjugate(step))
+        share = self._best_share(c, change, slope, curvature)
+        # The rounding of a shortened step could leave the bounds.
+        nearer = vectors.blockwise(_between, x, end, vectors.add_scaled(x, share, step))
+        excess = self.constraints(nearer) - c - share * change
+        active, _ = self.constraints.gaps(c, self.dual)
+        return share, pullback(jnp.where(active, self.dual.penalties * excess, 0))
+
+    def _best_share(
+        self, c: jax.Array, change: jax.Array, slope: Scalar, curvature: Scalar
+    ) -> Scalar:
+        """The α ≤ 1 that minimises the model with the rows c + α·`change`, by bisection."""
+        active, before = self.constraints.gaps(c, self.dual)[0], self.updated_multipliers(c)
+
+        def rises_at(alpha: Scalar) -> Scalar:
+            switched = self.constraints.gaps(c + alpha * change, self.dual)[0] != active
+            assumed = before - jnp.where(active, alpha * self.dual.penalties * change, 0)
+            missed = assumed - self.updated_multipliers(c + alpha * change)
+            further = jnp.sum(jnp.where(switched, change * missed, 0))
+            return (further > 0) & (slope + alpha * curvature + further > 0)
+
+        def bisect(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+            middle = jnp.sqrt(ends[0] * ends[1])
+            return vectors.choose(rises_at(middle), (ends[0], middle), (middle, ends[1]))
+
+        one = jnp.ones_like(slope)
+        ends = jnp.where(rises_at(one), jnp.finfo(one.dtype).eps, one), one
+        return jax.lax.while_loop(lambda ends: ends[1] > CLOSE * ends[0], bisect, ends)[1]
 
     @property
     def _of_rows(self) -> "Lagrangian":
@@ -94,6 +142,12 @@ class Lagrangian(NamedTuple):
         assert self.f.hessp is not None
         of_rows = request(_change_of_pull, self._of_rows, x, v)
         return vectors.subtract(self.f.hessp(x, v), of_rows)
+
+
+def _between(start: jax.Array, end: jax.Array, block: jax.Array) -> jax.Array:
+    if jnp.iscomplexobj(block):
+        return block
+    return jnp.clip(block, jnp.minimum(start, end), jnp.maximum(start, end))
 
 
 def _pull(lagrangian: Lagrangian, x: Vector) -> tuple[jax.Array, Vector]:

@@ -45,7 +45,7 @@ def loop_for(algorithm: Algorithm) -> LoopFor:
     def of(problem: Problem) -> Loop:
         if problem.constraints is None:
             return Unconstrained(algorithm, problem)
-        return Constrained(algorithm, problem, Rounds(problem, problem.constraints))
+        return Constrained(algorithm, problem, Rounds.of(problem, algorithm))
 
     return of
 
@@ -117,7 +117,7 @@ class Constrained(NamedTuple):
 
     def init(self) -> ConstrainedState:
         space = self.problem.space
-        present = self.rounds.first(geometry_of(self.problem).project(self.problem.x0))
+        present = self.rounds.opening(geometry_of(self.problem).project(self.problem.x0))
         inner = loop.init(self._parts(present, space.scalar(0), self.problem.x0))
         blank = self._last_point(inner, present)
         best = blank._replace(terms=blank.terms._replace(c=blank.terms.c + jnp.nan))

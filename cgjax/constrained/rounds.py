@@ -29,6 +29,8 @@ from cgjax.core.problem import Problem
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of
 from cgjax.geometry import geometry_of
+from cgjax.linalg.sparse import SparseMatrix
+from cgjax.minimization.algorithm import Algorithm, InRegion
 
 # The start is moved off its bounds by this fraction of its unit. On a bound, a symmetry or a factor
 # of zero often hides every way to improve. IPOPT does the same (Wächter and Biegler, 2006).
@@ -50,6 +52,27 @@ REACH = 10.0
 GROWTH_AFTER_TRAP = 30.0
 # While x grows, a fresh penalty is raised by this factor at most.
 MOST_CAUTION = 1000.0
+
+
+class Pace(NamedTuple):
+    """How soon the penalty gets large, which depends on how much that slows the inner solver.
+
+    Attributes:
+        caution: The factor on the first penalty.
+        warm_caution: The same, if the user gives multipliers. The start is then near a solution.
+        wanted_ratio: The penalty grows unless a round shrinks the largest gap to this fraction.
+        goal: The factor on the gradient at which a round may end.
+    """
+
+    caution: float
+    warm_caution: float
+    wanted_ratio: float
+    goal: float
+
+
+GENTLE = Pace(caution=1.0, warm_caution=1.0, wanted_ratio=WANTED_RATIO, goal=1.0)
+# Newton's method with a sparse factor is hardly slowed by a large penalty, nor by a low goal.
+BRISK = Pace(caution=1e2, warm_caution=1e4, wanted_ratio=0.05, goal=1e-3)
 
 
 class _Progress(NamedTuple):
@@ -84,6 +107,26 @@ class Rounds(NamedTuple):
 
     problem: Problem
     constraints: Constraints
+    pace: Pace
+
+    @classmethod
+    def of(cls, problem: Problem, algorithm: Algorithm) -> "Rounds":
+        """The rounds of a problem whose subproblems the algorithm solves."""
+        assert problem.constraints is not None
+        is_factored = isinstance(problem.objective.precondition, SparseMatrix)
+        pace = BRISK if is_factored and isinstance(algorithm, InRegion) else GENTLE
+        return cls(problem, problem.constraints, pace)
+
+    def opening(self, x: Vector) -> Round:
+        """The first round of the solve, with the multipliers that the user has given."""
+        present, given = self.first(x), self.constraints.first_multipliers
+        if given is None:
+            return present
+        multipliers = self.constraints.from_reported(self.constraints(x), given)
+        return present._replace(
+            dual=present.dual._replace(multipliers=multipliers),
+            caution=self.problem.space.scalar(self.pace.warm_caution),
+        )
 
     def first(self, x: Vector) -> Round:
         """The round that evaluates x, with penalties too small to have any effect."""
@@ -95,7 +138,7 @@ class Rounds(NamedTuple):
             dual=Dual(rows, penalty.of_rows()),
             penalty=penalty,
             survey=survey,
-            caution=space.scalar(1),
+            caution=space.scalar(self.pace.caution),
             largest_scales=rows + jnp.inf,
             start=x,
             start_violation=inf,
@@ -124,7 +167,7 @@ class Rounds(NamedTuple):
 
     def goal(self, present: Round) -> Goal:
         """How far the round minimises that function."""
-        return Goal(self.optimality(present), self.lagrangian(present), present)
+        return Goal(self.optimality(present), self.lagrangian(present), present, self.pace.goal)
 
     def after(self, present: Round, ending: Ending, best: Point) -> Sequel:
         """The next round, or the status with which to end.
@@ -226,7 +269,9 @@ class Rounds(NamedTuple):
             largest_scales=largest,
             last_gap=jnp.full_like(present.last_gap, jnp.inf),
         )
-        start = choose(first, self._off_bounds(present, point.x), point.x)
+        is_warm = self.constraints.first_multipliers is not None and first & (present.number == 0)
+        rescaled = choose(is_warm, self._keeping_multipliers(rescaled, point), rescaled)
+        start = choose(first & jnp.logical_not(is_warm), self._off_bounds(present, point.x), point.x)
         collapses = outdated & ~first & ~progress.outgrown
         following = choose(collapses, self._from_zero(rescaled, point), (rescaled, start))
         following = choose(
@@ -236,13 +281,25 @@ class Rounds(NamedTuple):
         following = choose(goes_back, (self._going_back(present), present.start), following)
         return *following, ~rescales & ~goes_back
 
+    def _keeping_multipliers(self, following: Round, point: Point) -> Round:
+        """The round whose updated multipliers at the point are the point's own, if its gaps are met.
+
+        A start that is a solution then ends the solve. The penalty would otherwise magnify what is
+        left of its gaps into a gradient.
+        """
+        multipliers, penalties = following.dual
+        gaps = self.constraints.gaps(point.terms.c, following.dual)[1]
+        are_met = jnp.all(abs(gaps) <= self.optimality(following).allowed_gaps(lenient=False))
+        shifted = jnp.where(are_met, multipliers + penalties * gaps, multipliers)
+        return following._replace(dual=Dual(shifted, penalties))
+
     def _going_on(self, present: Round, ending: Ending, progress: _Progress) -> Round:
         """The round after one whose scales still hold."""
         point, ratio, negligible = ending.point, progress.ratio, progress.negligible
         allowed = self.optimality(present).allowed_gaps(lenient=True)
         too_wide = self._gaps(present, point.terms.c) > allowed
         unsettled = progress.met & ending.stationary & ~progress.accuracy.settled
-        too_soft = (ratio > WANTED_RATIO) & (too_wide.any() | unsettled)
+        too_soft = (ratio > self.pace.wanted_ratio) & (too_wide.any() | unsettled)
         # A feasible round that fails is put down to the rounding error that the penalty magnifies.
         too_stiff = negligible & ~progress.solved
         too_stiff |= unsettled & progress.accuracy.noisy

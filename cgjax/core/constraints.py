@@ -89,11 +89,16 @@ class Feasibility(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """All constraints of a problem, with the limits of each row."""
+    """All constraints of a problem, with the limits of each row.
+
+    Attributes:
+        first_multipliers: Those that the user gives to start from, as in `Feasibility.reported`.
+    """
 
     parts: tuple[Constraint, ...]
     lower: jax.Array
     upper: jax.Array
+    first_multipliers: jax.Array | None = None
 
     def __call__(self, x: Vector) -> jax.Array:
         """c(x)."""
@@ -145,6 +150,13 @@ class Constraints:
         """`Feasibility.signs`. A row without a multiplier needs its sign for the derivative."""
         at_upper = jnp.where(multipliers == 0, self._is_nearer_upper(c), multipliers < 0)
         return jnp.where(at_upper & (self.lower < self.upper), -1, jnp.ones_like(c))
+
+    def from_reported(self, c: jax.Array, reported: jax.Array) -> jax.Array:
+        """The multipliers that these stand for at c. Those that cannot be right become zero."""
+        reported = jnp.where(jnp.isfinite(reported), reported, 0)
+        of_inequalities = self.signs(c, jnp.zeros_like(c)) * jnp.maximum(reported, 0)
+        is_limited = jnp.isfinite(self.nearer_limits(c))
+        return jnp.where(self.lower == self.upper, reported, jnp.where(is_limited, of_inequalities, 0))
 
     def _is_nearer_upper(self, c: jax.Array) -> jax.Array:
         return self.upper - c < c - self.lower

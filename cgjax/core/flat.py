@@ -42,6 +42,12 @@ def unflatten(entries: jax.Array, like: Vector) -> Vector:
     )
 
 
+def for_both_parts(weights: Vector, like: Vector) -> Vector:
+    """Real weights, one for each entry of `like`, as a vector whose parts all have them."""
+    pairs = zip(weights, like, strict=True)
+    return tuple(jax.lax.complex(w, w) if jnp.iscomplexobj(v) else w for w, v in pairs)
+
+
 def whole(array: jax.Array) -> jax.Array:
     """The array on every device. JAX will not join arrays whose explicit shardings differ."""
     sharding = jax.typeof(array).sharding

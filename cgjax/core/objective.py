@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,14 @@ class Iterate(NamedTuple):
         return self.value if has_value else self.norm
 
 
+@runtime_checkable
+class Factorable(Protocol):
+    """A preconditioner that is factored at a point, and then applied many times."""
+
+    def at(self, space: Space, x: Vector, restrict: Operator) -> Operator:
+        """The map g ↦ M⁻¹g at x, for the M of the unknowns that `restrict` leaves free."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -64,7 +72,7 @@ class Objective:
     Attributes:
         value: x ↦ (value, aux).
         joint: x ↦ (value or None, gradient, aux). Without it, JAX differentiates `value`.
-        precondition: (x, g) ↦ M⁻¹g.
+        precondition: (x, g) ↦ M⁻¹g, or the matrix that cgjax has built.
         forward: Whether `value` is differentiated in forward mode.
         carry: The arrays of a warm start, which each function takes before x. The list `aux` ends
             with their new values.
@@ -74,17 +82,20 @@ class Objective:
         hessp: (x, v) ↦ the product of the Hessian with v, if the user gives it.
         retries_forward: Whether to try forward mode where reverse mode gives a finite value but no
             finite gradient. That happens if `jnp.where` discards a branch that is NaN.
+        corrections: For an augmented Lagrangian, what its rows show of a step that a quadratic
+            model does not. See `Lagrangian.corrections`.
     """
 
     value: Callable[..., tuple[Scalar, PyTree]] | None
     joint: Callable[..., Evaluation] | None = None
-    precondition: Callable[..., Vector] | None = None
+    precondition: Callable[..., Vector] | Factorable | None = None
     forward: bool = dataclasses.field(default=False, metadata={"static": True})
     carry: tuple[jax.Array, ...] = ()
     has_rules: bool = dataclasses.field(default=False, metadata={"static": True})
     closed_rules: bool = dataclasses.field(default=True, metadata={"static": True})
     hessp: Callable[..., Vector] | None = None
     retries_forward: bool = dataclasses.field(default=False, metadata={"static": True})
+    corrections: Callable[..., tuple[Scalar, Vector]] | None = None
 
     def warmed(self, aux: PyTree) -> "Objective":
         """The objective that starts from the carry of the evaluation that gave `aux`."""
@@ -110,7 +121,7 @@ class Objective:
 
     def without_operators(self) -> "Objective":
         """The objective with only the functions that an evaluation calls."""
-        return dataclasses.replace(self, precondition=None, hessp=None)
+        return dataclasses.replace(self, precondition=None, hessp=None, corrections=None)
 
     def _evaluate(self, x: Vector) -> Evaluation:
         if self.joint is not None:
@@ -142,8 +153,12 @@ class Objective:
         aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(*self.carry, x)[-1]))
         return [*aux[: -len(self.carry)], *self.carry] if self.carry else aux
 
-    def preconditioner_at(self, x: Vector) -> Operator | None:
-        """The map g ↦ M⁻¹g at x, or None if there is no preconditioner."""
+    def preconditioner_at(
+        self, space: Space, x: Vector, restrict: Operator = lambda v: v
+    ) -> Operator | None:
+        """The map g ↦ M⁻¹g at x, if there is one. It will be used where `restrict` leaves x free."""
+        if isinstance(self.precondition, Factorable):
+            return self.precondition.at(space, x, restrict)
         return self.precondition and functools.partial(self.precondition, *self.carry, x)
 
 

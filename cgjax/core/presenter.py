@@ -35,6 +35,7 @@ class Presenter:
         rows_treedef: The structure of the tuple of their results.
         evidence: What a success shows, for `Result.message`.
         unpadded_shape: The shape of the user's residuals, if they are followed by zeros.
+        advice: What else to try if the solve runs out of steps or calls.
     """
 
     layout: Layout
@@ -45,6 +46,7 @@ class Presenter:
     rows_treedef: Any = None
     evidence: str = ""
     unpadded_shape: tuple[int, ...] | None = None
+    advice: str = ""
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # A pickle of format 1 has no method, and its skeleton is that of aux alone.
@@ -116,6 +118,7 @@ class Presenter:
             method=self.method,
             multipliers=result.multipliers and self.rows_treedef.unflatten(result.multipliers),
             _evidence=self.evidence,
+            _advice=self.advice,
         )
         if self.is_fit:
             return dataclasses.replace(result, fun=aux[0], jac=None, aux=aux[1], cost=result.fun)

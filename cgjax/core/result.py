@@ -80,6 +80,7 @@ class Result:
     multipliers: PyTree = None
     constr_violation: jax.Array | None = None
     _evidence: str = dataclasses.field(default="", metadata={"static": True})
+    _advice: str = dataclasses.field(default="", metadata={"static": True})
 
     @property
     def message(self) -> str:
@@ -95,8 +96,9 @@ class Result:
         )
 
     def _message(self, status: Status) -> str:
-        shown = status == Status.CONVERGED and self._evidence
-        return f"{status.message} {shown}" if shown else status.message
+        ran_out = status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
+        more = self._evidence if status == Status.CONVERGED else ran_out and self._advice
+        return f"{status.message} {more}" if more else status.message
 
     def keys(self) -> tuple[str, ...]:
         """The names that `result[name]` takes, as with SciPy's results."""

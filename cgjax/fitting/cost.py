@@ -10,6 +10,7 @@ from cgjax.core import flat, vectors
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector, real_product
+from cgjax.linalg.sparse import SparseMatrix
 
 LOSSES: dict[str, Callable[[jax.Array], jax.Array]] = {
     "linear": lambda z: z,
@@ -118,6 +119,8 @@ def in_unit(problem: Problem, unit: Scalar | None) -> Problem:
     """The fit with its residuals in this unit, and its gradient from one mode alone."""
     cost = dataclasses.replace(cost_of(problem), unit=unit)
     objective = dataclasses.replace(problem.objective, value=cost, retries_forward=False)
+    if unit is not None and isinstance(matrix := objective.precondition, SparseMatrix):
+        objective = dataclasses.replace(objective, precondition=matrix.given(unit))
     return dataclasses.replace(problem, objective=objective)
 
 

@@ -100,10 +100,7 @@ class ByColumns(Linearised):
         residuals, columns = request(derivatives.columns, cost, space, x)
         weights = cost.weights(residuals, least_curvature)
         if weights is not None:
-            ones = blockwise(
-                lambda r: jnp.full_like(r, 1 + 1j if jnp.iscomplexobj(r) else 1), residuals
-            )
-            columns *= flat.flatten(space, weigh(weights[0], ones))[None]
+            columns *= flat.flatten(space, flat.for_both_parts(weights[0], residuals))[None]
         return cls(problem, x, residuals, weights, columns)
 
     def columns(self) -> jax.Array:

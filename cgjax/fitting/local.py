@@ -15,7 +15,7 @@ from jax.numpy.linalg import norm
 
 from cgjax.core import flat, manual_axes
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar
+from cgjax.core.vectors import Scalar, Vector
 from cgjax.fitting.jacobian import ByProducts, Linearised
 from cgjax.linalg import orthogonal
 
@@ -129,7 +129,12 @@ class MatrixFreeLocal:
 
     def system(self, rows: jax.Array, held: jax.Array) -> System:
         problem, x, units = self.linear.problem, self.linear.x, _units(self.lengths, rows, held)
-        space, given = problem.space, problem.objective.preconditioner_at(x)
+        space = problem.space
+
+        def restrict(v: Vector) -> Vector:
+            return flat.unflatten(jnp.where(units > 0, flat.flatten(space, v), 0), v)
+
+        given = problem.objective.preconditioner_at(space, x, restrict)
 
         def multiply(z: jax.Array) -> jax.Array:
             return jnp.concatenate([self.multiply(units * z), flat.multiply(rows, units * z)])

@@ -26,7 +26,8 @@ from cgjax.geometry.protocol import Geometry
 from cgjax.linalg import orthogonal
 from cgjax.linalg.equilibration import weigh
 from cgjax.linalg.sampling import SAMPLES, random_vector
-from cgjax.trust_region import bounded, steihaug
+from cgjax.trust_region import bounded, steihaug, truncated
+from cgjax.trust_region.factored import Factorisation
 from cgjax.trust_region.marquardt import Marquardt
 from cgjax.trust_region.protocol import Path, Plan, Request, Solution
 from cgjax.trust_region.steihaug import Steihaug
@@ -124,7 +125,7 @@ class DenseGaussNewton:
         restrict: Operator = lambda v: face.restrict(_masked(moving, v))  # noqa: E731
         factors = factors._replace(r=factors.r * (units / scales)[None])
         subproblem = Marquardt(space, at.x, factors, scales, radius)
-        solution, met_bound = bounded.solve(problem, subproblem, at.x, g, restrict)
+        solution, met_bound, *_ = bounded.solve(problem, subproblem, at.x, g, restrict)
         to_zero = flat.unflatten(jnp.where(found.mask, -x, 0), at.x)
         solution = choose(zeroes, solution._replace(step=to_zero, curvature=misfit**2), solution)
         length = flat.length(scales * flat.flatten(space, solution.step))
@@ -151,14 +152,21 @@ class DenseGaussNewton:
         return Plan(path, memory, solution.products, found.calls + wanted.astype(jnp.int32))
 
 
+class MatrixFreeMemory(NamedTuple):
+    """The diagonal of D, estimated by random vectors, and any sparse factor."""
+
+    lengths: Vector
+    kept: Factorisation | None
+
+
 @dataclasses.dataclass(frozen=True)
 class MatrixFreeGaussNewton:
-    """Truncated CG on products with J and Jᵀ. Its memory is D, estimated by random vectors."""
+    """A `Model`: truncated CG on products with J and Jᵀ."""
 
     bends, finds_saddles, leaves_edges = False, False, False
 
-    def init(self, problem: Problem, x: Vector) -> Vector:
-        return vectors.zeros_like(magnitudes(x))
+    def init(self, problem: Problem, x: Vector) -> MatrixFreeMemory:
+        return MatrixFreeMemory(vectors.zeros_like(magnitudes(x)), truncated.first_kept(problem))
 
     def sample(self, problem: Problem, x: Vector) -> Any:
         return _for_products(problem, x).multiply(x)
@@ -168,31 +176,27 @@ class MatrixFreeGaussNewton:
 
     def local(self, problem: Problem, x: Vector) -> MatrixFreeLocal:
         linear = _for_products(problem, x)
-        sampled = _sampled_lengths(problem.space, linear)
-        # The two parts of a complex unknown share a length.
-        both = blockwise(
-            lambda v, like: jax.lax.complex(v, v) if jnp.iscomplexobj(like) else v, sampled, x
-        )
-        return MatrixFreeLocal(linear, flat.flatten(problem.space, both))
+        sampled = flat.for_both_parts(_sampled_lengths(problem.space, linear), x)
+        return MatrixFreeLocal(linear, flat.flatten(problem.space, sampled))
 
     def plan(
-        self, problem: Problem, geometry: Geometry, memory: Vector, at: Iterate, request: Request
+        self, problem: Problem, geometry: Geometry, memory: MatrixFreeMemory, at: Iterate, request: Request
     ) -> Plan:
         space, face = problem.space, geometry.face(at.x, at.g)
         linear, g = _for_products(problem, at.x), face.gradient(at.g)
         present = _sampled_lengths(space, linear)
-        memory = choose(request.radius > 0, blockwise(jnp.maximum, memory, present), present)
-        scales, misfit = _evened(space, memory), jnp.sqrt(2 * at.value)
+        greatest = blockwise(jnp.maximum, memory.lengths, present)
+        greatest = choose(request.radius > 0, greatest, present)
+        scales, misfit = _evened(space, greatest), jnp.sqrt(2 * at.value)
         radius = _radius(request, space.length(weigh(scales, at.x)), misfit)
 
         multiply: Operator = lambda v: linear.multiply_adjoint(linear.multiply(v))  # noqa: E731
-        precondition = problem.objective.preconditioner_at(at.x)
         forcing = steihaug.forcing(space, at.norm, request.peak_norm)
-        subproblem = Steihaug(problem, g, multiply, precondition, scales, radius, forcing)
-        solution, _ = bounded.solve(problem, subproblem, at.x, g, face.restrict)
+        plain = Steihaug(problem, g, multiply, None, scales, radius, forcing)
+        solution, _, kept, reach = truncated.solve(plain, problem.objective, at.x, g, face.restrict, memory.kept)
         length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
-        path = _path(space, g, solution, length, radius, misfit * space.length(terms))
-        return Plan(path, memory, solution.products)
+        path = _path(space, g, solution, length, reach * radius, misfit * space.length(terms))
+        return Plan(path, MatrixFreeMemory(greatest, kept), solution.products)
 
 
 FitModel = DenseGaussNewton | MatrixFreeGaussNewton

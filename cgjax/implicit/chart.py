@@ -83,11 +83,13 @@ class Chart(NamedTuple):
             return Evaluation(value, with_normal(smooth, u, 1), reported)
 
         def precondition(u: Vector, v: Vector) -> Vector:
-            return with_normal(given.preconditioner_at(x)(tangent(v)), v, -1)  # type: ignore[misc]
+            return with_normal(given.preconditioner_at(problem.space, x)(tangent(v)), v, -1)  # type: ignore[misc]
 
         origin = x if manifolds is None else manifolds.map(lambda _, v: jnp.zeros_like(v), x, x)
         box = problem.box if self.signs is None else _orthant(problem, x, self.signs)
-        return Objective(None, evaluate, given.precondition and precondition), box, origin
+        # A matrix that cgjax builds never comes with manifolds, so it needs no chart.
+        own = precondition if callable(given.precondition) else given.precondition
+        return Objective(None, evaluate, own), box, origin
 
     def point(self, problem: Problem, x: Vector, u: Vector) -> Vector:
         """The point that u stands for in the chart around x."""

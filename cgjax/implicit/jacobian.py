@@ -19,15 +19,15 @@ MAX_DENSE = 2000
 
 
 class Jacobian(Matrix):
-    """The matrix ∂g/∂x, with the user's preconditioner."""
+    """The matrix ∂g/∂x, with the problem's preconditioner."""
 
     @classmethod
     def at(cls, objective: Objective, x: Vector, symmetric: bool) -> "Jacobian":
-        """The Jacobian at x."""
+        """The Jacobian at x, without a preconditioner."""
         multiply = jax.linearize(lambda x: objective.evaluate(x).g, x)[1]
         if modes.is_reverse_only(multiply, x):
             multiply = _from_transpose(modes.transpose(multiply, x), x, symmetric)
-        return cls(multiply, objective.preconditioner_at(x), symmetric)
+        return cls(multiply, None, symmetric)
 
     def on(self, active: ActiveSet | None) -> "Jacobian":
         """The Jacobian with zeros in the rows and columns of the held unknowns."""

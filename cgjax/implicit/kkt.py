@@ -18,7 +18,9 @@ from cgjax.core.constraints import Constraints, Dual
 from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Outcome, Problem
-from cgjax.core.vectors import PyTree, Scalar, Vector, blockwise
+from cgjax.core.space import Space
+from cgjax.linalg.sparse import SparseMatrix
+from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 from cgjax.geometry.euclidean import Euclidean
 from cgjax.geometry.protocol import Geometry
 from cgjax.geometry.riemannian import Riemannian
@@ -72,6 +74,21 @@ class Saddle(NamedTuple):
         return Evaluation(None, (*vectors.subtract(self.f.evaluate(x).g, pull), along_dual), [])
 
 
+class SaddlePreconditioner(NamedTuple):
+    """The Hessian of the augmented Lagrangian for x, and a diagonal for the multipliers.
+
+    The larger the penalties, the closer this brings the eigenvalues of the KKT matrix to ±1 (Greif
+    and Schötzau, 2006). `weights` is the inverse of that diagonal.
+    """
+
+    of_x: SparseMatrix
+    weights: jax.Array
+
+    def at(self, space: Space, z: Vector, restrict: Operator) -> Operator:
+        inverse = self.of_x.at(space, z[:-1], lambda v: restrict((*v, z[-1]))[:-1])
+        return lambda v: (*inverse(v[:-1]), self.weights * v[-1])
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class KKTProblem(Problem):
@@ -90,6 +107,10 @@ def restate(problem: Problem, outcome: Outcome) -> tuple[KKTProblem, Outcome]:
     value, gradient = (jax.tree_util.Partial(f, saddle) for f in (Saddle.value, Saddle.gradient))
     z, free = (*outcome.x, multipliers / factors), jnp.full_like(multipliers, jnp.inf)
     box, tol = problem.box, problem.limits.tol
+    precondition, rows = None, problem.constraints
+    if isinstance(matrix := problem.objective.precondition, SparseMatrix):
+        of_x = matrix.given(outcome.feasibility.dual, rows.lower, rows.upper)
+        precondition = SaddlePreconditioner(of_x, penalties / factors / factors)
     restated = KKTProblem(
         x0=z,
         limits=problem.limits._replace(
@@ -101,7 +122,7 @@ def restate(problem: Problem, outcome: Outcome) -> tuple[KKTProblem, Outcome]:
             space, size=space.size + multipliers.size, split_axes=(*space.split_axes, ())
         ),
         settings=problem.settings,
-        objective=Objective(value, gradient, closed_rules=problem.objective.closed_rules),
+        objective=Objective(value, gradient, precondition, closed_rules=problem.objective.closed_rules),
         manifolds=problem.manifolds and _with_free_block(problem.manifolds, multipliers),
         saddle=saddle,
     )

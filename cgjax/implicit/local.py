@@ -11,7 +11,7 @@ from cgjax.core.box import Box
 from cgjax.core.objective import Objective
 from cgjax.core.problem import Problem
 from cgjax.core.space import Space
-from cgjax.core.vectors import Number, Scalar, Vector
+from cgjax.core.vectors import Number, Operator, Scalar, Vector
 from cgjax.implicit.active_set import ActiveSet
 from cgjax.implicit.chart import Chart
 from cgjax.implicit.jacobian import Jacobian
@@ -54,6 +54,9 @@ class LocalProblem(NamedTuple):
         def multiply(v: Vector) -> Vector:
             return kept_apart(jacobian.multiply(kept_apart(v)))
 
+        active = None if box is None or problem.is_root else ActiveSet.at(box, u, g)
+        restrict: Operator = (lambda v: v) if active is None else active.project
+        precondition = objective.preconditioner_at(problem.space, u, restrict)
         indefinite = isinstance(problem, KKTProblem)
         return cls(
             space=problem.space,
@@ -62,8 +65,8 @@ class LocalProblem(NamedTuple):
             u=u,
             value=problem.space.scalar(0 if value is None else value),
             g=g,
-            active=None if box is None or problem.is_root else ActiveSet.at(box, u, g),
-            jacobian=dataclasses.replace(jacobian, multiply=multiply, indefinite=indefinite),
+            active=active,
+            jacobian=dataclasses.replace(jacobian, multiply=multiply, precondition=precondition, indefinite=indefinite),
         )
 
     @property

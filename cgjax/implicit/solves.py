@@ -4,8 +4,8 @@ A singular system can still be solved for some right-hand sides, such as zero, b
 one. The size of that solution estimates the condition (Kenney and Laub, 1994). One random vector
 may miss the direction of least curvature, so there are several such trials.
 
-With constraints, the trials are repeated with 1 added to the scaled Hessian in x, so that a flat f
-is no obstacle. The rows of the constraints can then be met if their gradients are independent.
+With constraints, trials that fail are repeated with 1 added to the scaled Hessian in x, so that a
+flat f is no obstacle. The rows of the constraints can then be met if their gradients are independent.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import vectors
+from cgjax.core import manual_axes, vectors
 from cgjax.core.space import Space
-from cgjax.core.vectors import Scalar, Vector, blockwise, choose
+from cgjax.core.vectors import Scalar, Vector, choose
 from cgjax.implicit.local import LocalProblem
 from cgjax.linalg import refinement
 from cgjax.linalg.equilibration import Scaling, reciprocal, weigh
@@ -45,6 +45,16 @@ class Findings(NamedTuple):
     independent: Scalar
 
 
+class _Trials(NamedTuple):
+    """The estimate of the condition, and the largest backward error, of the trials so far."""
+
+    condition: Scalar
+    error: Scalar
+
+    def are_solved(self, space: Space) -> Scalar:
+        return self.condition * self.error <= accuracy(space)
+
+
 def accuracy(space: Space) -> float:
     """The largest estimated relative error that a derivative may have. Beyond it, it is NaN."""
     return 0.3 * space.eps**0.25
@@ -59,24 +69,26 @@ def solve_all(
     trials = 4 if space.size <= SMALL_SIZE else 2
     first_shifted = FIRST_TRIAL + trials
 
-    def solve(index: Scalar) -> tuple[Vector, Scalar, Scalar]:
+    def solve(so_far: _Trials, index: Scalar) -> tuple[_Trials, tuple[Vector, Scalar]]:
         b = choose(index < FIRST_TRIAL, downhill, local.random(reciprocal(scaling.rows), 8 + index))
-        request = Request.exact(space, choose(checks, b, zeros), max(space.eps**0.5, 4 * space.eps))
+        is_wanted = checks & ~((index >= first_shifted) & so_far.are_solved(space))
+        request = Request.exact(space, choose(is_wanted, b, zeros), max(space.eps**0.5, 4 * space.eps))
         shifts_of_x = [space.scalar(index >= first_shifted)] * (len(b) - 1)
         request = request._replace(shifts=(*shifts_of_x, space.scalar(0)))
         request = choose(index == DAMPED_STEP, damped, request)
         x, error = refinement.solve(space, jacobian, scaling, request)
+        size = space.max_norm(weigh(reciprocal(scaling.columns), x))
+        worse = _Trials(jnp.maximum(so_far.condition, size), jnp.maximum(so_far.error, error))
+        so_far = choose((index >= FIRST_TRIAL) & (index < first_shifted), worse, so_far)
         if not jacobian.indefinite:
-            return x, error, space.scalar(0)
+            return so_far, (x, space.scalar(0))
         residual = weigh(scaling.rows, vectors.subtract(b, jacobian.multiply(x)))
-        return x, error, jnp.abs(residual[-1]).max()
+        return so_far, (x, jnp.abs(residual[-1]).max())
 
     count = first_shifted + (trials if jacobian.indefinite else 0)
-    solutions, errors, constraint_residuals = jax.lax.map(solve, jnp.arange(count, dtype=jnp.int32))
+    first = manual_axes.vary(_Trials(space.scalar(1), space.scalar(space.eps)), space.separate_axes)
+    found, (solutions, of_constraints) = jax.lax.scan(solve, first, jnp.arange(count, dtype=jnp.int32))
     damped_step, step, direction = (tuple(stack[i] for stack in solutions) for i in range(3))
-    unshifted = slice(FIRST_TRIAL, first_shifted)
-    largest = blockwise(lambda stack: jnp.abs(stack[unshifted]).max(0), solutions)
-    condition = jnp.maximum(1, space.max_norm(weigh(reciprocal(scaling.columns), largest)))
-    nonsingular = condition * jnp.maximum(errors[unshifted].max(), space.eps) <= accuracy(space)
-    independent = nonsingular | (constraint_residuals[-trials:].max() <= accuracy(space))
-    return damped_step, Findings(step, direction, condition, nonsingular, independent)
+    nonsingular = found.are_solved(space)
+    independent = nonsingular | (of_constraints[-trials:].max() <= accuracy(space))
+    return damped_step, Findings(step, direction, found.condition, nonsingular, independent)

@@ -2,6 +2,7 @@
 
 Lanczos's recurrence reduces A to a tridiagonal matrix, one column at a time. Givens rotations turn
 that into a triangular one with three diagonals, so x can be updated from the last three directions.
+With a positive definite preconditioner M, residuals are measured in the norm that M⁻¹ gives.
 """
 
 from typing import NamedTuple
@@ -36,15 +37,17 @@ class _State(NamedTuple):
     Attributes:
         x: The solution so far.
         v: The next Lanczos vector.
+        z: M⁻¹v, or None without a preconditioner.
         beta: The length that it had before it was normalised.
         last: The last column.
         earlier: The column before that.
-        residual: ‖b − A·x‖₂, with a sign.
+        residual: The norm of b − A·x, with a sign.
         products: The number of products with A, or the limit on them after a breakdown.
     """
 
     x: Vector
     v: Vector
+    z: Vector | None
     beta: Scalar
     last: _Column
     earlier: _Column
@@ -53,19 +56,27 @@ class _State(NamedTuple):
 
 
 def solve(
-    space: Space, multiply: Operator, b: Vector, tolerance: Number, max_products: int
+    space: Space,
+    multiply: Operator,
+    b: Vector,
+    precondition: Operator | None,
+    tolerance: Number,
+    max_products: int,
 ) -> Vector:
-    """Iterate on A·x = b until the recurrence has ‖b − A·x‖₂ ≤ `tolerance`."""
+    """Iterate on A·x = b until the residual's norm has fallen by the factor `tolerance`/‖b‖₂."""
 
-    def normalised(v: Vector) -> tuple[Vector, Scalar]:
-        length = jnp.sqrt(space.dot(v, v))
-        return vectors.scale(1 / jnp.where(length > 0, length, 1), v), length
+    def normalised(v: Vector) -> tuple[Vector, Vector | None, Scalar]:
+        z = precondition and precondition(v)
+        length = jnp.sqrt(space.dot(v, z or v))
+        factor = 1 / jnp.where(length > 0, length, 1)
+        return vectors.scale(factor, v), z and vectors.scale(factor, z), length
 
     def iterate(state: _State) -> _State:
-        x, v, beta, last, earlier, residual, products = state
-        image = add_scaled(multiply(v), -beta, last.v)
-        alpha = space.dot(v, image)
-        next_v, next_beta = normalised(add_scaled(image, -alpha, v))
+        x, v, z, beta, last, earlier, residual, products = state
+        z = z or v
+        image = add_scaled(multiply(z), -beta, last.v)
+        alpha = space.dot(z, image)
+        next_v, next_z, next_beta = normalised(add_scaled(image, -alpha, v))
         # The new column (beta, alpha, next_beta) goes through the two earlier rotations.
         far, turned = earlier.sine * beta, earlier.cosine * beta
         near, diagonal = (
@@ -77,16 +88,27 @@ def solve(
         breakdown = pivot <= space.eps * (abs(near) + abs(far))
         pivot = jnp.where(breakdown, 1, pivot)
         cosine, sine = diagonal / pivot, next_beta / pivot
-        d = vectors.scale(1 / pivot, add_scaled(add_scaled(v, -near, last.d), -far, earlier.d))
+        d = vectors.scale(1 / pivot, add_scaled(add_scaled(z, -near, last.d), -far, earlier.d))
         x = choose(breakdown, x, add_scaled(x, cosine * residual, d))
         products = jnp.where(breakdown, max_products, products + 1)
         return _State(
-            x, next_v, next_beta, _Column(v, d, cosine, sine), last, -sine * residual, products
+            x=x,
+            v=next_v,
+            z=next_z,
+            beta=next_beta,
+            last=_Column(v, d, cosine, sine),
+            earlier=last,
+            residual=-sine * residual,
+            products=products,
         )
 
-    zeros, zero, (v, length) = vectors.zeros_like(b), space.scalar(0), normalised(b)
+    zeros, zero, (v, z, length) = vectors.zeros_like(b), space.scalar(0), normalised(b)
+    if precondition is not None:
+        tolerance *= length / jnp.sqrt(space.dot(b, b))
     blank = _Column(zeros, zeros, space.scalar(1), zero)
-    first = _State(zeros, v, zero, blank, blank, length, jnp.int32(0))
+    first = _State(
+        x=zeros, v=v, z=z, beta=zero, last=blank, earlier=blank, residual=length, products=jnp.int32(0)
+    )
     return jax.lax.while_loop(
         lambda state: (abs(state.residual) > tolerance) & (state.products < max_products),
         iterate,

@@ -112,7 +112,7 @@ def solve(
     def krylov(unit: Vector) -> Vector:
         limits = tolerance * jnp.sqrt(space.dot(unit, unit)), min(1000 + 10 * space.size, 200_000)
         if matrix.indefinite:
-            return minres.solve(space, multiply, unit, *limits)
+            return minres.solve(space, multiply, unit, precondition, *limits)
         return (cg if matrix.symmetric else gcr).solve(space, multiply, unit, precondition, *limits)
 
     def floor(y: Vector) -> Vector:

@@ -241,6 +241,7 @@ class LineStepper:
             s = geometry.displacement(old.x, vectors.scale(last.alpha, d), new.x)
         fall = old.value - new.value
         reliable = ~new.estimated & (jnp.abs(fall) > RELIABLE_FALL * rounding(line))
+        face, objective = geometry.face(new.x, new.g), problem.objective.warmed(new.aux)
         return Step(
             taken=move.stepped,
             restart=Phase.RESTART.of(state) | (Phase.BEST.of(state) & ~goes_to_probe(state)),
@@ -253,9 +254,9 @@ class LineStepper:
             fall=jnp.where(reliable, fall, jnp.nan),
             quadratic_steps=last.quadratic_steps,
             known=known,
-            face=geometry.face(new.x, new.g),
+            face=face,
             transport=transport,
-            precondition=problem.objective.warmed(new.aux).preconditioner_at(new.x),
+            precondition=objective.preconditioner_at(problem.space, new.x, face.restrict),
             rescale=restart_is_scaled(state),
             extent=geometry.extent(new.x),
         )

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 # An array with more entries than this is never told to be copied to every device.
 LARGEST_COPIED = 1024
@@ -34,7 +34,7 @@ class Placement(NamedTuple):
         if named:
             divided = dict.fromkeys(pair for pair in named if any(pair[1].spec))
             return cls(NamedSharding(named[0][1].mesh, PartitionSpec()), tuple(divided))
-        on_one = (v.sharding for v in placed if isinstance(v.sharding, SingleDeviceSharding))
+        on_one = (v.sharding for v in placed if v.sharding.num_devices == 1)
         return cls(next(on_one, None))
 
     def sharding_of(self, kind: Any) -> Sharding | None:

@@ -43,7 +43,7 @@ class Marquardt:
     def curvature(self, step: Vector) -> tuple[Scalar, int]:
         return jnp.sum(self._image(step) ** 2), 0
 
-    def solve(self, restrict: Operator, fixed: Vector | None) -> Solution:
+    def solve(self, restrict: Operator, fixed: Vector | None, kept: None) -> tuple[Solution, None]:
         b = self.factors.b if fixed is None else self.factors.b + self._image(fixed)
 
         def try_damping(carry: tuple[jax.Array, ...]) -> Any:
@@ -65,7 +65,7 @@ class Marquardt:
         entries = z * jnp.minimum(SLACK * self.radius / length, 1) / self.scales
         entries += 0 if fixed is None else flat.flatten(self.space, fixed)
         step = flat.unflatten(entries, self.like)
-        return Solution(step, self.curvature(step)[0], jnp.int32(0), damping)
+        return Solution(step, self.curvature(step)[0], jnp.int32(0), damping), None
 
     def response(self, restrict: Operator, residual: jax.Array, damping: Scalar) -> Vector:
         """The step that the same damping would give for another residual."""

@@ -27,8 +27,11 @@ class Solution(NamedTuple):
 class Subproblem(Protocol):
     """A model at one iterate, with a way to minimise it within the radius."""
 
-    def solve(self, restrict: Operator, fixed: Vector | None) -> Solution:
-        """The best step `fixed` + t, for a t in the subspace that `restrict` projects onto."""
+    def solve(self, restrict: Operator, fixed: Vector | None, kept: Any) -> tuple[Solution, Any]:
+        """The best step `fixed` + t, for a t in the subspace that `restrict` projects onto.
+
+        `kept` is what one solve leaves to the next, such as a factor, and is returned too.
+        """
 
     def curvature(self, step: Vector) -> tuple[Scalar, int]:
         """sᵀBs, and the number of products with B that it took."""

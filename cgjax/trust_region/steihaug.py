@@ -46,7 +46,7 @@ class Steihaug:
     def curvature(self, step: Vector) -> tuple[Scalar, int]:
         return self.problem.space.dot(step, self.multiply(step)), 1
 
-    def solve(self, restrict: Operator, fixed: Vector | None) -> Solution:
+    def solve(self, restrict: Operator, fixed: Vector | None, kept: None) -> tuple[Solution, None]:
         space, tol = self.problem.space, self.problem.limits.tol
         pull = None if fixed is None else self.multiply(fixed)
         g = restrict(self.g if pull is None else vectors.add(self.g, pull))
@@ -76,10 +76,10 @@ class Steihaug:
         last = jax.lax.while_loop(lambda state: state.going, iterate, first)
         step = vectors.scale(unit, last.x)
         curvature = unit * space.dot(step, vectors.subtract(b, last.r))
-        if fixed is None or pull is None:
-            return Solution(step, curvature, last.products, space.scalar(0))
-        curvature += space.dot(vectors.add_scaled(fixed, 2.0, step), pull)
-        return Solution(vectors.add(fixed, step), curvature, last.products + 1, space.scalar(0))
+        if fixed is not None and pull is not None:
+            curvature += space.dot(vectors.add_scaled(fixed, 2.0, step), pull)
+            step = vectors.add(fixed, step)
+        return Solution(step, curvature, last.products + (pull is not None), space.scalar(0)), None
 
     def _unscaled(self, r: Vector) -> Vector:
         return r if self.scales is None else weigh(reciprocal(self.scales), r)

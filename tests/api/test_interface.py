@@ -9,7 +9,7 @@ import cgjax
 
 PINNED = pathlib.Path(__file__).parents[1] / "interface.txt"
 ORDER = """xla core linalg geometry directions linesearch trust_region termination descent implicit
-roots fitting minimization constrained methods checkpoints stepped staging arguments api"""
+roots fitting minimization constrained methods checkpoints stepped staging patterns arguments api"""
 LAYERS = {name: rank for rank, name in enumerate(ORDER.split())}
 
 

@@ -102,7 +102,7 @@ def test_a_solution_that_decays_to_nothing_is_accepted():
 def test_minres_solves_indefinite_and_consistent_singular_systems():
     @jax.jit
     def solve(matrix, b):
-        return minres.solve(Space.of((b,)), operator(matrix), (b,), 1e-12, 200)[0]
+        return minres.solve(Space.of((b,)), operator(matrix), (b,), None, 1e-12, 200)[0]
 
     for eigenvalues in (np.linspace(-3, 5, SIZE) + 0.1, [1.0, -1.0], [2.0, 0.0, -0.5]):
         matrix = with_spectrum(eigenvalues)

@@ -34,7 +34,7 @@ def truncated(radius, matrix=J.T @ J):
 
 
 def solved(make, *arguments):
-    return jax.jit(lambda: make(*arguments).solve(lambda v: v, None))()
+    return jax.jit(lambda: make(*arguments).solve(lambda v: v, None, None)[0])()
 
 
 @pytest.mark.parametrize("make", [dense, truncated])
@@ -89,7 +89,7 @@ def test_a_step_within_bounds_is_the_best_on_its_face_and_near_scipys(make):
     lower = np.full(5, np.linalg.lstsq(J, -R)[0].min() / 2)
     box = Box((lower,), (np.full(5, np.inf),))
     run = jax.jit(lambda: bounded.solve(problem(box), make(1e9), ZERO, (J.T @ R,), lambda v: v))
-    solution, met_bound = run()
+    solution, met_bound, *_ = run()
     (step,) = solution.step
     assert met_bound and (step >= lower - 1e-14).all()
     np.testing.assert_allclose((J.T @ (J @ step + R))[step > lower], 0, atol=1e-9)
