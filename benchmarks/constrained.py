@@ -1,11 +1,13 @@
 """CUTEst's constrained problems: the small ones beside SciPy's SLSQP, or the large ones alone.
 
-python -m benchmarks.constrained [--large] [--tol TOL | --no-tol] [--quick] [--resume]
+python -m benchmarks.constrained [--large [--sparse]] [--tol TOL | --no-tol] [--quick] [--resume]
 """
 
 import argparse
 import collections
+import functools
 import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +29,8 @@ BUDGET, MOVE = 20_000, 0.05
 FEASIBLE, CLOSE = 1e-6, 1e-4
 # Without `tol`, the KKT conditions are checked to this fraction of the size of their terms.
 RELATIVE = 1e-5
+# With the sparse preconditioner, a solve is stopped this many seconds after its first step.
+SECONDS = 20
 STARTS = {"standard": None, "moved": 0, "moved again": 1}
 
 Solver = Callable[[np.ndarray], dict[str, Any]]
@@ -66,11 +70,16 @@ def slsqp_solver(problem: Constrained) -> Solver:
     return solve
 
 
-def cgjax_solver(problem: Constrained, tol: float | None) -> Solver:
+def cgjax_solver(problem: Constrained, tol: float | None, is_sparse: bool = False) -> Solver:
     """`minimize`, with each success checked against the KKT conditions."""
     constraints = problem.constraints
     keywords = {"bounds": problem.bounds, "constraints": constraints, "tol": tol, "maxfev": BUDGET}
-    minimize = jax.jit(lambda x0: cgjax.minimize(problem.fun, x0, maxiter=BUDGET, **keywords))
+
+    def minimize(x0: np.ndarray) -> cgjax.Result:
+        own = {"preconditioner": "sparse", "callback": stop_after(SECONDS)} if is_sparse else {}
+        return cgjax.minimize(problem.fun, x0, maxiter=BUDGET, **keywords, **own)
+
+    minimize = minimize if is_sparse else jax.jit(minimize)
     check = jax.jit(lambda x, multipliers: is_kkt_point(problem, x, multipliers, tol))
 
     def solve(x0: np.ndarray) -> dict[str, Any]:
@@ -85,6 +94,12 @@ def cgjax_solver(problem: Constrained, tol: float | None) -> Solver:
         } | counts
 
     return solve
+
+
+def stop_after(seconds: float) -> Callable[[Any], bool]:
+    """A callback that stops a plain call so long after its first step."""
+    first = functools.cache(time.perf_counter)
+    return lambda _: -first() + time.perf_counter() > seconds
 
 
 def is_kkt_point(
@@ -145,17 +160,25 @@ def run_small(problems: list[Constrained], tol: float | None, label: str, ledger
         report("Held back from tuning", names[2::3], starts, [label, "SLSQP"], ledger)
 
 
-def run_large(problems: list[Constrained], tol: float | None, label: str, ledger: Ledger) -> None:
+def run_large(
+    problems: list[Constrained], tol: float | None, label: str, ledger: Ledger, is_sparse: bool
+) -> None:
     """Solve each problem from its standard start. No peer gives a least f to compare with."""
     for problem in tqdm(problems, unit="problem"):
         if (problem.name, label) not in ledger:
-            ledger[problem.name, label] = cgjax_solver(problem, tol)(problem.x0)
-            jax.clear_caches()
+            try:
+                record = cgjax_solver(problem, tol, is_sparse)(problem.x0)
+                record["status"] = cgjax.Status(record["status"]).name
+            except TypeError:  # asdex cannot read some operation.
+                record = {"status": "Refused", "success": False, "false": False}
+            ledger[problem.name, label] = record
     by_status = collections.defaultdict(list)
     for problem in problems:
-        by_status[cgjax.Status(ledger[problem.name, label]["status"]).name].append(problem.name)
+        by_status[ledger[problem.name, label]["status"]].append(problem.name)
     rows = [[status, len(names), " ".join(names)] for status, names in by_status.items()]
     print_table(["Status", f"Of {len(problems)}", "Problems"], rows)
+    held_back = [ledger[p.name, label]["success"] for p in problems[2::3]]
+    print(f"Solved, of the {len(held_back)} held back from tuning: {sum(held_back)}")
     print("False:", *(p.name for p in problems if ledger[p.name, label]["false"]))
 
 
@@ -163,19 +186,20 @@ def main() -> None:
     """Run the benchmark."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--large", action="store_true", help="2,000 to 12,000 unknowns")
+    parser.add_argument("--sparse", action="store_true", help="with that preconditioner")
     parser.add_argument("--tol", type=float, default=1e-6)
     parser.add_argument("--no-tol", dest="tol", action="store_const", const=None)
     parser.add_argument("--quick", action="store_true", help="every tenth problem")
     parser.add_argument("--resume", action="store_true", help="keep the runs already recorded")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    load, run = (
-        (cutest_constrained.large, run_large)
-        if given.large
-        else (cutest_constrained.small, run_small)
-    )
-    ledger = Ledger("constrained-large" if given.large else "constrained", given.resume)
-    run(load()[:: 10 if given.quick else 1], given.tol, f"cgjax with tol={given.tol}", ledger)
+    step, label = 10 if given.quick else 1, f"cgjax with tol={given.tol}"
+    if given.large:
+        ledger = Ledger(f"constrained-{'sparse' if given.sparse else 'large'}", given.resume)
+        run_large(cutest_constrained.large()[::step], given.tol, label, ledger, given.sparse)
+    else:
+        ledger = Ledger("constrained", given.resume)
+        run_small(cutest_constrained.small()[::step], given.tol, label, ledger)
 
 
 if __name__ == "__main__":

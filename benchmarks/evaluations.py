@@ -16,7 +16,7 @@ from tqdm import tqdm
 from benchmarks.contenders import BUDGET, CONTENDERS, TOLERANCE, Run, compiled
 from benchmarks.ledger import Ledger, print_table
 from benchmarks.problems import cutest
-from benchmarks.profiles import plot_profiles
+from cgjax.api.profiles import plot_profiles
 
 UNCONSTRAINED_REFERENCES = ("CG_DESCENT", "CG_DESCENT, memory 0")
 BOUNDED_SOLVERS = ("cgjax", "cgjax, memory 0", "SciPy L-BFGS-B")

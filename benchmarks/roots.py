@@ -11,8 +11,8 @@ from tqdm import tqdm
 from benchmarks.ledger import Ledger, print_table
 from benchmarks.problems import cutest_systems
 from benchmarks.problems.systems import System, large_systems
-from benchmarks.profiles import plot_profiles
 from benchmarks.root_contenders import CONTENDERS, SCIPY, Record
+from cgjax.api.profiles import plot_profiles
 
 BEST = "The best of SciPy's on each"
 

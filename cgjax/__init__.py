@@ -13,6 +13,7 @@ from cgjax.core.status import Status
 from cgjax.methods import Method
 
 if TYPE_CHECKING:
+    from cgjax.api.compare import compare
     from cgjax.api.multistart import multistart
     from cgjax.api.optax_direction import scale_by_conjugate_gradient
     from cgjax.api.optax_solver import nonlinear_cg
@@ -22,12 +23,13 @@ if TYPE_CHECKING:
     from cgjax.api.scipy_method import scipy_method
     from cgjax.api.stepping import solver
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Method",
     "Result",
     "Status",
+    "compare",
     "curve_fit",
     "directions",
     "least_squares",
@@ -47,6 +49,7 @@ __all__ = [
 
 # These modules, and optax with them, are imported when their names are first used.
 _MODULES = {
+    "compare": "compare",
     "multistart": "multistart",
     "nonlinear_cg": "optax_solver",
     "plot_convergence": "plotting",

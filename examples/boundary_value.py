@@ -1,4 +1,8 @@
-"""Solve Bratu's problem, u″ + λeᵘ = 0 with u(0) = u(1) = 0, from its residual alone."""
+"""Solve Bratu's problem, u″ + λeᵘ = 0 with u(0) = u(1) = 0, in two ways.
+
+On a coarse grid, `root` needs only the residual. On a fine one, the sparse preconditioner minimises
+the energy in as few steps as on any other.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,7 @@ import cgjax
 
 jax.config.update("jax_enable_x64", True)  # second differences lose too many digits in float32
 
-POINTS = 99  # inside the interval
+POINTS, FINE_POINTS = 99, 20_000  # inside the interval
 SPACING = 1 / (POINTS + 1)
 
 
@@ -19,6 +23,12 @@ def residual(u: jax.Array, lam: float) -> jax.Array:
     return (padded[:-2] - 2 * u + padded[2:]) / SPACING**2 + lam * jnp.exp(u)
 
 
+def energy(u: jax.Array, lam: float) -> jax.Array:
+    """The function whose gradient is that residual, up to a factor, on a grid of any size."""
+    spacing = 1 / (len(u) + 1)
+    return jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) / (2 * spacing) - lam * spacing * jnp.exp(u).sum()
+
+
 def closed_form(t: np.ndarray, lam: float) -> np.ndarray:
     """The lower of the two solutions, in which θ = √(2λ) cosh(θ/4)."""
     theta = 0.0
@@ -26,6 +36,11 @@ def closed_form(t: np.ndarray, lam: float) -> np.ndarray:
         theta = np.sqrt(2 * lam) * np.cosh(theta / 4)
     return -2 * np.log(np.cosh((t - 0.5) * theta / 2) / np.cosh(theta / 4))
 
+
+fine = cgjax.minimize(energy, jnp.zeros(FINE_POINTS), args=(1.0,), preconditioner="sparse")
+exact = closed_form(np.linspace(0, 1, FINE_POINTS + 2)[1:-1], 1.0)
+print(f"steps on the fine grid: {fine.nit}")
+print(f"error on the fine grid: {np.max(abs(fine.x - exact)):.1e}")
 
 t = np.linspace(0, 1, POINTS + 2)
 figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")

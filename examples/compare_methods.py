@@ -1,6 +1,6 @@
-"""Compare one method from each of the five papers with the default, on a function of your choice.
+"""Compare one method from each of the five papers with the default, on functions of your choice.
 
-Replace `f` and `x0` with your own. To compare other methods, give their names as arguments:
+Replace `problems` with your own. To compare other methods, give their names as arguments:
 
     python compare_methods.py cgm1 cgm2 hager-zhang
 """
@@ -9,6 +9,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 
 import cgjax
 
@@ -20,16 +21,25 @@ def f(x: jax.Array) -> jax.Array:
     return jnp.sum(jnp.exp(x) - x) + 10 * jnp.sum(jnp.diff(x) ** 2)
 
 
-x0 = jnp.linspace(-1, 3, 100)
+def chain(x: jax.Array) -> jax.Array:
+    """A quartic chain, whose least value is 0."""
+    return jnp.sum((x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+problems = {
+    "ramp": (f, jnp.linspace(-1, 3, 100)),
+    "wave": (f, 3 * jnp.sin(jnp.arange(100.0))),
+    "chain": (chain, jnp.zeros(100)),
+}
 
 PAPERS = ["dai-kou-gradient", "mdyhs+", "cgm1", "xu-kong-dy-hs", "yuan-hu"]
 # All methods get the same stopping test, though each paper has its own.
-results = {
-    name: cgjax.minimize(f, x0, method=name, tol=1e-6, maxiter=5000, history=True)
-    for name in sys.argv[1:] or [*PAPERS, "L-BFGS"]
-}
+methods = sys.argv[1:] or [*PAPERS, "L-BFGS"]
+found = cgjax.compare(problems, methods, tol=1e-6, maxiter=5000, history=True)
+print(found)
 
-print(f"{'method':18}{'steps':>7}{'values':>8}{'gradients':>11}{'f':>16}  status")
-for name, r in results.items():
-    print(f"{name:18}{r.nit:7}{r.nfev:8}{r.njev:11}{r.fun:16.8g}  {cgjax.Status(r.status).name}")
-cgjax.plot_convergence(results).figure.savefig("compare_methods.png")
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+courses = {name: found["ramp", name] for name in methods}
+cgjax.plot_convergence(courses, against="gradients", ax=left)
+found.plot(ax=right)
+figure.savefig("compare_methods.png")

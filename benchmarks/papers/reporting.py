@@ -6,7 +6,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.papers.running import Runner, Runs
-from benchmarks.profiles import plot_profiles
+from cgjax.api.profiles import plot_profiles
+from cgjax.core.summary import table
 
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
 
@@ -15,11 +16,7 @@ Costs = dict[str, Sequence[float]]
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns."""
-    cells = [list(map(str, row)) for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    print(f"\n{title}")
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
+    print(f"\n{title}\n{table([header, *rows], left=range(len(header)))}")
 
 
 def print_runs(title: str, runs: Runs) -> None:

@@ -1,16 +1,14 @@
 """Runs methods over problems, and keeps the raw results."""
 
 import dataclasses
-import functools
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 import cgjax
 from benchmarks.problems.cutest import Problem
@@ -66,52 +64,35 @@ class Runner:
     def run(
         self, methods: Sequence[str], problems: Sequence[Problem | System], *stops: Stop
     ) -> list[Runs]:
-        """The runs under each stopping rule. The rules must agree in `norm` and `relative`."""
+        """The runs under each stopping rule."""
         saved = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
         results: list[Runs] = [{method: {} for method in methods} for _ in stops]
-        with tqdm(total=len(methods) * len(problems), leave=False, disable=None) as bar:
+        for stop, runs in zip(stops, results, strict=True):
             for method in methods:
-                bar.set_description(method)
-                for group in _alike(problems):
-                    solve = _solver(method, group, stops[0])
-                    for index, problem in enumerate(group):
-                        for stop, runs in zip(stops, results, strict=True):
-                            key = f"{method}|{problem.name}|{problem.x0.size}|{tuple(stop)}"
-                            if not (self.reuse and key in saved):
-                                saved[key] = _summary(solve(index, problem.x0, *stop[:3]))
-                            runs[method][problem.name] = Run(*saved[key])
-                        bar.update()
-                    RESULTS.parent.mkdir(exist_ok=True)
-                    RESULTS.write_text(json.dumps(saved))
-                    jax.clear_caches()
+                keys = {p.name: f"{method}|{p.name}|{p.x0.size}|{tuple(stop)}" for p in problems}
+                wanted = [p for p in problems if not (self.reuse and keys[p.name] in saved)]
+                saved |= {keys[name]: run for name, run in _runs(method, wanted, stop)}
+                runs[method] = {name: Run(*saved[key]) for name, key in keys.items()}
+                RESULTS.parent.mkdir(exist_ok=True)
+                RESULTS.write_text(json.dumps(saved))
         return results
 
 
-def _alike(problems: Sequence[Problem | System]) -> list[list[Any]]:
-    groups: dict[tuple[type, int], list[Any]] = {}
-    for problem in problems:
-        groups.setdefault((type(problem), problem.x0.size), []).append(problem)
-    return list(groups.values())
-
-
-def _solver(method: str, group: list[Any], stop: Stop) -> Callable[..., cgjax.Result]:
-    """Problems of one size share a compilation, which costs more than most of the solves."""
-
-    def switch(branches: list[Any], x: jax.Array, index: jax.Array) -> jax.Array:
-        return jax.lax.switch(index, branches, x)
-
-    @jax.jit
-    def solve(index: Any, x0: jax.Array, tol: Any, maxiter: Any, ftol: Any) -> cgjax.Result:
-        shared = {"method": method, "tol": tol, "maxiter": maxiter}
-        if isinstance(group[0], System):
-            field = functools.partial(switch, [p.field for p in group])
-            return cgjax.root(field, x0, (index,), options={"norm": stop.norm}, **shared)
-        fun = functools.partial(switch, [p.fun for p in group])
-        jac = functools.partial(switch, [jax.grad(p.fun) for p in group])
-        options = {"norm": stop.norm, "relative": stop.relative, "ftol": ftol}
-        return cgjax.minimize(fun, x0, (index,), jac=jac, options=options, **shared)
-
-    return solve
+def _runs(method: str, problems: list[Any], stop: Stop) -> Iterator[tuple[str, Run]]:
+    """With the gradient as a function of its own, a call of f alone is counted apart."""
+    options = {"norm": stop.norm, "relative": stop.relative, "ftol": stop.ftol}
+    systems = {p.name: (p.field, p.x0) for p in problems if isinstance(p, System)}
+    minima = {
+        p.name: (p.fun, p.x0, {"jac": jax.grad(p.fun)}) for p in problems if p.name not in systems
+    }
+    for solver, named, own in (
+        (cgjax.minimize, minima, options),
+        (cgjax.root, systems, {"norm": stop.norm}),
+    ):
+        if named:
+            limits = {"tol": stop.tol, "maxiter": stop.maxiter, "options": own}
+            found = cgjax.compare(named, [method], solver=solver, **limits)
+            yield from ((name, _summary(found[name, method])) for name in named)
 
 
 def _summary(result: cgjax.Result) -> Run:

@@ -22,7 +22,9 @@ def cart_pole_step(state: Any, force: Any, library: Any, join: Callable[..., Any
     def rates(state: Any) -> Any:
         cart, pole, length, gravity = 1.0, 0.3, 0.5, 9.81
         sine, cosine, spin = library.sin(state[1]), library.cos(state[1]), state[3]
-        push = (force + pole * sine * (length * spin**2 - gravity * cosine)) / (cart + pole * sine**2)
+        push = (force + pole * sine * (length * spin**2 - gravity * cosine)) / (
+            cart + pole * sine**2
+        )
         return join([state[2], spin, push, (gravity * sine - push * cosine) / length])
 
     first = rates(state)
@@ -64,12 +66,18 @@ class Bundle(NamedTuple):
     def random(cls, cameras: int = 40, points: int = 4000, views: int = 5) -> "Bundle":
         """A scene in which each point has been seen by some random cameras, with noise."""
         random = np.random.default_rng(0)
-        poses = random.normal([0, 0, 0, 0, 0, 8, 500, 0, 0], [0.3] * 3 + [1, 1, 0.5, 20, 0.02, 0.002], (cameras, 9))
+        poses = random.normal(
+            [0, 0, 0, 0, 0, 8, 500, 0, 0], [0.3] * 3 + [1, 1, 0.5, 20, 0.02, 0.002], (cameras, 9)
+        )
         truth = np.concatenate([poses.ravel(), random.uniform(-2, 2, 3 * points)])
         camera_of = np.argsort(random.random((points, cameras)))[:, :views].ravel()
         scene = cls(cameras, camera_of, np.repeat(np.arange(points), views), np.zeros(()), truth)
-        seen = scene.residuals(truth, np).reshape(-1, 2) + random.normal(0, 0.5, (len(camera_of), 2))
-        errors = np.concatenate([np.tile([0.02] * 3 + [0.1] * 3 + [5, 0, 0], cameras), np.full(3 * points, 0.1)])
+        seen = scene.residuals(truth, np).reshape(-1, 2) + random.normal(
+            0, 0.5, (len(camera_of), 2)
+        )
+        errors = np.concatenate(
+            [np.tile([0.02] * 3 + [0.1] * 3 + [5, 0, 0], cameras), np.full(3 * points, 0.1)]
+        )
         return scene._replace(seen=seen, x0=random.normal(truth, errors))
 
     def residuals(self, x: Any, library: Any = jnp) -> Any:

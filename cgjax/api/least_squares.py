@@ -31,6 +31,7 @@ def least_squares(
     callback: Callable[..., Any] | None = None,
     history: bool = False,
     progress: bool = False,
+    covariance: bool = False,
 ) -> Result:
     """Find a local minimum of the cost ½Σ|rᵢ|² of the residuals r = `fun(x, *args)`.
 
@@ -61,6 +62,8 @@ def least_squares(
         callback: As in `minimize`.
         history: Whether to record the cost, its gradient's norm and α at each step.
         progress: Whether to show a tqdm bar, as in `minimize`.
+        covariance: Whether to give `cov` and `stderr`. They are (JᵀJ)⁻¹ scaled by the reduced χ²,
+            as in `curve_fit`. Equal bounds fix an unknown.
 
     Returns:
         A `Result` whose `fun` holds the residuals at `x`, with their `cost`. `njev` counts the

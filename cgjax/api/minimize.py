@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from jax.typing import ArrayLike
 
+from cgjax.api import findings
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
 from cgjax.arguments.start import read_start
@@ -49,6 +50,7 @@ def minimize(
     hessp: Callable[..., PyTree] | None = None,
     constraints: Any = None,
     multipliers: Any = None,
+    covariance: bool = False,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)` by L-BFGS or nonlinear conjugate gradients.
 
@@ -87,8 +89,9 @@ def minimize(
             the constraints, and the default method is "Newton-CG". "BFGS" and the projection
             methods refuse one.
         bounds: `(lower, upper)`, each None, a scalar or a pytree prefix of `x0`; or either of
-            SciPy's forms. `fun` is never called outside them, and `tol` bounds the projected
-            gradient.
+            SciPy's forms; or, if `x0` is a dictionary, a pair for some of its keys, as in
+            `{"rate": (0, None)}`. `fun` is never called outside them, and `tol` bounds the
+            projected gradient.
         manifold: One of `cgjax.manifolds`, or a pytree prefix of `x0` that holds them, with None
             for free leaves. `x0` is moved onto it, and `tol` bounds the Riemannian gradient.
         l1: Weights λ ≥ 0, a scalar or a pytree prefix of `x0`, to minimise `fun` + Σ λᵢ|xᵢ|. Zeros
@@ -124,6 +127,8 @@ def minimize(
             gradient of the Lagrangian. `fun` is also called at points that violate them.
         multipliers: The multipliers to start from, shaped like `Result.multipliers`. Pass those of
             a similar problem, with its solution as `x0`.
+        covariance: Whether `fun` is a negative log likelihood, whose inverse Hessian is to give
+            `cov` and `stderr`. Equal bounds fix an unknown, and equality constraints count too.
 
     Returns:
         A `Result`, whose `fun`, `jac` and `aux` are true evaluations at its `x`.
@@ -162,4 +167,4 @@ def check_keywords(
 
 def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:
     passes = functools.partial(loop_of_fit, algorithm) if presenter.is_fit else loop_for(algorithm)
-    return presenter.arrays(driver.solve(problem, passes))
+    return findings.added(presenter, problem, presenter.arrays(driver.solve(problem, passes)))

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding
 
+from cgjax.api import findings
+from cgjax.api.distinct import distinct
 from cgjax.api.minimize import check_keywords
 from cgjax.arguments.manifold import check_start
 from cgjax.arguments.problem import prepare_minimum
@@ -43,6 +45,26 @@ class MultistartResult(NamedTuple):
 
     best: Result
     all: Result
+
+    def distinct(
+        self, key: Callable[[PyTree], PyTree] | None = None, tol: float = 1e-3
+    ) -> tuple[Result, jax.Array]:
+        """One success for each distinct minimum, lowest first, and how many starts reached each.
+
+        A success reaches the same minimum as a lower one if no unknown differs by more than `tol`
+        times its scale. That is how far the starts are spread in it, but at most max(|x|, 1). So
+        equal values at different points are different minima, as are the points of a flat valley.
+
+        Args:
+            key: A function of x, written with `jax.numpy`, whose result is compared in place of x.
+                Use it to group minima that are equal by symmetry: `jnp.abs` for signs, `jnp.sort`
+                for permutations, or the sorted distances between atoms for rotations.
+            tol: Raise it if the solves had a loose `tol` of their own.
+
+        Returns:
+            `(minima, counts)`, where `minima` is a batched `Result`. Failures are left out.
+        """
+        return distinct(self.all, key, tol)
 
 
 @checking.suspended
@@ -119,6 +141,9 @@ def multistart(
     else:
         best, everything = prepared.run(_solve_all, (presenter.of_arrays(), lanes, mesh), arrays)
     checking.report_non_finite(problem.objective.evaluate, layout, everything)
+    if problem.box is not None or problem.settings.covariance:
+        best, everything = prepared.run(_with_findings, (presenter.of_arrays(),), best, everything)
+    everything = dataclasses.replace(everything, _starts=arrays)
     return MultistartResult(
         presenter.complete(best, prepared.rest), presenter.complete(everything, prepared.rest)
     )
@@ -135,6 +160,13 @@ def _solve_all(
     starts = _packed(presenter.layout, leaves)
     best, everything = many_starts.solve_all(problem, loop_for(algorithm), starts, lanes, mesh)
     return presenter.arrays(best), jax.vmap(presenter.arrays)(everything)
+
+
+def _with_findings(
+    presenter: Presenter, problem: Problem, _: Algorithm, best: Result, everything: Result
+) -> tuple[Result, Result]:
+    add = functools.partial(findings.added, presenter, problem)
+    return add(best), jax.vmap(add)(everything)
 
 
 def _solve_on_cores(

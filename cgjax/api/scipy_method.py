@@ -174,8 +174,8 @@ def _solve(functions: SciPyFunctions, keywords: dict[str, Any], host: _Host) -> 
         for key, value in keywords["options"].items()
     }
     # JAX may reuse its conversion of an array that it has seen, under either precision.
-    start = {"x0": host.x0.copy(), "args": functions.args, "bounds": host.bounds_for_jax() or None}
-    result = minimize(**start, **chosen, **keywords | {"options": options})
+    keywords = keywords | chosen | {"bounds": host.bounds_for_jax() or None, "options": options}
+    result = minimize(x0=host.x0.copy(), args=functions.args, **keywords)
     return dataclasses.replace(result, nfev=np.int64(result.nfev) * calls)  # type: ignore[arg-type]
 
 

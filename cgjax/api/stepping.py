@@ -159,7 +159,8 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
 
     Args:
         fun: As in `minimize`.
-        **minimize_keywords: Any keywords of `minimize` but `progress` and `constraints`.
+        **minimize_keywords: Any keywords of `minimize` but `progress`, `constraints` and
+            `covariance`.
 
     Returns:
         An object with `init(x0, args)`, `step(state, args)` and `result(state)`.
@@ -176,6 +177,8 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
     check_keywords("solver", minimize_keywords)
     if minimize_keywords.get("progress") or (minimize_keywords.get("options") or {}).get("disp"):
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
+    if minimize_keywords.get("covariance"):
+        raise ValueError("solver() gives no covariance. Call cgjax.minimize from its result.")
     if read_statements(minimize_keywords.get("constraints")):
         raise ValueError(
             "solver() cannot honour constraints. Call cgjax.minimize, with a callback if need be."
@@ -207,12 +210,13 @@ def _are_same(before: list[Any], now: list[Any]) -> bool:
 def _reached(state: SolverState) -> Result:
     """The result, with arrays alone."""
     presenter = state.presenter
-    arrays = {name: jnp.asarray(leaf) for name, leaf in state.arrays.items()}
+    arrays = {name: jnp.asarray(leaf) for name, leaf in migration.upgraded(state.arrays).items()}
     blocks = (0,) * len(presenter.layout.blocks)
     aux = [0 for leaf in presenter.aux.others if leaf is None]
-    history = History(0, 0, 0) if "reached-history-fun" in arrays else None  # type: ignore[arg-type]
+    history = History(0, 0, 0, 0) if "reached-history-fun" in arrays else None  # type: ignore[arg-type]
     work = ModelWork(0, 0) if "reached-work-models" in arrays else None  # type: ignore[arg-type]
-    template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history, work)  # type: ignore[arg-type]
+    nrestart = 0 if "reached-nrestart" in arrays else None
+    template = Outcome(blocks, 0, blocks, aux, 0, 0, 0, 0, history, work, None, nrestart)  # type: ignore[arg-type]
     reached = storage.fill({"reached": template}, arrays)["reached"]
     present = presenter.arrays
     for _ in range(reached.nit.ndim):  # A state from `vmap` has leading axes.

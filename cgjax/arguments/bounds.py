@@ -1,7 +1,7 @@
 """Reads `bounds` in each of its forms, and refuses what could be read two ways."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from cgjax.arguments.prefixes import spread
 from cgjax.core.box import Box
-from cgjax.core.checks import is_traced
+from cgjax.core.checks import closest, is_traced
 from cgjax.core.layout import Layout
 from cgjax.core.manifold import Product
 from cgjax.core.trees import ARRAY_TYPES, is_array, is_numeric
@@ -66,6 +66,45 @@ def as_in_fits(bounds: Any, x0: PyTree) -> Any:
     )
 
 
+def check_bound_keys(bounds: Mapping[str, Any], known: Collection[Any], owner: str) -> None:
+    """Refuse a key of the bounds that is not among the `known`."""
+    for key in bounds:
+        if key not in known:
+            raise ValueError(
+                f"bounds has the key {key!r}, which is not among {owner}.{closest(key, known)}"
+            )
+
+
+def pair_of(key: Any, given: Any) -> tuple[Any, Any]:
+    """The lower and the upper bound that a dictionary of bounds gives under this key."""
+    if given is None:
+        return None, None
+    is_sequence = isinstance(given, (tuple, list)) or (is_array(given) and given.ndim > 0)
+    if not is_sequence or len(given) != 2:
+        raise ValueError(
+            f"bounds[{key!r}] must be a pair (lower, upper), with None for no bound and equal "
+            f"bounds to fix the unknown; got {given!r}."
+        )
+    return given[0], given[1]
+
+
+def _by_key(bounds: Mapping[Any, Any], x0: PyTree) -> tuple[Any, Any]:
+    """(lower, upper), from pairs for some keys of a dictionary, which may be nested."""
+    if not isinstance(x0, Mapping):
+        raise TypeError(f"bounds has the keys {list(bounds)}, but x0 is no dictionary there.")
+    check_bound_keys(bounds, x0, "those of the start")
+    treedef: Any
+    keyed, treedef = jax.tree.flatten_with_path(x0, is_leaf=lambda node: node is not x0)
+    pairs = [
+        _by_key(own, node)
+        if isinstance(own := bounds.get(step.key), Mapping)
+        else pair_of(step.key, own)
+        for (step,), node in keyed
+    ]
+    lower, upper = map(treedef.unflatten, zip(*pairs, strict=True))
+    return lower, upper
+
+
 def _has_room(low: Any, high: Any) -> Any:
     return ((low <= high) & (low < math.inf) & (high > -math.inf)).all()
 
@@ -80,6 +119,8 @@ def _is_pair(item: Any) -> bool:
 def _sides(bounds: Any, x0: PyTree) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
+    if isinstance(bounds, Mapping):
+        return _by_key(bounds, x0)
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
     is_table = isinstance(bounds, ARRAY_TYPES)

@@ -101,12 +101,15 @@ def read_multipliers(multipliers: Any, shapes: tuple[PyTree, ...], space: Space)
     )
     if not isinstance(multipliers, (tuple, list)):
         raise refusal
+    treedef: Any
     leaves, treedef = jax.tree.flatten(shapes)
     try:
         given = list(map(as_array, treedef.flatten_up_to(tuple(multipliers))))
     except (TypeError, ValueError) as error:
         raise refusal from error
-    if any(v.shape != leaf.shape or jnp.iscomplexobj(v) for v, leaf in zip(given, leaves, strict=True)):
+    if any(
+        v.shape != leaf.shape or jnp.iscomplexobj(v) for v, leaf in zip(given, leaves, strict=True)
+    ):
         raise refusal
     return jax.lax.stop_gradient(jnp.concatenate([v.ravel().astype(space.dtype) for v in given]))
 

@@ -1,7 +1,6 @@
 """Reads the data of `curve_fit`, and turns its model into a function for the residuals."""
 
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import linalg
 
+from cgjax.arguments import missing
 from cgjax.arguments.columns import Columns, named_columns
 from cgjax.core import flat
 from cgjax.core.checks import is_traced
@@ -40,7 +40,7 @@ class Data(NamedTuple):
     def of(cls, xdata: Any, ydata: Any) -> "Data":
         columns = named_columns(xdata)
         x = _read_xdata(xdata) if columns is None else columns
-        return cls(x, _numbers("ydata", ydata), columns is not None)
+        return cls(x, as_numbers("ydata", ydata), columns is not None)
 
     @property
     def arrays(self) -> list[Any]:
@@ -67,6 +67,9 @@ class Data(NamedTuple):
 
         def is_blurred(values: np.ndarray) -> bool:
             exact = np.stack([values.real, values.imag]).astype(float).reshape(2, -1)
+            exact = exact[:, ~np.isnan(exact).any(0)]
+            if not exact.size:
+                return False
             with np.errstate(over="ignore"):
                 moves = abs(exact.astype(dtype) - exact).max(1)
             spread = np.ptp(exact, axis=1)
@@ -85,15 +88,19 @@ class Curve(NamedTuple):
         y: The values to fit. They are NaN if traced data have turned out to be invalid.
         errors: The standard deviation of each value, or None.
         factor: The Cholesky factor of the values' covariance matrix, or None.
+        is_missing: Marks the points to leave out, if any may be. They have finite stand-ins.
     """
 
     x: PyTree
     y: jax.Array
     errors: jax.Array | None
     factor: jax.Array | None
+    is_missing: jax.Array | None = None
 
     def weighted(self, values: jax.Array) -> jax.Array:
-        """The values in units of the data's errors."""
+        """The values in units of the data's errors, with zeros for the missing points."""
+        if self.is_missing is not None:
+            values = jnp.where(self.is_missing, 0, values)
         if self.factor is not None:
             return linalg.solve_triangular(self.factor.astype(values.dtype), values, lower=True)
         return values if self.errors is None else values / self.errors.astype(values.dtype)
@@ -111,7 +118,7 @@ class Curve(NamedTuple):
             return np.hypot.reduce(sizes, axis=None)
 
 
-def read_curve(data: Data, sigma: Any) -> Curve:
+def read_curve(data: Data, sigma: Any, omits_nan: bool) -> Curve:
     """Check the data. What cannot be checked while it is traced makes the fit NaN instead."""
     dtype = data.real_type()
     with jax.ensure_compile_time_eval():
@@ -119,15 +126,19 @@ def read_curve(data: Data, sigma: Any) -> Curve:
         x = Columns.of(x) if data.is_table else _as_type(x, dtype) if is_array(x) else x
         if not y.size:
             raise ValueError("ydata is empty.")
-        errors = factor = None
-        finite = "must be finite. Leave out any points that are NaN or inf"
+        sigma = None if sigma is None else _as_type(as_numbers("sigma", sigma), dtype).astype(dtype)
+        errors = factor = is_missing = None
+        if omits_nan:
+            x, y, sigma, is_missing = missing.filled(x, y, sigma, data.is_table)
+        finite = 'must be finite. To leave out the points that are NaN, pass nan_policy="omit"'
         # The model may not read every column of a table.
         checks = [
             ("xdata", data.is_table or _is_finite(x), finite),
             ("ydata", _is_finite(y), finite),
         ]
+        if is_missing is not None:
+            checks.insert(0, ("ydata", ~is_missing.all(), "has no point that is not missing"))
         if sigma is not None:
-            sigma = _as_type(_numbers("sigma", sigma), dtype).astype(dtype)
             if sigma.shape == y.shape or sigma.size == 1:
                 errors = sigma if sigma.shape == y.shape else sigma.reshape(())
                 is_positive = ((sigma > 0) & (sigma < np.inf)).all()
@@ -146,44 +157,21 @@ def read_curve(data: Data, sigma: Any) -> Curve:
         for name, holds, demand in checks:
             if is_traced(holds):
                 y = y + jnp.where(holds, 0, jnp.nan).astype(y.dtype)
+                is_missing = None if is_missing is None else is_missing & holds
             elif not holds:
                 raise ValueError(f"{name} {demand}.")
-    return Curve(x, y, errors, factor)
+    return Curve(x, y, errors, factor, is_missing)
 
 
-def read_guess(p0: Any, dtype: Any) -> jax.Array:
-    """`p0` as a vector of the data's type. A JAX array of a wider type keeps that."""
-    guess = None if p0 is None else _numbers("p0", p0)
-    if guess is None or jnp.iscomplexobj(guess) or guess.ndim > 1:
-        raise ValueError("p0 must give one real number for each parameter of f.")
-    is_wider = isinstance(p0, jax.Array) and p0.dtype == np.float64 and not p0.weak_type
-    return jnp.atleast_1d(jnp.asarray(guess, np.float64 if is_wider else dtype))
-
-
-def read_limits(bounds: Any) -> Any:
-    """The bounds. As in SciPy's `curve_fit`, two items are always (lower, upper)."""
-    if not (isinstance(bounds, (tuple, list, np.ndarray)) and len(bounds) == 2):
-        return bounds
-
-    def side(given: Any, missing: float) -> Any:
-        given = given.tolist() if isinstance(given, np.ndarray) else given
-        filled = jax.tree.map(
-            lambda v: missing if v is None else v, given, is_leaf=lambda v: v is None
-        )
-        return _numbers("bounds", filled)
-
-    ends = zip(bounds, (-math.inf, math.inf), strict=True)
-    return tuple(None if given is None else side(given, missing) for given, missing in ends)
-
-
-def residuals_of(model: Callable[..., Any]) -> Callable[[jax.Array, Curve], jax.Array]:
+def residuals_of(model: Callable[..., Any]) -> Callable[[PyTree, Curve], jax.Array]:
     """The function (p, curve) ↦ the model's misfit, in units of the data's errors."""
 
-    def residuals(p: jax.Array, curve: Curve) -> jax.Array:
+    def residuals(p: PyTree, curve: Curve) -> jax.Array:
+        is_named = isinstance(p, dict)
         try:
-            values = as_array(model(curve.x, *jnp.unstack(p)))
+            values = as_array(model(curve.x, **p) if is_named else model(curve.x, *jnp.unstack(p)))
         except TypeError as error:
-            if "argument" in str(error) and not _takes(model, 1 + len(p)):
+            if "argument" in str(error) and not is_named and not _takes(model, 1 + len(p)):
                 raise TypeError(
                     f"p0 has {len(p)} value(s), but f takes {inspect.signature(model)}. "
                     "Give one for each parameter after the first."
@@ -207,7 +195,7 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-def _numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Any) -> Any:
     """A JAX array as it is, and lists or something like a pandas Series as a NumPy array.
 
     Only an array keeps an integer type. Lists, booleans and dates become float64, as in SciPy.
@@ -230,9 +218,9 @@ def _read_xdata(xdata: Any) -> PyTree:
         members = [member if is_numeric(member) else _read_xdata(member) for member in xdata]
         if all(map(is_numeric, members)) and len(set(map(np.shape, members))) <= 1:
             on_device = all(isinstance(member, jax.Array) for member in members) and members
-            return jnp.asarray(members) if on_device else _numbers("xdata", members)
+            return jnp.asarray(members) if on_device else as_numbers("xdata", members)
     elif is_numeric(xdata) or isinstance(xdata, range) or hasattr(xdata, "__array__"):
-        return _numbers("xdata", xdata)
+        return as_numbers("xdata", xdata)
     if not any(map(_is_series, jax.tree.leaves(xdata))):
         return xdata
     return jax.tree.map(lambda leaf: np.asarray(leaf) if _is_series(leaf) else leaf, xdata)

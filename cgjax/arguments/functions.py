@@ -93,6 +93,7 @@ class Functions:
 
     def objective(self, x: Vector) -> tuple[Objective, Space, bool]:
         """The objective at vectors like x, their space, and whether the objective gives a value."""
+        value: Traced | None
         if not self.has_own_gradient:
             value, joint = self._trace(self._value, x), None
         elif (traced := self._unless_in_python(self._trace_both, x, self.fun, self.jac)) is None:

@@ -1,7 +1,6 @@
 """The stopping arguments and the `options` of SciPy and `jax.scipy`, checked and merged."""
 
 import dataclasses
-import difflib
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from cgjax.core.checks import check_count, check_range, is_traced
+from cgjax.core.checks import check_count, check_range, closest, is_traced
 from cgjax.core.problem import LARGEST_COUNT, Limits, Settings
 from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar
@@ -82,8 +81,7 @@ def check_keys(keys: Iterable[str], known: tuple[str, ...]) -> None:
     """Refuse a key of `options` that is not among the `known`."""
     for key in keys:
         if key not in known:
-            close = difflib.get_close_matches(str(key), known, n=1)
-            hint = f" Did you mean {close[0]!r}?" if close else ""
+            hint = closest(key, known)
             raise ValueError(f"Unknown key {key!r} in options.{hint} Known: {', '.join(known)}.")
 
 

@@ -25,7 +25,7 @@ from cgjax.core.constraints import Dual, Feasibility
 from cgjax.core.layout import Layout
 from cgjax.core.presenter import Presenter
 from cgjax.core.problem import ModelWork, Outcome, Problem, RootOutcome, RootProblem, Settings
-from cgjax.core.vectors import PyTree
+from cgjax.core.vectors import PyTree, Vector
 from cgjax.descent.bfgs import BFGS
 from cgjax.fitting.cost import LOSSES, Cost
 from cgjax.fitting.models import DenseGaussNewton
@@ -63,6 +63,7 @@ def prepare_minimum(
         if options.ftol is not None or options.settings.relative:
             raise ValueError("options ftol and relative need values of f, but fun is None.")
     method_argument.check_combination(algorithm, keywords)
+    _check_covariance(keywords, x, 0)
 
     settings, bounds, l1 = _settings(options, size, keywords), *map(keywords.get, ("bounds", "l1"))
     with checking.resumed():
@@ -75,10 +76,12 @@ def prepare_minimum(
     if is_bfgs and any(space.split_axes):
         raise ValueError('method="BFGS" needs all of x on each device. Pass method="L-BFGS".')
 
-    second_order = isinstance(algorithm, InRegion) and objective.hessp is None
+    second_order = isinstance(algorithm, InRegion) or settings.covariance
+    second_order &= objective.hessp is None
     if second_order and functions.calls_python:
         raise TypeError(
-            "JAX cannot differentiate jac, which runs in Python. For Newton-CG, pass hessp too."
+            "JAX cannot differentiate jac, which runs in Python. For Newton-CG or a covariance, "
+            'pass hessp too, with method="Newton-CG".'
         )
     settings = dataclasses.replace(settings, second_order=second_order)
     x, limits = manual_axes.vary(x, space.separate_axes), options.limits(space)
@@ -117,6 +120,9 @@ def prepare_fit(
     box = None if bounds is None else read_bounds(as_in_fits(bounds, x0), x0, layout)
     with checking.resumed():
         objective, space, residuals = functions.cost(x, loss, f_scale)
+    _check_covariance(keywords, x, residuals)
+    if (omitted := keywords.get("omitted")) is not None:
+        objective = dataclasses.replace(objective, value=objective.value.without_rows(omitted))  # type: ignore[union-attr]
     algorithm = method_argument.choose_for_fit(real_size(x), residuals, keywords)
     if not isinstance(algorithm.model, DenseGaussNewton):  # Forward mode would take n products.
         objective = dataclasses.replace(objective, retries_forward=False)
@@ -146,7 +152,7 @@ def prepare_root(
     x = manual_axes.vary(x, space.separate_axes)
     problem = RootProblem(x, options.limits(space), box, None, space, settings, residual)
     name = stages.name(problem) if algorithm is None else algorithm.name
-    shown = RootOutcome._make((x, x, functions.aux_types, COUNT, COUNT, COUNT, None))
+    shown = RootOutcome._make((x, x, functions.aux_types, *[COUNT] * 3, None, algorithm and COUNT))
     return _prepared(problem, algorithm, name, functions, keywords, shown)
 
 
@@ -170,6 +176,17 @@ def _read_functions(
     )
 
 
+def _check_covariance(keywords: Mapping[str, Any], x: Vector, residuals: int) -> None:
+    if not keywords.get("covariance"):
+        return
+    for name in ("manifold", "l1"):
+        if keywords.get(name) is not None:
+            raise ValueError(f"covariance=True cannot be combined with {name}.")
+    if any(map(np.iscomplexobj, x)):
+        raise TypeError("covariance=True needs real unknowns. Solve for the two parts of each.")
+    method_argument.check_dense_size("The covariance", real_size(x), residuals)
+
+
 def _is_stepped(keywords: Mapping[str, Any]) -> bool:
     return not keywords.get("many_starts") and is_outermost()
 
@@ -179,6 +196,7 @@ def _settings(options: Options, size: int, keywords: Mapping[str, Any]) -> Setti
     return dataclasses.replace(
         options.settings,
         stepped=_is_stepped(keywords),
+        covariance=bool(keywords.get("covariance")),
         history_length=options.history_length(size),
         callback_reads_values=callback is not None and callbacks.wants_result(callback),
     )
@@ -189,7 +207,10 @@ def _prepared_minimum(
 ) -> Prepared[Problem]:
     x, value = problem.x0, jax.ShapeDtypeStruct((), problem.space.dtype)
     work = ModelWork._make((COUNT, COUNT)) if isinstance(algorithm, InRegion) else None
-    shown = Outcome._make((x, value, x, functions.aux_types, *[COUNT] * 4, None, work, None))
+    restarts = COUNT if isinstance(algorithm, AlongLines) else None
+    shown = Outcome._make(
+        (x, value, x, functions.aux_types, *[COUNT] * 4, None, work, None, restarts)
+    )
     if problem.constraints is not None:
         rows = jax.ShapeDtypeStruct(problem.constraints.lower.shape, problem.space.dtype)
         fields = Dual._make((rows, rows)), rows, rows, value, jax.ShapeDtypeStruct((), bool)

@@ -25,6 +25,12 @@ def upgraded(arrays: Arrays) -> Arrays:
     # Before format 5, a solver did not record the stationarity of its iterate.
     unknown = renamed(own, [("iterate-g", "stationarity")] if prefix == "loop-" else [])
     unknown = {name: jnp.full_like(g, jnp.nan) for name, g in unknown.items() if name not in others}
+    # Nor did the result that it had reached have these counts.
+    unknown |= {
+        f"reached-{name}": jnp.copy(own[name])
+        for name in to_5.COUNTS
+        if name in own and f"reached-{name}" not in others
+    }
     return unknown | others | {prefix + name: leaf for name, leaf in own.items()}
 
 
@@ -46,7 +52,8 @@ def earlier_names(like: Arrays, version: int) -> Iterator[list[str]]:
     for leads_to in sorted(STEPS, reverse=True):
         if version < leads_to:
             candidates = list(itertools.chain(*map(STEPS[leads_to].earlier_names, candidates)))
-    kept = [name for name in others if not is_under(name, "stationarity")]
+    added = "stationarity", *(f"reached-{name}" for name in to_5.COUNTS)
+    kept = [name for name in others if not is_under(name, *added)]
     return (sorted(kept + [prefix + name for name in names]) for names in candidates)
 
 

@@ -19,8 +19,6 @@ from cgjax.descent.scaling import Scaling
 from cgjax.descent.secant import Pair
 from cgjax.linalg.band import Factor
 from cgjax.linalg.sparse import Shifted
-from cgjax.minimization.newton import NewtonMemory
-from cgjax.trust_region.factored import Factorisation
 from cgjax.linesearch.adaptive import AdaptiveState
 from cgjax.linesearch.bracket import Bracket
 from cgjax.linesearch.interpolation import End
@@ -30,6 +28,7 @@ from cgjax.minimization.continuation import StageState
 from cgjax.minimization.external import Kept
 from cgjax.minimization.gate import Gate
 from cgjax.minimization.line_stepper import Blocks, LineState
+from cgjax.minimization.newton import NewtonMemory
 from cgjax.minimization.region_stepper import RegionState
 from cgjax.minimization.scheduler import Schedule
 from cgjax.minimization.search import Search
@@ -37,15 +36,17 @@ from cgjax.minimization.state import LoopState, Records
 from cgjax.termination.certificate import Inquiry
 from cgjax.termination.newton_search import NewtonState
 from cgjax.termination.survey import Survey
+from cgjax.trust_region.factored import Factorisation
 from cgjax.trust_region.protocol import Path
 
 # The contents of a field with this name are stored as if they were fields themselves.
 INLINE = "*"
 
 STORED: dict[type, str] = {
-    LoopState: "point phase iterate gate stepper schedule records status nit nfev njev history",
+    LoopState: "point phase iterate gate stepper schedule records status nit nfev njev history "
+    "nrestart",
     Kept: "iterate stepper phase nit updates",
-    Outcome: "x value g aux status nit nfev njev history work feasibility",
+    Outcome: "x value g aux status nit nfev njev history work feasibility nrestart",
     Iterate: "x g value norm aux estimated",
     Gate: "reference",
     Records: "best_x best_merit best_iterate_merit peak_norm merit_mark norm_mark "

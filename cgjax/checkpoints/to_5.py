@@ -1,7 +1,8 @@
 """From format 4 to format 5, in which the certificate has replaced the probes and the unblocker.
 
 What those two were doing is forgotten. Some solves also kept a mean of their iterates, apart from
-the point that their line began at. That point becomes the iterate.
+the point that their line began at. That point becomes the iterate. Restarts are counted from here
+on, and the earlier entries of a history have no count of calls.
 """
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ PROBES = (
 )
 LAST_STEP = "alpha length curvature quadratic next_length no_valley"
 STAGES = ("stepper-factor", "stepper-estimated")
+COUNTS = ("nrestart", "history-njev")
 DROPPED = (
     "schedule-precision",
     "stepper-newton",
@@ -55,6 +57,8 @@ def upgraded(old: Arrays) -> Arrays:
     if "status" not in old:
         return added | new
 
+    added |= {} if "stepper-path-radius" in old else {"nrestart": count}
+    added |= with_counts(old)
     if "stepper-newton-stage" in old:
         # The unblocker's point is no trial of the line, so the iterate is evaluated instead.
         was_solving = (old["stepper-newton-stage"] == SOLVING) & (old["phase"] == SEARCH)
@@ -92,9 +96,16 @@ def upgraded(old: Arrays) -> Arrays:
     return added | {"stepper-factor": zero + 1, "stepper-estimated": no} | new
 
 
+def with_counts(old: Arrays) -> Arrays:
+    """The column of calls for the history among these arrays, if there is one."""
+    return (
+        {"history-njev": jnp.full_like(old["history-fun"], jnp.nan)} if "history-fun" in old else {}
+    )
+
+
 def earlier_names(names: list[str]) -> list[list[str]]:
     """What format 4 may have called these arrays. The first answer has no parts that 3 lacked."""
-    plain = [name for name in names if not is_under(name, *OPTIONAL, "schedule")]
+    plain = [name for name in names if not is_under(name, *OPTIONAL, *COUNTS, "schedule")]
     if "status" not in names:
         return [plain]
     plain.append("schedule-failures")

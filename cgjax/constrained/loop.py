@@ -152,7 +152,7 @@ class Constrained(NamedTuple):
         # A solve that has met the constraints once does not call them infeasible.
         was_feasible = (state.status == Status.INFEASIBLE.value) & optimality.is_feasible(point)
         status = first_of((was_feasible, Status.STALLED), otherwise=state.status)
-        history = _with_entry(inner.history, inner.nit, point.terms.value, point.norm)
+        history = _with_entry(inner, point.terms.value, point.norm)
         found = loop.outcome(self._parts(present, point.norm), inner)
         return self._for_user(present, point, found._replace(status=status, history=history))
 
@@ -188,7 +188,7 @@ class Constrained(NamedTuple):
         present, seen, tol = self._read(state.round, before.point, evaluation)
         parts = self._parts(present, tol)
         inner = loop.advance(parts, before, evaluation)
-        history = _with_entry(inner.history, inner.nit, inner.iterate.aux.value, inner.iterate.norm)
+        history = _with_entry(inner, inner.iterate.aux.value, inner.iterate.norm)
         # The ordinary loop does not count the calls that are made after it has ended.
         call = state.is_between_rounds.astype(jnp.int32)
         inner = inner._replace(history=history, nfev=inner.nfev + call, njev=inner.njev + call)
@@ -352,9 +352,7 @@ def _is_one_of(status: Scalar, *statuses: Status) -> Scalar:
     return functools.reduce(jnp.logical_or, (status == one.value for one in statuses))
 
 
-def _with_entry(
-    history: History | None, nit: Scalar, value: Scalar, norm: Scalar
-) -> History | None:
-    """The history with f in entry `nit`, where the subproblem has put its own value."""
-    yes = jnp.bool(True)
-    return observers.record(history, nit, History(value, norm, value), yes, ~yes)
+def _with_entry(inner: LoopState, value: Scalar, norm: Scalar) -> History | None:
+    """The history with f in its last entry, where the subproblem has put its own value."""
+    entry, yes = History(value, norm, value, inner.njev), jnp.bool(True)
+    return observers.record(inner.history, inner.nit, entry, yes, ~yes)

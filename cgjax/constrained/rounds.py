@@ -271,7 +271,9 @@ class Rounds(NamedTuple):
         )
         is_warm = self.constraints.first_multipliers is not None and first & (present.number == 0)
         rescaled = choose(is_warm, self._keeping_multipliers(rescaled, point), rescaled)
-        start = choose(first & jnp.logical_not(is_warm), self._off_bounds(present, point.x), point.x)
+        start = choose(
+            first & jnp.logical_not(is_warm), self._off_bounds(present, point.x), point.x
+        )
         collapses = outdated & ~first & ~progress.outgrown
         following = choose(collapses, self._from_zero(rescaled, point), (rescaled, start))
         following = choose(
@@ -282,7 +284,7 @@ class Rounds(NamedTuple):
         return *following, ~rescales & ~goes_back
 
     def _keeping_multipliers(self, following: Round, point: Point) -> Round:
-        """The round whose updated multipliers at the point are the point's own, if its gaps are met.
+        """The round whose update leaves the point's multipliers as they are, if its gaps are met.
 
         A start that is a solution then ends the solve. The penalty would otherwise magnify what is
         left of its gaps into a gradient.

@@ -1,8 +1,10 @@
 """Checks of numeric arguments, and a way to refuse derivatives with a clear error."""
 
+import difflib
 import functools
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -33,6 +35,12 @@ def check_range(
     below = number <= high if ends[1] == "]" else number < high
     if not (above and below):
         raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, got {number:g}.")
+
+
+def closest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the known name most like a mistyped one, or nothing."""
+    close = difflib.get_close_matches(str(name), map(str, known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -156,7 +156,9 @@ class Constraints:
         reported = jnp.where(jnp.isfinite(reported), reported, 0)
         of_inequalities = self.signs(c, jnp.zeros_like(c)) * jnp.maximum(reported, 0)
         is_limited = jnp.isfinite(self.nearer_limits(c))
-        return jnp.where(self.lower == self.upper, reported, jnp.where(is_limited, of_inequalities, 0))
+        return jnp.where(
+            self.lower == self.upper, reported, jnp.where(is_limited, of_inequalities, 0)
+        )
 
     def _is_nearer_upper(self, c: jax.Array) -> jax.Array:
         return self.upper - c < c - self.lower

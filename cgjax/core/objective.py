@@ -156,7 +156,7 @@ class Objective:
     def preconditioner_at(
         self, space: Space, x: Vector, restrict: Operator = lambda v: v
     ) -> Operator | None:
-        """The map g ↦ M⁻¹g at x, if there is one. It will be used where `restrict` leaves x free."""
+        """The map g ↦ M⁻¹g at x, if there is one. It is for the unknowns of `restrict`."""
         if isinstance(self.precondition, Factorable):
             return self.precondition.at(space, x, restrict)
         return self.precondition and functools.partial(self.precondition, *self.carry, x)

@@ -28,7 +28,7 @@ def empty_history(problem: BaseProblem) -> History | None:
     if not length:
         return None
     blank = jnp.full(length, jnp.nan, problem.space.dtype)
-    return History(blank, blank, blank.at[0].set(0))
+    return History(blank, blank, blank.at[0].set(0), blank)
 
 
 def record(
@@ -37,11 +37,13 @@ def record(
     """Write entry `nit`: its value and norm if `arrived`, and its step size if `stepped`.
 
     The flags differ when the iterate is replaced without a step, as when true values replace
-    estimates. The entry is then corrected, and keeps its step size.
+    estimates. The entry is then corrected, and keeps its step size and its count of calls.
     """
     if history is None:
         return None
-    columns = zip(history, entry, (arrived, arrived, stepped), strict=True)
+    entry = entry._replace(njev=entry.njev.astype(history.njev.dtype))
+    is_first = arrived & jnp.isnan(history.njev[nit])
+    columns = zip(history, entry, (arrived, arrived, stepped, is_first), strict=True)
     return History(*(old.at[nit].set(jnp.where(go, new, old[nit])) for old, new, go in columns))
 
 

@@ -92,6 +92,7 @@ class Presenter:
             nhev=nhev,
             multipliers=multipliers,
             constr_violation=violation,
+            nrestart=outcome.nrestart,
         )
 
     def tree(self, leaves: list[Any], rest: list[Any]) -> Any:
@@ -117,6 +118,9 @@ class Presenter:
             carry=carry,
             method=self.method,
             multipliers=result.multipliers and self.rows_treedef.unflatten(result.multipliers),
+            stderr=result.stderr and tree(result.stderr),
+            _places=result._places and tree(result._places),
+            _starts=result._starts and self.tree(result._starts, rest),
             _evidence=self.evidence,
             _advice=self.advice,
         )

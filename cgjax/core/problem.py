@@ -56,6 +56,7 @@ class Settings:
             ended. Its success then does not hide that the callback has stopped it.
         always_probes: Whether the solve ends at working precision even if it has a `tol`.
         stepped: Whether the solve is a plain call, which the stepped driver runs from Python.
+        covariance: Whether the result is to have the covariance of x.
     """
 
     two_norm: bool = False
@@ -68,6 +69,7 @@ class Settings:
     intermediate: bool = False
     always_probes: bool = False
     stepped: bool = False
+    covariance: bool = False
 
 
 class ModelWork(NamedTuple):
@@ -96,6 +98,7 @@ class Outcome(NamedTuple):
     history: History | None = None
     work: ModelWork | None = None
     feasibility: Feasibility | None = None
+    nrestart: Scalar | None = None
 
 
 class RootOutcome(NamedTuple):
@@ -108,6 +111,7 @@ class RootOutcome(NamedTuple):
     nit: Scalar
     nfev: Scalar
     history: History | None = None
+    nrestart: Scalar | None = None
 
     @classmethod
     def of(cls, outcome: Outcome) -> "RootOutcome":
@@ -115,7 +119,7 @@ class RootOutcome(NamedTuple):
         x, _, g, aux, status, nit, _, njev, history, *_ = outcome
         # The minimiser counted the calls of F as gradients, and recorded ‖F‖ as their norm.
         history = history and history._replace(fun=history.grad_norm)
-        return cls(x, g, aux, status, nit, njev, history)
+        return cls(x, g, aux, status, nit, njev, history, outcome.nrestart)
 
 
 @dataclasses.dataclass(frozen=True)

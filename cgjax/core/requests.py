@@ -160,7 +160,7 @@ def is_closure(node: Any) -> bool:
 
 
 def _are_remote(arguments: tuple[Any, ...]) -> bool:
-    functions = list(filter(callable, jax.tree.leaves(arguments, is_leaf=is_remote)))
+    functions: list[Any] = list(filter(callable, jax.tree.leaves(arguments, is_leaf=is_remote)))
     return bool(functions) and all(is_remote(f) and not f.in_python for f in functions)
 
 

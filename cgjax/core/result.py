@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cgjax.core.status import Status
+from cgjax.core.summary import summary
 from cgjax.core.vectors import PyTree
 
 
@@ -21,11 +22,13 @@ class History(NamedTuple):
         fun: The value; for `root`, the residual's norm.
         grad_norm: The norm that `tol` bounds.
         step_size: The α of the step that led there; for `root`'s default, its length.
+        njev: `Result.njev` when the point was reached; for `root`, the calls of the residual.
     """
 
     fun: jax.Array
     grad_norm: jax.Array
     step_size: jax.Array
+    njev: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +54,7 @@ class Result:
         nfev: Calls that gave a value.
         njev: Calls that gave a gradient. A call that gave both counts in both. For
             `least_squares`, the Jacobians.
-        history: `fun`, `grad_norm` and `step_size` along the way, if asked for.
+        history: `fun`, `grad_norm`, `step_size` and `njev` along the way, if asked for.
         carry: The warm start that `fun` returned at `x`, if `carry` was given.
         method: The algorithm that ran: "L-BFGS", "CG", "BFGS", another name from the table of
             methods, "custom", or the stages of `root`'s default, as in "spectral+krylov".
@@ -61,6 +64,12 @@ class Result:
         multipliers: With `constraints`, a tuple with the Lagrange multipliers of each, shaped like
             its function's result. As in SciPy's SLSQP, those of inequalities are not negative.
         constr_violation: With `constraints`, the largest amount by which `x` violates one.
+        nrestart: How often, after the first step, the direction was replaced by steepest descent:
+            by a restart rule, after a failed search, or because it was NaN or led uphill. None for
+            the methods that search no lines.
+        stderr: With `covariance=True`, the standard errors, shaped like `x`. That of a fixed
+            unknown is 0. They are NaN after a failure, and inf if the data do not determine them.
+        cov: The covariance matrix, in the order of `jax.flatten_util.ravel_pytree(x)`.
     """
 
     x: PyTree
@@ -79,6 +88,13 @@ class Result:
     nhev: jax.Array | None = None
     multipliers: PyTree = None
     constr_violation: jax.Array | None = None
+    nrestart: jax.Array | None = None
+    stderr: PyTree = None
+    cov: jax.Array | None = None
+    _places: PyTree = None  # With bounds, this has the `Place` of each unknown.
+    _rows: jax.Array | None = None  # This counts the data of a fit that are not missing.
+    _starts: PyTree = None  # `distinct` takes its scales from the starts of a multistart.
+    _names: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     _evidence: str = dataclasses.field(default="", metadata={"static": True})
     _advice: str = dataclasses.field(default="", metadata={"static": True})
 
@@ -94,6 +110,14 @@ class Result:
             f"{count} of {counts.sum()}: {self._message(Status(code))}"
             for code, count in zip(codes, counts, strict=True)
         )
+
+    def summary(self) -> str:
+        """A report for a person: the status and counts, and each unknown with its error and bound.
+
+        A fit also has its reduced χ², and a result with `cov` its strong correlations. The text
+        shows at a prompt as it prints.
+        """
+        return summary(self)
 
     def _message(self, status: Status) -> str:
         ran_out = status in (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS)
@@ -129,6 +153,7 @@ class Result:
         rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x")}
         others = {"cost": self.cost, "violation": self.constr_violation}
         others |= {name: getattr(self, name) for name in ("nit", "nfev", "njev", "nhev")}
+        others = {"stderr": self.stderr} | others
         rows |= {name: _brief(value) for name, value in others.items() if value is not None}
         if _is_concrete(self.status) and np.isin(self.status, list(Status)).all():
             rows = {"message": self.message.replace("\n", "\n" + " " * 11), **rows}

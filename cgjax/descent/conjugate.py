@@ -101,7 +101,7 @@ class ConjugateGradient:
 
         counts = state.steps + 1, step.quadratic_steps
         dot = _symmetric(table.__getitem__)
-        p = InnerProducts(dot, step.alpha, *counts, space.size, step.s is not None)
+        p = InnerProducts(dot, step.alpha, *counts, space.size, step.s is not None, step.values)
         weights, restart = self._run_rules(space, p, step.taken)
         proposal = _combine(weights, basis)
         d = step.face.feasible(proposal.primal)
@@ -157,7 +157,7 @@ class ConjugateGradient:
                 return one
 
             dot = _symmetric(record)
-            p = InnerProducts(dot, one, count, count, space.size, projected)
+            p = InnerProducts(dot, one, count, count, space.size, projected, (one, one))
             _slope_and_d_d(Combination(self._run_rules(space, p, count > 0)[0], dot), p)
 
         jax.eval_shape(trace_rules, space.scalar(1), jnp.int32(1))

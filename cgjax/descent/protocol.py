@@ -32,6 +32,7 @@ class Step(NamedTuple):
         precondition: g ↦ M⁻¹g, if there is a preconditioner.
         rescale: Whether this restart should scale each unknown by its size.
         extent: The size of each unknown, which such a restart needs.
+        values: f after and before the step, or None if the solve has no f.
     """
 
     taken: Scalar
@@ -50,6 +51,7 @@ class Step(NamedTuple):
     precondition: Operator | None
     rescale: Scalar | bool = False
     extent: Vector | None = None
+    values: tuple[Scalar, Scalar] | None = None
 
 
 class Direction(NamedTuple):

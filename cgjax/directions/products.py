@@ -72,6 +72,8 @@ class InnerProducts:
         steps: Steps since the last restart, this one included.
         quadratic_steps: Steps in a row, up to this one, along which f was quadratic.
         size: The number of unknowns.
+        f: The value of f after the step. A rule that reads it needs a solve with values.
+        fprev: The value of f before the step.
     """
 
     def __init__(
@@ -82,6 +84,7 @@ class InnerProducts:
         quadratic_steps: Scalar,
         size: int,
         projected: bool = False,
+        values: tuple[Scalar, Scalar] | None = None,
     ) -> None:
         self._dot = dot
         self.g, self.gprev, self.y, self.d, self.yprev, self.dprev = (
@@ -93,6 +96,23 @@ class InnerProducts:
         self.steps = steps
         self.quadratic_steps = quadratic_steps
         self.size = size
+        self._values = values
+
+    @property
+    def f(self) -> Scalar:
+        return self._known_values()[0]
+
+    @property
+    def fprev(self) -> Scalar:
+        return self._known_values()[1]
+
+    def _known_values(self) -> tuple[Scalar, Scalar]:
+        if self._values is None:
+            raise ValueError(
+                "The method's rule reads p.f or p.fprev, so it needs values of f. There are none "
+                "with fun=None, in root, in scale_by_conjugate_gradient, or without a value_fn."
+            )
+        return self._values
 
     g_g = _product("g", "g", "‖g‖².")
     g_y = _product("g", "y", "gᵀy.")

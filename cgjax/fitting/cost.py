@@ -34,7 +34,7 @@ class Cost:
         loss: The name of ρ.
         unit: A power of two by which r and C are divided, so that their squares stay in range. The
             cost is then in units of its square. None stands for 1.
-        padding: The number of zeros that follow the user's residuals, if there are any.
+        padding: The number of residuals that are only zeros, for padding or missing data.
     """
 
     outputs: Callable[[Vector], list[jax.Array]]
@@ -64,6 +64,12 @@ class Cost:
         """The number of the user's residuals, with a complex one counted twice."""
         zeros = 0 if self.padding is None else self.padding
         return sum((block.size - zeros) * (1 + jnp.iscomplexobj(block)) for block in residuals)
+
+    def without_rows(self, count: Scalar) -> "Cost":
+        """The cost of which this many more residuals are only zeros."""
+        return dataclasses.replace(
+            self, padding=count + (0 if self.padding is None else self.padding)
+        )
 
     def of_residuals(self, residuals: Vector) -> Scalar:
         """The cost of these residuals."""

@@ -1,6 +1,7 @@
 """The covariance of fitted unknowns, as SciPy's `curve_fit` defines it."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,20 +25,38 @@ MOST_ROUNDING = 0.1
 MOVE = 8.0
 
 
-def covariance(problem: Problem, x: Vector, outputs: PyTree, spread: Scalar | None) -> jax.Array:
+class Scatter(NamedTuple):
+    """How the errors of the data are known.
+
+    Attributes:
+        is_absolute: Whether the residuals are in units of those errors. If not, the covariance is
+            scaled by their variance.
+        spread: The length of the data's variation about their mean, weighted as r is. None takes
+            that of J·x, which is the same for a linear model.
+    """
+
+    is_absolute: bool = False
+    spread: Scalar | None = None
+
+
+def covariance(problem: Problem, x: Vector, outputs: PyTree, scatter: Scatter) -> jax.Array:
     """(JᵀJ)⁻¹ on the unknowns that are not fixed, or inf where the precision cannot give it.
 
-    `outputs` is the `aux` of the cost at x. If `spread` is given, the matrix is scaled by the
-    variance of r. It is the length of the data's variation about their mean, weighted as r is.
+    `outputs` is the `aux` of the cost at x.
     """
     unit = cost_of(problem).unit_for(problem.space, jax.lax.stop_gradient(outputs))
     problem = in_unit(dataclasses.replace(problem, callback=None), jax.lax.stop_gradient(unit))
-    if problem.settings.stepped:
-        return _covariance(problem, x, spread)
-    return one_kernel.differentiable_call(lambda data: _covariance(*data), (problem, x, spread))
+
+    def compute(data: tuple[Problem, Vector, Scalar | None]) -> jax.Array:
+        return _covariance(*data[:2], scatter._replace(spread=data[2]))
+
+    data = problem, x, scatter.spread
+    return (
+        compute(data) if problem.settings.stepped else one_kernel.differentiable_call(compute, data)
+    )
 
 
-def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array:
+def _covariance(problem: Problem, x: Vector, scatter: Scatter) -> jax.Array:
     space, cost = problem.space, cost_of(problem)
     linear = ByColumns.at(problem, x, space.eps)
     columns = linear.columns()
@@ -52,7 +71,9 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
 
     assert cost.unit is not None
     deviation = 1 / cost.unit
-    if spread is not None:
+    if not scatter.is_absolute:
+        given = scatter.spread
+        spread = _spread(space, x, columns) if given is None else space.scalar(given) / cost.unit
         freedom = (cost.real_rows(linear.residuals) - free).astype(space.dtype)
         # What a further step could remove is due to the rounding of x, and is not scatter.
         residual = flat.flatten(space, linear.weighted_residuals())
@@ -64,7 +85,7 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
         squares = jnp.maximum(2 * space.scalar(cost.of_residuals(linear.residuals)) - removable, 0)
         deviation = jnp.sqrt(squares / jnp.maximum(freedom, 1))
         # Data without noise leave nothing but rounding, and errors that are as good as zero.
-        is_exact = jnp.sqrt(squares) <= space.eps ** (2 / 3) * spread / cost.unit
+        is_exact = jnp.sqrt(squares) <= space.eps ** (2 / 3) * spread
         is_scatter = _rounding(linear, columns, is_free) ** 2 <= MOST_ROUNDING * squares
         is_known &= (freedom > 0) & (is_scatter | is_exact)
 
@@ -75,6 +96,13 @@ def _covariance(problem: Problem, x: Vector, spread: Scalar | None) -> jax.Array
     is_unknown = is_free & (is_lost | ~is_known)
     is_undefined = (is_unknown[:, None] | is_unknown[None]) & is_free[:, None] & is_free[None]
     return jnp.where(is_undefined, jnp.inf, matrix)
+
+
+def _spread(space: Space, x: Vector, columns: jax.Array) -> Scalar:
+    """The length of the variation of J·x about its mean. Rows of zeros may be only padding."""
+    values = flat.multiply(flat.flatten(space, x), columns)
+    mean = jnp.sum(values) / jnp.maximum(jnp.sum((values != 0).astype(space.dtype)), 1)
+    return jax.lax.stop_gradient(flat.length(jnp.where(values != 0, values - mean, 0)))
 
 
 def _rounding(linear: Linearised, columns: jax.Array, is_free: jax.Array) -> Scalar:

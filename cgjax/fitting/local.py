@@ -18,6 +18,7 @@ from cgjax.core.space import Space
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.fitting.jacobian import ByProducts, Linearised
 from cgjax.linalg import orthogonal
+from cgjax.linalg.sparse import SparseMatrix
 
 # A column of J counts as dependent on the others if they leave this many roundings of it.
 DEPENDENT = 16.0
@@ -134,7 +135,12 @@ class MatrixFreeLocal:
         def restrict(v: Vector) -> Vector:
             return flat.unflatten(jnp.where(units > 0, flat.flatten(space, v), 0), v)
 
-        given = problem.objective.preconditioner_at(space, x, restrict)
+        objective = problem.objective
+        if isinstance(matrix := objective.precondition, SparseMatrix):
+            # Where J has a null space, an exact factor would magnify rounding beyond any true step.
+            damped = dataclasses.replace(matrix, damping=space.eps**0.5)
+            objective = dataclasses.replace(objective, precondition=damped)
+        given = objective.preconditioner_at(space, x, restrict)
 
         def multiply(z: jax.Array) -> jax.Array:
             return jnp.concatenate([self.multiply(units * z), flat.multiply(rows, units * z)])
@@ -194,8 +200,14 @@ def _cgls(
         unit_direction = direction / norm(direction)
         image = multiply(unit_direction)
         alpha = -flat.multiply(remainder, image) / flat.multiply(image, image)
-        is_solved = (left <= least) | (norm(g) <= space.eps * left)
+        # A preconditioner has no slow directions to wait for, and cannot reduce what is rounding.
+        roundings = jnp.where(state.is_preconditioned, space.scalar(DEPENDENT), 1)
+        is_solved = (left <= least) | (norm(g) <= roundings * space.eps * left)
         moves = ~is_solved & jnp.isfinite(alpha) & (norm(image) > DEPENDENT * space.eps)
+        # A preconditioner can also lead far into a null space, on a slope that is only rounding.
+        moves &= ~state.is_preconditioned | (
+            abs(flat.multiply(remainder, image)) > space.eps * left
+        )
         z = jnp.where(moves, z + alpha * unit_direction, z)
         is_solved |= guess is not None and abs(z - guess).max() <= RESOLVED
         gives_up = ~moves | (state.steps + 1 >= limit)

@@ -180,7 +180,12 @@ class MatrixFreeGaussNewton:
         return MatrixFreeLocal(linear, flat.flatten(problem.space, sampled))
 
     def plan(
-        self, problem: Problem, geometry: Geometry, memory: MatrixFreeMemory, at: Iterate, request: Request
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        memory: MatrixFreeMemory,
+        at: Iterate,
+        request: Request,
     ) -> Plan:
         space, face = problem.space, geometry.face(at.x, at.g)
         linear, g = _for_products(problem, at.x), face.gradient(at.g)
@@ -193,7 +198,9 @@ class MatrixFreeGaussNewton:
         multiply: Operator = lambda v: linear.multiply_adjoint(linear.multiply(v))  # noqa: E731
         forcing = steihaug.forcing(space, at.norm, request.peak_norm)
         plain = Steihaug(problem, g, multiply, None, scales, radius, forcing)
-        solution, _, kept, reach = truncated.solve(plain, problem.objective, at.x, g, face.restrict, memory.kept)
+        solution, _, kept, reach = truncated.solve(
+            plain, problem.objective, at.x, g, face.restrict, memory.kept
+        )
         length, terms = space.length(weigh(scales, solution.step)), weigh(present, at.x)
         path = _path(space, g, solution, length, reach * radius, misfit * space.length(terms))
         return Plan(path, MatrixFreeMemory(greatest, kept), solution.products)

@@ -57,7 +57,7 @@ def attach(problem: Problem, outcome: Outcome) -> Outcome:
 
 def attach_to_root(problem: RootProblem, outcome: RootOutcome) -> RootOutcome:
     """Make a root differentiable in the problem's data."""
-    x, residual, aux, status, nit, nfev, _ = outcome
+    x, residual, aux, status, nit, nfev, *_ = outcome
     as_gradient = Outcome(x, problem.space.scalar(jnp.nan), residual, aux, status, nit, nfev, nfev)
     attached = attach(problem.as_gradient(), as_gradient)
     return outcome._replace(x=attached.x, residual=attached.g, aux=attached.aux)

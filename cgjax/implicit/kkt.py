@@ -19,7 +19,6 @@ from cgjax.core.manifold import Product
 from cgjax.core.objective import Evaluation, Objective
 from cgjax.core.problem import Outcome, Problem
 from cgjax.core.space import Space
-from cgjax.linalg.sparse import SparseMatrix
 from cgjax.core.vectors import Operator, PyTree, Scalar, Vector, blockwise
 from cgjax.geometry.euclidean import Euclidean
 from cgjax.geometry.protocol import Geometry
@@ -27,6 +26,7 @@ from cgjax.geometry.riemannian import Riemannian
 from cgjax.implicit import modes
 from cgjax.implicit.transposable import with_tangent_of
 from cgjax.linalg.sampling import row_sizes
+from cgjax.linalg.sparse import SparseMatrix
 
 # A slack or a multiplier counts as zero unless it is this many times its rounding error.
 SIGNIFICANCE = 1000
@@ -122,7 +122,9 @@ def restate(problem: Problem, outcome: Outcome) -> tuple[KKTProblem, Outcome]:
             space, size=space.size + multipliers.size, split_axes=(*space.split_axes, ())
         ),
         settings=problem.settings,
-        objective=Objective(value, gradient, precondition, closed_rules=problem.objective.closed_rules),
+        objective=Objective(
+            value, gradient, precondition, closed_rules=problem.objective.closed_rules
+        ),
         manifolds=problem.manifolds and _with_free_block(problem.manifolds, multipliers),
         saddle=saddle,
     )

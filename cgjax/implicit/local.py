@@ -66,7 +66,9 @@ class LocalProblem(NamedTuple):
             value=problem.space.scalar(0 if value is None else value),
             g=g,
             active=active,
-            jacobian=dataclasses.replace(jacobian, multiply=multiply, precondition=precondition, indefinite=indefinite),
+            jacobian=dataclasses.replace(
+                jacobian, multiply=multiply, precondition=precondition, indefinite=indefinite
+            ),
         )
 
     @property

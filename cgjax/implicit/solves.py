@@ -5,7 +5,8 @@ one. The size of that solution estimates the condition (Kenney and Laub, 1994). 
 may miss the direction of least curvature, so there are several such trials.
 
 With constraints, trials that fail are repeated with 1 added to the scaled Hessian in x, so that a
-flat f is no obstacle. The rows of the constraints can then be met if their gradients are independent.
+flat f is no obstacle. The rows of the constraints can then be met if their gradients are
+independent.
 """
 
 from typing import NamedTuple
@@ -72,7 +73,9 @@ def solve_all(
     def solve(so_far: _Trials, index: Scalar) -> tuple[_Trials, tuple[Vector, Scalar]]:
         b = choose(index < FIRST_TRIAL, downhill, local.random(reciprocal(scaling.rows), 8 + index))
         is_wanted = checks & ~((index >= first_shifted) & so_far.are_solved(space))
-        request = Request.exact(space, choose(is_wanted, b, zeros), max(space.eps**0.5, 4 * space.eps))
+        request = Request.exact(
+            space, choose(is_wanted, b, zeros), max(space.eps**0.5, 4 * space.eps)
+        )
         shifts_of_x = [space.scalar(index >= first_shifted)] * (len(b) - 1)
         request = request._replace(shifts=(*shifts_of_x, space.scalar(0)))
         request = choose(index == DAMPED_STEP, damped, request)
@@ -87,7 +90,11 @@ def solve_all(
 
     count = first_shifted + (trials if jacobian.indefinite else 0)
     first = manual_axes.vary(_Trials(space.scalar(1), space.scalar(space.eps)), space.separate_axes)
-    found, (solutions, of_constraints) = jax.lax.scan(solve, first, jnp.arange(count, dtype=jnp.int32))
+    solutions: Vector
+    of_constraints: jax.Array
+    found, (solutions, of_constraints) = jax.lax.scan(
+        solve, first, jnp.arange(count, dtype=jnp.int32)
+    )
     damped_step, step, direction = (tuple(stack[i] for stack in solutions) for i in range(3))
     nonsingular = found.are_solved(space)
     independent = nonsingular | (of_constraints[-trials:].max() <= accuracy(space))

@@ -107,7 +107,14 @@ def solve(
         tolerance *= length / jnp.sqrt(space.dot(b, b))
     blank = _Column(zeros, zeros, space.scalar(1), zero)
     first = _State(
-        x=zeros, v=v, z=z, beta=zero, last=blank, earlier=blank, residual=length, products=jnp.int32(0)
+        x=zeros,
+        v=v,
+        z=z,
+        beta=zero,
+        last=blank,
+        earlier=blank,
+        residual=length,
+        products=jnp.int32(0),
     )
     return jax.lax.while_loop(
         lambda state: (abs(state.residual) > tolerance) & (state.products < max_products),

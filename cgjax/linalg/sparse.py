@@ -54,11 +54,13 @@ class SparseMatrix:
     Attributes:
         entries: (x, *`arguments`) ↦ the entries at x, as the band takes them.
         arguments: The multipliers and penalties of a Lagrangian, or the unit of a fit's residuals.
+        damping: The diagonal is raised by this fraction too.
     """
 
     entries: Callable[..., jax.Array]
     band: Band
     arguments: tuple[Any, ...] = ()
+    damping: float = dataclasses.field(default=0.0, metadata={"static": True})
 
     def given(self, *arguments: Any) -> "SparseMatrix":
         """The matrix for other `arguments`."""
@@ -94,7 +96,7 @@ class SparseMatrix:
     ) -> Shifted:
         """The factor for the first shift that serves, from `guess` upwards."""
         diagonal, others = jnp.split(self.band.on_free(entries, is_free), [len(is_free)])
-        diagonal += ROUNDINGS * space.eps * abs(diagonal)
+        diagonal += (ROUNDINGS * space.eps + self.damping) * abs(diagonal)
         squares = jnp.ones_like(diagonal) if region is None else region.scales**2
         least = _least_shift(space, jnp.where(is_free, diagonal / squares, 0), region)
 
@@ -103,8 +105,8 @@ class SparseMatrix:
             factor = self.band.factor(jnp.concatenate([diagonal + shift * squares, others]))
             fits, increase = (True, 0) if region is None else self._fit(factor, region)
             raised = jnp.where(factor.exists, shift + increase, jnp.maximum(GROWTH * shift, least))
-            goes_on = ~(factor.exists & fits) & (last.count + 1 < MOST_SHIFTS)
-            return _Attempt(factor, shift, raised, last.count + 1, goes_on & (raised < jnp.inf))
+            goes_on = ~(factor.exists & fits) & (last.number + 1 < MOST_SHIFTS)
+            return _Attempt(factor, shift, raised, last.number + 1, goes_on & (raised < jnp.inf))
 
         first = _Attempt(self.band.blank(space.dtype), guess, guess, jnp.int32(0), jnp.bool(True))
         first = manual_axes.vary(first, space.separate_axes)
@@ -123,7 +125,7 @@ class _Attempt(NamedTuple):
     factor: Factor
     shift: Scalar
     next_shift: Scalar
-    count: Scalar
+    number: Scalar
     goes_on: Scalar
 
 

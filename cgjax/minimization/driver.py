@@ -134,7 +134,8 @@ def resumed(parts: Parts, state: LoopState, stationarity: Vector) -> LoopState:
     outdated |= _is_outside(parts, state.point) | _is_outside(parts, state.records.best_x)
     from_iterate = dataclasses.replace(parts.problem, x0=state.iterate.x)
     fresh = loop.init(Parts.of(from_iterate, parts.algorithm))
-    fresh = fresh._replace(nit=state.nit, nfev=state.nfev, njev=state.njev, history=state.history)
+    counts = ("nit", "nfev", "njev", "history", "nrestart")
+    fresh = fresh._replace(**{name: getattr(state, name) for name in counts})
     if not parts.stepper.estimates:
         # Another method may have left an estimate, which this one would take for true.
         refreshing = state._replace(point=state.iterate.x, phase=jnp.int32(Phase.REFRESH))

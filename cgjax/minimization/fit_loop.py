@@ -131,7 +131,7 @@ class FitLoop(NamedTuple):
             return None
         x, g, value, *_ = state.iterate
         norm, yes = self.problem.norm(geometry_of(self.problem).stationarity(x, g)), jnp.bool(True)
-        entry = History(value, norm, value)
+        entry = History(value, norm, value, state.inner.stepper.work.models)
         return observers.record(state.inner.history, state.nit, entry, yes, ~yes)
 
     def _between_rounds(self, state: FitState) -> FitState:

@@ -179,6 +179,7 @@ class LineStepper:
             next_step=search.alpha * jnp.sqrt(search.line.d_d),
             noise=search.noise.allowance,
             blocked=jnp.bool(False) if blocks is None else blocks.lines >= BLOCKED_LINES,
+            began_steepest=Phase.SEARCH.of(state) & (own.search.trials == 1) & own.search.steepest,
         )
         return own._replace(search=search, descent=descent, blocks=blocks), report
 
@@ -259,4 +260,5 @@ class LineStepper:
             precondition=objective.preconditioner_at(problem.space, new.x, face.restrict),
             rescale=restart_is_scaled(state),
             extent=geometry.extent(new.x),
+            values=(new.value, old.value) if problem.has_value else None,
         )

@@ -21,7 +21,9 @@ from cgjax.core.problem import Outcome
 from cgjax.core.result import History
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector, choose, first_of
+from cgjax.fitting.cost import Cost
 from cgjax.linesearch.interpolation import least_noise
+from cgjax.minimization.algorithm import AlongLines
 from cgjax.minimization.gate import Gate, Move, Proposal
 from cgjax.minimization.parts import Parts
 from cgjax.minimization.scheduler import goes_to_probe
@@ -64,10 +66,14 @@ def advance(parts: Parts, state: LoopState, evaluation: Evaluation) -> LoopState
     state = _apply_move(parts, state, seen, is_finite, proposal, move)
     # A move to a lower probe is a step to the user, although the method learns nothing from it.
     shown = move._replace(stepped=move.stepped | (move.arrived & goes_to_probe(state)))
+    has_stepped = state.nit > 0
     state = state._replace(nit=state.nit + shown.stepped.astype(jnp.int32))
 
     stepper, report = parts.stepper.update(old, state, seen, move)
     state = _count_extra_calls(parts, state._replace(stepper=stepper), report)
+    if state.nrestart is not None:
+        restarted = has_stepped & report.began_steepest
+        state = state._replace(nrestart=state.nrestart + restarted.astype(jnp.int32))
     state = _observe(parts, state, shown, report)
 
     state = parts.scheduler.update(old, state, seen, move, report)
@@ -95,6 +101,7 @@ def init(parts: Parts) -> LoopState:
         nfev=count,
         njev=count,
         history=observers.empty_history(problem),
+        nrestart=count if isinstance(parts.algorithm, AlongLines) else None,
     )
     return manual_axes.vary(state, space.separate_axes)
 
@@ -137,9 +144,10 @@ def with_true_values(
     def evaluate(outcome: Outcome) -> Outcome:
         x, geometry = outcome.x, parts.geometry
         value, g, aux = geometry.read(x, parts.problem.objective.evaluate(x))
-        counts = outcome.nit, outcome.nfev + 1, outcome.njev + 1
         value, g = parts.problem.space.scalar(value), geometry.report(x, g)
-        return Outcome(x, value, g, aux, outcome.status, *counts, outcome.history)
+        return outcome._replace(
+            value=value, g=g, aux=aux, nfev=outcome.nfev + 1, njev=outcome.njev + 1
+        )
 
     estimated = state.iterate.estimated
     evaluated = update_if(wanted & estimated, evaluate, outcome)
@@ -226,12 +234,15 @@ def _current_outcome(parts: Parts, state: LoopState) -> Outcome:
         nfev=state.nfev,
         njev=state.njev,
         work=parts.model_work(state),
+        nrestart=state.nrestart,
     )
 
 
 def _observe(parts: Parts, state: LoopState, move: Move, report: Report) -> LoopState:
     """Write the history and run the callback, which may stop the solve."""
-    entry = History(state.iterate.value, state.iterate.norm, report.last_alpha)
+    work = parts.model_work(state)
+    njev = work.models if work and isinstance(parts.problem.objective.value, Cost) else state.njev
+    entry = History(state.iterate.value, state.iterate.norm, report.last_alpha, njev)
     written = move.arrived | (state.records.best_merit == jnp.inf)
     history = observers.record(state.history, state.nit, entry, written, move.stepped)
     shown, show = _current_outcome(parts, state), move.stepped

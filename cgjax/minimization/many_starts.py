@@ -55,7 +55,7 @@ def solve_all(
         outcomes = pool.solve_in_lanes(frozen, loop_for, starts, jnp.ones(count, bool), lanes, bar)
     if bar is not None:
         # The starts are counted from the outcomes, so that the bar closes only after the solves.
-        bar.close(jnp.sum(outcomes.nit >= 0))
+        bar.close_at(jnp.sum(outcomes.nit >= 0))
     best = best_of(problem.space, problem.has_value, _reshard(outcomes, mesh, PartitionSpec()))
     attach_each = jax.vmap(derivatives.attach, (None, 0))
     return derivatives.attach(problem, best), attach_each(problem, outcomes)

@@ -65,7 +65,12 @@ class NewtonCG:
         return _euclidean_hessian(problem, [], x)(x)
 
     def plan(
-        self, problem: Problem, geometry: Geometry, memory: NewtonMemory, at: Iterate, request: Request
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        memory: NewtonMemory,
+        at: Iterate,
+        request: Request,
     ) -> Plan:
         space, face, extent = problem.space, geometry.face(at.x, at.g), geometry.extent(at.x)
         multiply, g = _hessian(problem, geometry, at), face.gradient(at.g)

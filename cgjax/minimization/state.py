@@ -125,6 +125,8 @@ class LoopState(NamedTuple):
         nfev: The number of evaluations of f.
         njev: The number of evaluations of the gradient, which also serves as the count of passes.
         history: The history of the iterates, if the user asked for one.
+        nrestart: The number of lines of steepest descent since the first step. It is None in a
+            trust region.
     """
 
     point: Vector
@@ -139,6 +141,7 @@ class LoopState(NamedTuple):
     nfev: Scalar
     njev: Scalar
     history: History | None
+    nrestart: Scalar | None
 
     @property
     def calls(self) -> Scalar:

@@ -24,6 +24,7 @@ class Report(NamedTuple):
         midway: Whether it is still working on an intermediate problem, so that its estimates are
             not worth evaluating for the test of success.
         at_saddle: Whether its next trial leads away from a saddle, so that the solve should go on.
+        began_steepest: Whether this pass made the first trial of a line of steepest descent.
     """
 
     phase: Scalar
@@ -36,6 +37,7 @@ class Report(NamedTuple):
     extra_calls: Scalar | int = 0
     midway: Scalar | bool = False
     at_saddle: Scalar | bool = False
+    began_steepest: Scalar | bool = False
 
 
 class Stepper(Protocol):

@@ -89,7 +89,9 @@ def of_symmetric(pattern: Any) -> Colouring:
         among = scipy.sparse.csr_array((np.ones(len(pairs[0]), bool), pairs), pattern.shape)
         colours = min(colours, _star_colours(pattern + among), key=np.max)
     rows, columns = entries.row, entries.col
-    direct, mirrored = (colours[j].astype(np.int64) * size + i for i, j in ((rows, columns), (columns, rows)))
+    direct, mirrored = (
+        colours[j].astype(np.int64) * size + i for i, j in ((rows, columns), (columns, rows))
+    )
     _, groups, members = np.unique(direct, return_inverse=True, return_counts=True)
     reads, is_lower = np.where(members[groups] == 1, direct, mirrored), rows >= columns
     return _unless_too_many(Colouring(colours, rows[is_lower], columns[is_lower], reads[is_lower]))

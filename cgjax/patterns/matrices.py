@@ -100,7 +100,7 @@ def of_minimum(problem: Problem, has_own_gradient: bool) -> SparseMatrix:
         return objective.value_at(point)
 
     f = Outline(of_f, x)
-    c = constraints and Outline(lambda x: constraints(flat.unflatten(x, like)), x)
+    c = None if constraints is None else Outline(lambda x: constraints(flat.unflatten(x, like)), x)
 
     def gradient(of_f: Any, of_c: Any, freeze: Freeze, multipliers: Any, x: jax.Array) -> jax.Array:
         """The gradient of the Lagrangian, from two functions of x and of a way to freeze."""
@@ -180,7 +180,7 @@ def _remembered(key: Hashable, analyse: Callable[[], Assembly]) -> Assembly:
 
 @functools.lru_cache(REMEMBERED)
 def _memory(key: Hashable) -> list[Assembly]:
-    """A place for the assembly of this key. The cache thus holds no function with the user's data."""
+    """A place for the assembly of this key, so that the cache holds none of the user's data."""
     return []
 
 
@@ -209,4 +209,6 @@ def _pairs_in_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     numbers = np.arange(len(rows))
     partners = numbers - np.searchsorted(rows, rows) + 1
     first = np.repeat(numbers, partners)
-    return first, first - (np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners))
+    return first, first - (
+        np.arange(len(first)) - np.repeat(np.cumsum(partners) - partners, partners)
+    )

@@ -87,7 +87,7 @@ def _orders(graph: Any) -> Iterator[Order]:
     """An order for each border that is worth trying, and each arrangement of the others."""
     degrees = np.diff(graph.indptr)
     limits = CROWDED * max(np.median(degrees), 1) * 2.0 ** np.arange(32)
-    for count in {0, *(np.count_nonzero(degrees > limit) for limit in limits)}:
+    for count in {0, *(int(np.sum(degrees > limit)) for limit in limits)}:
         if count > 2 * WIDEST:
             continue
         border, inner = np.split(np.argsort(-degrees, kind="stable"), [count])
@@ -122,5 +122,7 @@ def _band(order: Order, rows: np.ndarray, columns: np.ndarray) -> Band:
     unknowns = np.zeros(inner + border, int)
     unknowns[positions] = np.arange(len(positions))
     with jax.ensure_compile_time_eval():
-        arrays = (jnp.asarray(v.astype(np.uint32)) for v in (positions, unknowns, rows, columns, places))
-        return Band(*arrays, shape=order.shape)
+        arrays = (
+            jnp.asarray(v.astype(np.uint32)) for v in (positions, unknowns, rows, columns, places)
+        )
+        return Band(*arrays, order.shape)  # type: ignore[call-arg, arg-type]

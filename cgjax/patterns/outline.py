@@ -75,7 +75,9 @@ class Outline:
         for step in self._steps:
             results = step.run([values[slot] for slot in step.operands])
             is_wide = step.results[0] in self._wide
-            values.update(zip(step.results, map(freeze, results) if is_wide else results, strict=True))
+            values.update(
+                zip(step.results, map(freeze, results) if is_wide else results, strict=True)
+            )
         return values[self._output]
 
     def skeleton(self, x: jax.Array, unknown: jax.Array, freeze: Freeze) -> jax.Array:
@@ -94,7 +96,9 @@ class Outline:
             else:
                 kinds = (atom.aval for atom in step.equation.invars)
                 results = list(step.run(list(map(value_of, step.operands, kinds))))
-            values.update(zip(step.results, map(freeze, results) if is_wide else results, strict=True))
+            values.update(
+                zip(step.results, map(freeze, results) if is_wide else results, strict=True)
+            )
         return value_of(self._output, self.output)
 
     def _inline(self, closed: Any, operands: list[int], steps: list[_Operation]) -> list[int]:
@@ -122,7 +126,7 @@ class Outline:
 
     def _read_structure(self, size: int) -> dict[int, np.ndarray]:
         """The integers that meet x, and the zeros of the matrices that do, as far as are known."""
-        uses = [
+        uses: list[tuple[_Operation, int, Any]] = [
             (step, slot, atom.aval)
             for step in self._varying_steps
             for slot, atom in zip(step.operands, step.equation.invars, strict=True)

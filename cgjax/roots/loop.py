@@ -90,7 +90,9 @@ class RootLoop(NamedTuple):
     def outcome(self, state: RootState) -> RootOutcome:
         """The answer. Its norm replaces that in the last entry of the history."""
         norm, no = self.problem.norm(state.best.residual), jnp.asarray(False)
-        history = observers.record(state.history, state.nit, History(norm, norm, norm), ~no, no)
+        history = observers.record(
+            state.history, state.nit, History(norm, norm, norm, state.calls), ~no, no
+        )
         x, residual, aux, _ = state.best
         return RootOutcome(x, residual, aux, state.status, state.nit, state.calls, history)
 
@@ -175,7 +177,7 @@ def advance(problem: RootProblem, state: RootState, call: Call) -> RootState:
     # Any call may meet `tol`, even one for a difference, and the move to it counts as a step.
     stepped = report.accepted | (solved & ~first & (problem.limits.tol is not None))
     nit, calls = state.nit + stepped.astype(jnp.int32), state.calls + 1
-    entry = History(norm, norm, space.length(vectors.subtract(new.x, last.x)))
+    entry = History(norm, norm, space.length(vectors.subtract(new.x, last.x)), calls)
     history = observers.record(state.history, nit, entry, stepped | first, stepped)
     shown = RootOutcome(new.x, new.residual, new.aux, state.status, nit, calls)
     stop = observers.call_back(problem, shown, stepped)

@@ -33,6 +33,7 @@ def answer_to(functions: Sequence[Any], runs: int, question: Question) -> Answer
     own: list[Any] = [functions[remote.number] for remote in question.remotes]  # type: ignore[index]
     if not all(isinstance(function, Lifted) for function in own):
         return lambda *operands: jax.tree.leaves(question.answer(own, operands))
+    treedef: Any
     data, treedef = jax.tree.flatten(own)
 
     def on_data(data: list[Any], *operands: Any) -> list[Any]:

@@ -91,7 +91,9 @@ def _call_parts(algorithm: AlongLines, size: int, products: list[Any], inputs: A
         value_calls.append((alpha, wanted))
         return unknown
 
-    p = InnerProducts(dot, trial.alpha, steps, quadratic_steps, size)
+    p = InnerProducts(
+        dot, trial.alpha, steps, quadratic_steps, size, values=(trial.value, line.value)
+    )
     rules = (descent.rule, *descent.restarts) if isinstance(descent, ConjugateGradient) else ()
     answers: list[Any] = [rule(p) for rule in rules]
     answers = [dict(v.terms) if isinstance(v, Combination) else v for v in answers]

@@ -145,7 +145,7 @@ class Prepared(Generic[P]):
         bar = Bar("steps") if problem.settings.progress else None
         problem, functions = _with_remotes(problem)
         jitted, leaves = self._jitted(function, static, problem, inputs)
-        arrays = jax.tree.leaves((leaves, inputs))
+        arrays: list[Any] = jax.tree.leaves((leaves, inputs))
         vectors = 0 if self.algorithm is None else self.algorithm.stored_vectors(problem.space.size)
         with one_kernel.for_pieces(arrays, vectors * problem.space.size):
             traced = jitted.trace(leaves, *inputs)
@@ -158,7 +158,8 @@ class Prepared(Generic[P]):
             routines[placement] = Routine(traced.jaxpr, placement, runs)
         # The user's NumPy arrays go to the device once, and not at each request.
         functions = jax.tree.map(lambda v: v if callable(v) else jax.device_put(v), functions)
-        answers, report = functools.partial(answer_to, functions, runs), bar and bar.show_on_host
+        answers = functools.partial(answer_to, functions, runs)
+        report = None if bar is None else bar.show_on_host
         with contextlib.nullcontext() if bar is None else contextlib.closing(bar):
             results = routines[placement].run(arrays, answers, report)
         return traced.out_tree.unflatten(results)
@@ -204,7 +205,7 @@ def _with_remotes(problem: P) -> tuple[P, list[Any]]:
     kept: dict[str, Any] = {"settings": dataclasses.replace(problem.settings, progress=False)}
     if isinstance(problem, Problem):
         kept["manifolds"] = problem.manifolds
-        problem = dataclasses.replace(problem, manifolds=None)
+        problem = dataclasses.replace(problem, manifolds=None)  # type: ignore[call-arg]
     return dataclasses.replace(jax.tree.map(remote, problem, is_leaf=_is_lifted), **kept), functions
 
 

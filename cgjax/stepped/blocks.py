@@ -108,7 +108,7 @@ class Graph:
             self._present = first
             for source, result in zip(self._read(branch, operands[1:]), results, strict=True):
                 # A branch that computes nothing then needs no program to move its scalars.
-                is_early = branch is idle and not result.aval.shape
+                is_early = branch is idle and not getattr(result.aval, "shape", ())
                 (before if is_early else self._present).work.append(Move([source], [result]))
             self._present.successors.append(after)
         self.blocks.append(after)
@@ -122,8 +122,9 @@ class Graph:
     def _as_variable(self, atom: Any) -> Var:
         if not isinstance(atom, Literal):
             return atom
-        variable = Var(atom.aval)
-        self.constants[variable] = jax.numpy.asarray(atom.val, atom.aval.dtype)
+        kind: Any = atom.aval
+        variable = Var(kind)
+        self.constants[variable] = jax.numpy.asarray(atom.val, kind.dtype)
         return variable
 
 

@@ -72,7 +72,7 @@ class Routine:
             if last.report and report is not None:
                 report(*(read(arrays, variable) for variable in last.report))
             if (request := last.request) is not None:
-                results = answer_in(last)(*map(arrays.__getitem__, request.invars))
+                results = answer_in(last)(*map(arrays.__getitem__, request.invars))  # type: ignore[arg-type]
                 arrays.update(zip(request.outvars, results, strict=True))
                 del results
             if not last.successors:

@@ -122,7 +122,9 @@ def solve(
         )
         share = 1 / space.max_norm(overshoot)
         curvature, products = subproblem.curvature(projected)
-        cut = free._replace(step=vectors.scale(share, free.step), curvature=share**2 * free.curvature)
+        cut = free._replace(
+            step=vectors.scale(share, free.step), curvature=share**2 * free.curvature
+        )
         best, value = state.best, state.value
         for offer in (cut, free._replace(step=projected, curvature=curvature)):
             best, value = choose(model(offer) < value, (offer, model(offer)), (best, value))
@@ -140,7 +142,9 @@ def solve(
             stopped = blockwise(lambda out, step: out & (step == 0), outside, projected)
             newly = choose(space.max_norm(stopped) > 0, stopped, outside)
             attempt = state.attempt.holding(newly, projected)
-        return _Round(attempt=attempt, best=best, value=value, number=number, going=going, kept=kept)
+        return _Round(
+            attempt=attempt, best=best, value=value, number=number, going=going, kept=kept
+        )
 
     zero, count = space.scalar(0), jnp.int32(0)
     first = _Round(

@@ -70,7 +70,9 @@ class Factored:
     def curvature(self, step: Vector) -> tuple[Scalar, int]:
         return self.plain.curvature(step)
 
-    def solve(self, restrict: Operator, fixed: Vector | None, kept: Factorisation) -> tuple[Solution, Factorisation]:
+    def solve(
+        self, restrict: Operator, fixed: Vector | None, kept: Factorisation
+    ) -> tuple[Solution, Factorisation]:
         plain, space = self.plain, self.plain.problem.space
         g = restrict(plain.g if fixed is None else vectors.add(plain.g, plain.multiply(fixed)))
         is_free, flat_g = free_unknowns(space, g, restrict), flat.flatten(space, g)
@@ -108,4 +110,6 @@ class Factored:
         """The scales of the region, as a flat array. Both parts of a complex unknown share one."""
         if self.plain.scales is None:
             return jnp.ones_like(like)
-        return flat.flatten(self.plain.problem.space, flat.for_both_parts(self.plain.scales, self.x))
+        return flat.flatten(
+            self.plain.problem.space, flat.for_both_parts(self.plain.scales, self.x)
+        )

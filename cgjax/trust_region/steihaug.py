@@ -79,7 +79,9 @@ class Steihaug:
         if fixed is not None and pull is not None:
             curvature += space.dot(vectors.add_scaled(fixed, 2.0, step), pull)
             step = vectors.add(fixed, step)
-        return Solution(step, curvature, last.products + (pull is not None), space.scalar(0)), None
+        return Solution(
+            step, curvature, last.products + int(pull is not None), space.scalar(0)
+        ), None
 
     def _unscaled(self, r: Vector) -> Vector:
         return r if self.scales is None else weigh(reciprocal(self.scales), r)

@@ -122,5 +122,5 @@ def test_list_of_arrays_is_not_guessed_at():
 
 
 def test_callback_that_only_runs_python_warns():
-    with pytest.warns(UserWarning, match="jax.debug.callback"):
+    with pytest.warns(UserWarning, match="on_host"):
         jax.eval_shape(lambda x: cgjax.minimize(quadratic, x, callback=lambda x: print(1)), X0)

@@ -7,7 +7,7 @@ import pytest
 
 from cgjax.constrained.failure import has_strayed
 from cgjax.constrained.restoration import Trap
-from cgjax.constrained.rounds import Rounds
+from cgjax.constrained.rounds import GENTLE, Rounds
 from cgjax.core.constraints import Constraints
 from cgjax.core.space import Space
 
@@ -23,7 +23,7 @@ def test_a_round_is_cut_short_where_its_penalty_does_not_suit(size, row, expecte
     problem = SimpleNamespace(
         space=Space.of(start), constraints=equation, box=None, l1=None, manifolds=None
     )
-    present = Rounds(problem, equation).first(start)._replace(start_violation=0.0)
+    present = Rounds(problem, equation, GENTLE).first(start)._replace(start_violation=0.0)
     assert has_strayed(problem, present, (size * start[0],), zero + row) == expected
 
 

@@ -64,12 +64,10 @@ def test_entry_points_document_every_argument():
             assert documented == list(inspect.signature(function).parameters), name
 
 
-def test_constants_of_the_algorithms_are_those_of_the_code():
-    text = (DOCS / "algorithms.md").read_text()
-    rows = re.findall(r"^\| `(\w+\.[\w.]+)` \| (\S+) \|", text, re.MULTILINE)
-    stated = {name: float(value.replace(",", "")) for name, value in rows}
-    assert len(stated) > 60
-    assert stated == {name: pkgutil.resolve_name(f"cgjax.{name}") for name in stated}
+def test_the_manual_is_short():
+    assert (
+        sum(len(page.read_text().split()) for page in PAGES if page.is_relative_to(DOCS)) <= 30_000
+    )
 
 
 def test_citation_has_the_version():

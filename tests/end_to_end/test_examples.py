@@ -58,11 +58,9 @@ def test_fit_model(run):
 def test_compare_methods(run):
     # Two methods keep this short. The tutorial's test runs all five.
     text, _ = run("compare_methods", "dai-kou-gradient", "cgm1", picture=True)
-    rows = [line.split() for line in text.splitlines()[1:]]
-    assert [row[0] for row in rows] == ["dai-kou-gradient", "cgm1"]
-    for *_, value, status in rows:
-        assert status == "CONVERGED"
-        assert float(value) == pytest.approx(100)
+    header, *rows = (line.split() for line in text.splitlines())
+    assert header[1:] == ["dai-kou-gradient", "cgm1"]
+    assert ["solved,", "of", "3", "3", "3"] in rows
 
 
 def test_fit_peaks(run):
@@ -86,7 +84,8 @@ def test_denoise(run):
 
 def test_boundary_value(run):
     text, figures = run("boundary_value", picture=True)
-    assert text.count("Converged.") == len(figures) == 3
+    assert figures.pop("steps on the fine grid") <= 10 and figures["error on the fine grid"] < 1e-9
+    assert text.count("Converged.") == len(figures) - 1 == 3
     assert max(figures.values()) < 1e-4  # central differences err by about the spacing squared
 
 
@@ -145,3 +144,10 @@ def test_hanging_chain(run):
     assert figures["sag of the free chain"] == pytest.approx(a * np.cosh(1 / a) - a, abs=2e-3)
     assert "Converged" in printed and figures["largest violation"] < 1e-8
     assert figures["joints on the obstacle"] > 0
+
+
+def test_swing_up(run):
+    _, figures = run("swing_up", picture=True)
+    assert figures["plans that succeeded"] == 240
+    assert figures["median steps of a plan"] <= 15
+    assert figures["height at the end"] > 0.99

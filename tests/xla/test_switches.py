@@ -81,6 +81,24 @@ def test_results_do_not_depend_on_a_workaround(solve, names):
         np.testing.assert_allclose(actual, expected, rtol=0, atol=TOLERANCES[solve])
 
 
+@pytest.mark.parametrize("name", ["little effort", "one kernel"])
+def test_a_plain_call_does_not_depend_on_a_workaround(name, compilations):
+    on = minimum(np.zeros(5), maxiter=3)
+    compilations.clear()
+    with switches.without(name):
+        off = minimum(np.zeros(5), maxiter=3)
+    assert compilations
+    np.testing.assert_allclose(off.x, on.x, rtol=0, atol=1e-11)
+
+
+def test_a_derivative_does_not_depend_on_shared_code():
+    def first(shift):
+        return cgjax.minimize(lambda x: jnp.sum(jnp.cosh(x - shift**2)), np.zeros(2), tol=1e-9).x[0]
+
+    with switches.without("shared code"):
+        assert jax.jit(jax.grad(first))(0.7) == pytest.approx(1.4)
+
+
 def test_jax_reuses_no_trace_that_was_made_under_other_switches():
     is_on = jax.jit(lambda: switches.is_on("short sums"))
     assert is_on()
