@@ -114,7 +114,7 @@ def compare(
     problems: Mapping[str, tuple[Any, ...]] | Sequence[Any],
     methods: Sequence[str] | Mapping[str, str | Method],
     *,
-    solver: Callable[..., Result] = minimize,
+    solver: Callable[..., Result] | None = None,
     progress: bool = True,
     **keywords: Any,
 ) -> Comparison:
@@ -125,7 +125,7 @@ def compare(
             keywords for that problem. Or a sequence of `sif2jax` problems, whose bounds and
             constraints apply.
         methods: A sequence of names, or a dictionary from labels to names and `Method`s.
-        solver: `minimize` or `root`.
+        solver: `root` to compare on equations. None is `minimize`.
         progress: Whether to show a tqdm bar (the `progress` extra).
         **keywords: Keywords for every solve. Give `tol`, so that all stop at the same gradient.
 
@@ -141,13 +141,14 @@ def compare(
     """
     if "method" in keywords:
         raise TypeError("compare() takes methods, not method.")
+    run = solver or minimize
     named, labelled = _read_problems(problems), _read_methods(methods)
     for own in (keywords, *(own for *_, own in named.values())):
-        check_keywords("compare", {key: v for key, v in own.items() if key != "args"}, solver)
+        check_keywords("compare", {key: v for key, v in own.items() if key != "args"}, run)
 
     def solve(problem: str, method: str) -> Result:
         fun, x0, own = named[problem]
-        return jax.block_until_ready(solver(fun, x0, method=labelled[method], **keywords | own))
+        return jax.block_until_ready(run(fun, x0, method=labelled[method], **keywords | own))
 
     results, errors = {}, {}
     for pair in _counted(list(itertools.product(named, labelled)), progress):

@@ -157,7 +157,9 @@ class Prepared(Generic[P]):
         if placement not in routines:
             routines[placement] = Routine(traced.jaxpr, placement, runs)
         # The user's NumPy arrays go to the device once, and not at each request.
-        functions = jax.tree.map(lambda v: v if callable(v) else jax.device_put(v), functions)
+        functions = jax.tree.map(
+            lambda v: v if callable(v) or isinstance(v, jax.Array) else jax.device_put(v), functions
+        )
         answers = functools.partial(answer_to, functions, runs)
         report = None if bar is None else bar.show_on_host
         with contextlib.nullcontext() if bar is None else contextlib.closing(bar):

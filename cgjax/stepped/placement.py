@@ -5,6 +5,7 @@ of the next piece, so it would copy a new state to every device. JAX would also 
 again whenever the shardings of its inputs changed. So the shardings of the results are stated.
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -54,5 +55,5 @@ class Placement(NamedTuple):
     def put(self, arrays: list[Any]) -> list[jax.Array]:
         """The arrays on the devices. Those that have chosen theirs stay as they are."""
         is_free = [not (isinstance(v, jax.Array) and v.committed) for v in arrays]
-        targets = [self.everywhere if free else None for free in is_free]
-        return jax.device_put(arrays, targets)
+        moved = iter(jax.device_put(list(itertools.compress(arrays, is_free)), self.everywhere))
+        return [next(moved) if free else v for v, free in zip(arrays, is_free, strict=True)]
