@@ -67,6 +67,7 @@ nav:
       - api.md
       - statuses.md
       - float32.md
+      - preconditioning.md
   - Kinds of problem:
       - constraints.md
       - fitting.md

@@ -2,7 +2,7 @@
 
 python -m benchmarks.sparse [--resume] [PART ...]
 
-Times are those of compiled solves, except on CUTEst.
+No time includes compiling. Solves are under `jit`, except on CUTEst.
 """
 
 import argparse
@@ -180,22 +180,19 @@ def bundle(_: bool) -> None:
 
 
 def _timed_solve(problem: cutest.Problem, preconditioner: str | None) -> dict[str, Any]:
-    """A plain call, timed from its first step, by when nearly all is compiled."""
-    stop, steps = stop_after(SECONDS), []
+    """A plain call. If it solves the problem, a second one is timed, which compiles nothing."""
     keywords = {"tol": TOLERANCE, "maxiter": BUDGET, "maxfev": BUDGET}
 
-    def watch(x: jax.Array) -> bool:
-        steps.append(time.perf_counter())
-        return stop(x)
+    def solve() -> cgjax.Result:
+        own = {"preconditioner": preconditioner, "callback": stop_after(SECONDS)}
+        return cgjax.minimize(problem.fun, problem.x0, **keywords, **own)
 
     try:
-        result = cgjax.minimize(
-            problem.fun, problem.x0, preconditioner=preconditioner, callback=watch, **keywords
-        )
+        result = solve()
     except TypeError:  # asdex cannot read some operation.
-        return {"solved": False, "false_success": False, "seconds": 0}
-    run = Run(result.x, int(result.njev), 0, bool(result.success))
-    return assess(problem, run) | {"seconds": time.perf_counter() - steps[0] if steps else 0}
+        return {"solved": False, "false_success": False}
+    record = assess(problem, Run(result.x, int(result.njev), 0, bool(result.success)))
+    return record | ({"seconds": timed(solve, repeats=0)[1]} if record["solved"] else {})
 
 
 def collection(resume: bool) -> None:

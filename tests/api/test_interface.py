@@ -44,7 +44,7 @@ def interface():
 
 
 def test_public_interface_is_as_pinned():
-    """Add to the file when adding to the interface. Never change or drop what it has."""
+    """A change to the file that breaks a documented program needs a step in docs/upgrading.md."""
     assert interface() == PINNED.read_text().splitlines()
 
 
