@@ -47,8 +47,8 @@ def with_sparse(problem: Problem, functions: Functions, keywords: Mapping[str, A
         from cgjax.patterns import matrices
     except ImportError as error:
         raise ImportError(
-            'preconditioner="sparse" needs asdex and SciPy, which the extra "sparse" installs: '
-            "pip install asdex scipy"
+            'preconditioner="sparse" needs asdex, SciPy and a JAX that asdex supports. The extra '
+            '"sparse" installs them, as does: pip install asdex scipy "jax<0.12"'
         ) from error
     if isinstance(problem.objective.value, Cost):
         matrix = matrices.of_fit(problem)

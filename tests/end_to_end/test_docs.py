@@ -7,6 +7,7 @@ import re
 import pytest
 
 import cgjax
+from tests.clients.importing import import_or_skip
 from tests.manual import DOCS, RECIPES, ROOT, python_blocks
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
@@ -23,6 +24,8 @@ def public_names(module):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, default_promotion, float32_at_first, capsys):
     text, names = page.read_text(), {"__name__": "manual"}
+    if page.name == "preconditioning.md":
+        import_or_skip("asdex")
     # The recipes need other libraries, so `tests/clients` runs them one by one.
     for block in [] if page == RECIPES else python_blocks(text):
         exec(compile(block, page.name, "exec"), names)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
+from tests.clients.importing import import_or_skip
+
 pytestmark = pytest.mark.optimised
 
 ROOT = Path(__file__).parents[2]
@@ -83,6 +85,7 @@ def test_denoise(run):
 
 
 def test_boundary_value(run):
+    import_or_skip("asdex")
     text, figures = run("boundary_value", picture=True)
     assert figures.pop("steps on the fine grid") <= 10 and figures["error on the fine grid"] < 1e-9
     assert text.count("Converged.") == len(figures) - 1 == 3
@@ -147,6 +150,7 @@ def test_hanging_chain(run):
 
 
 def test_swing_up(run):
+    import_or_skip("asdex")
     _, figures = run("swing_up", picture=True)
     assert figures["plans that succeeded"] == 240
     assert figures["median steps of a plan"] <= 15

@@ -97,7 +97,7 @@ def test_both_results_are_differentiable_unless_the_fit_fails():
         ({"sigma": SIGMA[1:]}, "sigma has shape"),
         ({"sigma": -np.eye(12)}, "positive definite"),
         ({"sigma": np.eye(12) + np.eye(12, k=1) / 4}, "must be symmetric"),
-        ({"p0": None}, "p0 must give"),
+        ({"p0": [[1, 1]]}, "p0 must give"),
         ({"p0": [1, 1, 1]}, r"p0 has 3 value.*\(x, height, rate\)"),
         ({"p0": [1]}, "p0 has 1 value"),
         ({"p0": np.ones(100_000)}, "covariance of curve_fit needs a matrix"),

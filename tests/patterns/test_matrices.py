@@ -8,7 +8,11 @@ import pytest
 from cgjax.arguments.problem import prepare_fit, prepare_minimum
 from cgjax.arguments.start import read_start
 from cgjax.core.constraints import Dual
-from cgjax.patterns import colouring, ordering
+from tests.clients.importing import import_or_skip
+
+import_or_skip("asdex")
+
+from cgjax.patterns import colouring, ordering  # noqa: E402
 
 RANDOM = np.random.default_rng(0)
 SIZE = 600

@@ -12,6 +12,9 @@ import scipy.optimize
 import cgjax
 from benchmarks import stress_sparse
 from benchmarks.problems.sparse import Bundle, bratu_energy
+from tests.clients.importing import import_or_skip
+
+import_or_skip("asdex")
 
 SIZE = 600
 DATA = np.sin(np.linspace(0, 9, SIZE)) + np.random.default_rng(0).normal(0, 0.1, SIZE)
