@@ -37,6 +37,7 @@ Pair = tuple[str, str]
 class Comparison:
     """What `compare` returns. It prints as a table of steps and gradients.
 
+    Its row "gradients over the fewest" is a geometric mean over the problems that a method solves.
     `comparison[problem, method]` is the `Result` of that solve.
 
     Attributes:
@@ -144,7 +145,7 @@ def compare(
     run = solver or minimize
     named, labelled = _read_problems(problems), _read_methods(methods)
     for own in (keywords, *(own for *_, own in named.values())):
-        check_keywords("compare", {key: v for key, v in own.items() if key != "args"}, run)
+        check_keywords(compare, {key: v for key, v in own.items() if key != "args"}, run)
 
     def solve(problem: str, method: str) -> Result:
         fun, x0, own = named[problem]

@@ -84,7 +84,7 @@ def curve_fit(
         >>> print(popt.round(2), (pcov**0.5).round(3))
         [1.99] [[0.026]]
     """
-    check_keywords("curve_fit", least_squares_keywords, least_squares)
+    check_keywords(curve_fit, least_squares_keywords, least_squares)
     if not callable(f):
         raise TypeError(f"f must be a function, got {type(f).__name__}.")
     if least_squares_keywords.get("has_aux") or least_squares_keywords.get("preconditioner"):

@@ -100,7 +100,7 @@ def minimize(
             or `(value, carry, aux)`, and each call gets the carry of the current iterate. `jac`
             and `preconditioner` take it before `args` too. It is not differentiated.
         callback: `callback(x)` or, by that name, `callback(intermediate_result)`, which gets a
-            `Result`. It is called after each step, and a true return stops the solve. In a plain
+            `Result`. It is called after each step, and returning True stops the solve. In a plain
             call it is ordinary Python. Under `jit` or `vmap` it is traced, unless it is wrapped
             in `on_host`.
         history: Whether to record the value, the gradient's norm and α at each step.
@@ -156,13 +156,19 @@ def solve_prepared(prepared: Prepared[Problem]) -> Result:
 
 
 def check_keywords(
-    caller: str, keywords: Mapping[str, Any], solver: Callable[..., Result] = minimize
+    caller: Callable[..., Any],
+    keywords: Mapping[str, Any],
+    solver: Callable[..., Result] = minimize,
 ) -> None:
     """Refuse any keyword that the solver does not take after `fun`, `x0` and `args`."""
     known = list(inspect.signature(solver).parameters)[3:]
     for name in keywords:
         if name not in known:
-            raise TypeError(f"{caller}() has no argument {name!r}. It takes: {', '.join(known)}.")
+            own = inspect.signature(caller).parameters.values()
+            taken = dict.fromkeys([*(p.name for p in own if p.default is not p.empty), *known])
+            raise TypeError(
+                f"{caller.__name__}() has no argument {name!r}. It takes: {', '.join(taken)}."
+            )
 
 
 def _solve(presenter: Presenter, problem: Problem, algorithm: Algorithm) -> Result:

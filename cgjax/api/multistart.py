@@ -100,7 +100,7 @@ def multistart(
         >>> print(cgjax.multistart(wells, jnp.array([-1.1, 1.2])).best.x.round(3))
         1.0
     """
-    check_keywords("multistart", minimize_keywords)
+    check_keywords(multistart, minimize_keywords)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
     is_array_list = type(x0s) is list and len(x0s) > 1 and all(is_array(v) and v.ndim for v in x0s)

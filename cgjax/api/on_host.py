@@ -12,7 +12,7 @@ def on_host(callback: Callable[..., Any]) -> OnHost:
     A plain call runs any callback that way. This is needed under `jit` and other transformations,
     and in `multistart`.
 
-    A true return or `StopIteration` stops the solve. Any other exception ends it and is raised by
+    `True` or `StopIteration` stops the solve. Any other exception ends it and is raised by
     the call; under a transformation, as JAX's runtime error. Under `vmap` and in `multistart` the
     callback is called for each step of each solve, and stops that solve alone.
 

@@ -39,6 +39,8 @@ def plot_profiles(
         ax.step(taus, shares, style, where="post", label=f"{name} ({r.size}/{total})")
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    if right < 8:
+        ax.set_xticks([1, 1.5, 2, 3, 4, 6])
     ax.set(xlim=(1, right), ylim=(0, 1.02), title=title)
     ax.set(xlabel="τ, the cost over the least", ylabel="share of problems within τ")
     ax.grid(alpha=0.3)

@@ -174,7 +174,7 @@ def solver(fun: Callable[..., Any] | None, **minimize_keywords: Any) -> Solver:
         >>> bool(solver.result(state).success)
         True
     """
-    check_keywords("solver", minimize_keywords)
+    check_keywords(solver, minimize_keywords)
     if minimize_keywords.get("progress") or (minimize_keywords.get("options") or {}).get("disp"):
         raise ValueError("solver has no progress bar, as the loop is yours. Wrap that in tqdm.")
     if minimize_keywords.get("covariance"):

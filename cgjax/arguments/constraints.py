@@ -95,9 +95,10 @@ def trace_constraints(
 def read_multipliers(multipliers: Any, shapes: tuple[PyTree, ...], space: Space) -> jax.Array:
     """The multipliers to start from, as one flat array. `shapes` is that of each constraint."""
     expected = jax.tree.map(lambda leaf: leaf.shape, shapes)
+    found = jax.tree.map(np.shape, multipliers)
     refusal = ValueError(
         "multipliers must be a tuple with an entry for each constraint, shaped like what that "
-        f"returns, as Result.multipliers is. That is {expected}; got {multipliers!r}."
+        f"returns, as Result.multipliers is. That is {expected}; got shapes {found}."
     )
     if not isinstance(multipliers, (tuple, list)):
         raise refusal

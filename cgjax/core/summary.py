@@ -142,4 +142,6 @@ def _correlations(names: Sequence[str], cov: np.ndarray, errors: np.ndarray) -> 
         for i, j in zip(rows[strongest], columns[strongest], strict=True)
     ]
     more = f"\n… and {len(rows) - len(lines)} more" if len(rows) > len(lines) else ""
-    return f"correlations of {STRONG} or more\n{table(lines, left=(0, 1))}{more}" if lines else ""
+    if not lines:
+        return f"no correlation of {STRONG} or more" if np.isfinite(errors).all() else ""
+    return f"correlations of {STRONG} or more\n{table(lines, left=(0, 1))}{more}"

@@ -114,7 +114,7 @@ def trace(
         with explained("callback", ()):
             answer = _call(callback, result)
         answers.append(is_traced(answer))
-        return jnp.asarray(_one_value(answer)).astype(bool).reshape(())
+        return jnp.asarray(_wish_to_stop(answer)).reshape(())
 
     traced = args.trace(ask, Arguments((), rest), example)
     if answers and _acts_only_once(traced, answers[-1], shown):
@@ -130,10 +130,13 @@ def _call(callback: Any, result: Result) -> Any:
     return callback(intermediate_result=result) if wants_result(callback) else callback(result.x)
 
 
-def _one_value(answer: Any) -> Any:
+def _wish_to_stop(answer: Any) -> Any:
+    """Only a boolean is a wish. A lambda that plots or writes returns something by accident."""
+    if not (isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_):
+        return False
     if np.size(answer) != 1:
-        raise TypeError(f"callback must return None or one truth value, got {answer!r}.")
-    return False if answer is None else answer
+        raise TypeError(f"callback must return one truth value to stop the solve, got {answer!r}.")
+    return answer
 
 
 def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
@@ -162,7 +165,7 @@ def _ask_host(callback: OnHost, result: Result, errors: Errors) -> Scalar:
 
 
 def _truth(answer: Any) -> np.bool_:
-    return np.bool_(bool(np.asarray(_one_value(answer))))
+    return np.bool_(bool(np.asarray(_wish_to_stop(answer))))
 
 
 def _key_data(array: Any) -> Any:

@@ -38,11 +38,17 @@ def test_true_or_stop_iteration_stops():
     assert (result.status, result.nit) == (Status.STOPPED, 2)
 
 
+@pytest.mark.parametrize("answer", [["a line"], 12, "text", np.ones(3)])
+def test_only_a_boolean_stops_the_solve(answer):
+    assert solve(callback=lambda x: answer).success
+    assert solve(callback=lambda x: np.True_).status == Status.STOPPED
+
+
 def test_errors_reach_the_caller():
     with pytest.raises(ZeroDivisionError):
         solve(callback=on_host(lambda x: 1 / 0))
     with pytest.raises(TypeError, match="one truth value"):
-        solve(callback=on_host(lambda x: x))
+        solve(callback=on_host(lambda x: x > 0))
     with pytest.raises(TypeError, match="on_host takes a function"):
         on_host(None)
 
