@@ -86,6 +86,11 @@ def own_method(dtype: str) -> Pair:
     return linear_fit(dtype, method=cgjax.Method(cgjax.directions.fletcher_reeves, search))
 
 
+def comparison(dtype: str) -> Pair:
+    found = cgjax.compare({"fit": (squares, ZEROS.astype(dtype))}, ["CG"], progress=False)
+    return solved(found["fit", "CG"]).x, BEST
+
+
 def complex_unknowns(dtype: str) -> Pair:
     matrix, x0 = A[:32] + 1j * A[32:], jnp.asarray(ZEROS, dtype) * 1j
     result = cgjax.minimize(lambda z: jnp.sum(jnp.abs(matrix @ z - B[:32]) ** 2), x0)
@@ -254,6 +259,7 @@ CHECKS: dict[str, Callable[[str], Pair]] = {
     "BFGS": functools.partial(linear_fit, method="BFGS"),
     "Newton-CG": functools.partial(linear_fit, method="Newton-CG"),
     "Method": own_method,
+    "compare": comparison,
     "on_host and history": rosenbrock,
     "complex unknowns": complex_unknowns,
     "convolution": convolution,

@@ -259,8 +259,9 @@ def _explained(problem: RootProblem, check: Check, values: tuple[Vector, ...]) -
         centre = residual if problem.box is None else values[-1]
         changes = [value - centre for value in values[: len(stencil.NODES)]]
         resolution, reach = (steps.astype(abs(residual).dtype) for steps in in_steps)
-        # Only the shortest line may be bent, as a longer one could hide a jump in a steep side.
-        bent = jnp.where(check.kind == 0, stencil.by_sides(centre, changes, resolution), 0)
+        # Only the shortest line may have curved sides, as a longer one could hide a jump in them.
+        broken = stencil.by_broken_line(centre, changes, resolution)
+        bent = jnp.where(check.kind == 0, stencil.by_sides(centre, changes, resolution), broken)
         # A floor may be far too large for a tiny unknown, unless the equation is linear in it.
         multiple = jnp.where(floored, 0, stencil.by_multiple_root(centre, changes, reach))
         allowed = jnp.maximum(stencil.by_line(changes, resolution), jnp.maximum(bent, multiple))

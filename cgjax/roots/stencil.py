@@ -50,6 +50,16 @@ def by_line(changes: Changes, resolution: jax.Array) -> jax.Array:
     return _if_finite(straight, resolution * abs(slope) + NOISE * _noise(changes))
 
 
+def by_broken_line(residual: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array:
+    """If each side is straight and the equation changes sign: the gentler rise over `resolution`.
+
+    A complementarity condition has that shape where both of its arguments vanish.
+    """
+    straight = jnp.maximum(*(abs(_power(changes, side) - 1) for side in (0, 1))) < SMOOTH
+    slope = jnp.minimum(*(abs(changes[side] / NODES[side]) for side in (0, 1)))
+    return _if_finite(straight & _crosses(residual, changes), resolution * slope)
+
+
 def by_sides(residual: jax.Array, changes: Changes, resolution: jax.Array) -> jax.Array:
     """The rise over `resolution` steps, if a side of the centre follows a power of the distance.
 
@@ -60,9 +70,8 @@ def by_sides(residual: jax.Array, changes: Changes, resolution: jax.Array) -> ja
     # A small jump lowers the power of its own side, so both sides are scaled by the greater one.
     power = jnp.fmax(_power(changes, 0), _power(changes, 1))
     rises = [_rise(changes, side, resolution, jnp.minimum(power, 1)) for side in (0, 1)]
-    crosses = ((changes[0] / residual).real <= -1) | ((changes[1] / residual).real <= -1)
     gentler = jnp.where(ahead <= behind, rises[0], rises[1])
-    return jnp.where(crosses, jnp.maximum(*rises), gentler)
+    return jnp.where(_crosses(residual, changes), jnp.maximum(*rises), gentler)
 
 
 def by_multiple_root(residual: jax.Array, changes: Changes, reach: jax.Array) -> jax.Array:
@@ -84,6 +93,11 @@ def by_multiple_root(residual: jax.Array, changes: Changes, reach: jax.Array) ->
     within = jnp.minimum(reach, NODES[0] / 2)  # A power says nothing beyond the probes.
     higher = jnp.minimum(_rise(changes, 0, within, 1), _rise(changes, 1, within, 1))
     return jnp.maximum(double, jnp.where(flat, higher, 0))
+
+
+def _crosses(residual: jax.Array, changes: Changes) -> jax.Array:
+    """Whether the equation changes sign between the centre and an inner probe."""
+    return ((changes[0] / residual).real <= -1) | ((changes[1] / residual).real <= -1)
 
 
 def _power(changes: Changes, side: int) -> jax.Array:

@@ -29,7 +29,7 @@ def test_result_is_scipys_with_numpy_values():
     assert result.success is True and result.x.flags.writeable
     assert {name: type(value) for name, value in result.items()} == {
         **dict.fromkeys(("x", "jac"), np.ndarray),
-        **dict.fromkeys(("status", "nit", "nfev", "njev"), int),
+        **dict.fromkeys(("status", "nit", "nfev", "njev", "nrestart"), int),
         **dict.fromkeys(("message", "method"), str),
         "fun": float,
         "success": bool,

@@ -53,7 +53,7 @@ def test_history_runs_from_the_start_to_the_returned_point():
         return cgjax.minimize(rosenbrock, x0, history=True, maxiter=100)
 
     result = solve(ROSENBROCK_START)
-    fun, grad_norm, step_size = result.history
+    fun, grad_norm, step_size, _ = result.history
     assert len(fun) == result.nit + 1
     assert (fun[0], grad_norm[0], step_size[0]) == pytest.approx((24.2, 215.6, 0))
     assert (fun[-1], grad_norm[-1]) == (result.fun, np.abs(result.jac).max())

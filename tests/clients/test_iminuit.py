@@ -34,6 +34,7 @@ def test_alone_and_under_vmap():
         theirs = iminuit.Minuit(
             lambda p, events=events: likelihood(dict(zip(START, p, strict=True)), events, np),
             [float(ours.x[name]) for name in START],
+            name=list(START),
         )
         theirs.errordef, theirs.strategy = theirs.LIKELIHOOD, 2
         theirs.migrad().hesse()
