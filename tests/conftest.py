@@ -1,6 +1,7 @@
 import functools
 import gc
 import os
+import signal
 
 import jax
 import pytest
@@ -87,3 +88,11 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def interruptible():
+    """Makes SIGINT raise `KeyboardInterrupt`. A shell's background job starts out ignoring it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

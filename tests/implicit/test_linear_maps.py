@@ -1,5 +1,7 @@
 """Jacobians, forward mode through reverse-only rules, and transposable solves, against NumPy."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +33,9 @@ def with_backward_rule(function, backward):
 
 def jacobian_of(residual, x=X, precondition=None):
     objective = Residual(lambda v: ((residual(v[0]),), []), precondition).as_gradient()
-    return Jacobian.at(objective, (jnp.asarray(x),), symmetric=False)
+    x = (jnp.asarray(x),)
+    jacobian = Jacobian.at(objective, x, symmetric=False)
+    return dataclasses.replace(jacobian, precondition=objective.preconditioner_at(Space.of(x), x))
 
 
 def matrix_of(operator):

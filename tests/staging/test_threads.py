@@ -60,7 +60,7 @@ def test_pieces_run_side_by_side_and_come_back_in_order():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It sends a signal.")
-def test_ctrl_c_leaves_the_remaining_pieces_undone():
+def test_ctrl_c_leaves_the_remaining_pieces_undone(interruptible):
     begun = []
 
     def slowly(rows):
@@ -73,13 +73,8 @@ def test_ctrl_c_leaves_the_remaining_pieces_undone():
     def piece(number):
         return jax.pure_callback(slowly, jax.ShapeDtypeStruct((2,), np.int32), rows_of(number))
 
-    # A test that runs in the background inherits a process that ignores the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            threads.in_pieces(1000, 1, lambda _: None, jax.jit(piece))
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.raises(KeyboardInterrupt):
+        threads.in_pieces(1000, 1, lambda _: None, jax.jit(piece))
     for thread in threading.enumerate():
         if thread.name.startswith("cgjax"):
             thread.join()

@@ -151,7 +151,7 @@ def test_an_exception_in_a_host_callback_arrives_as_itself():
 
 
 @pytest.mark.parametrize("method", ["L-BFGS", "Newton-CG", "root"])
-def test_ctrl_c_ends_a_solve(method):
+def test_ctrl_c_ends_a_solve(method, interruptible):
     """The solves would take minutes, so only the signal can end them."""
     weights = np.logspace(0, 12, 3000)
 
