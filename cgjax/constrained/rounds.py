@@ -114,7 +114,9 @@ class Rounds(NamedTuple):
         """The rounds of a problem whose subproblems the algorithm solves."""
         assert problem.constraints is not None
         is_factored = isinstance(problem.objective.precondition, SparseMatrix)
-        pace = BRISK if is_factored and isinstance(algorithm, InRegion) else GENTLE
+        # A large penalty magnifies the rounding of c, which in float32 would hide the slope of f.
+        has_digits = problem.space.resolution < jnp.finfo(jnp.float32).eps
+        pace = BRISK if is_factored and has_digits and isinstance(algorithm, InRegion) else GENTLE
         return cls(problem, problem.constraints, pace)
 
     def opening(self, x: Vector) -> Round:

@@ -164,3 +164,8 @@ def test_errors_name_the_cause(monkeypatch):
     monkeypatch.setitem(sys.modules, "asdex", None)
     with pytest.raises(ImportError, match="pip install asdex"):
         sparse(smoothing, x0)
+
+
+def test_a_dense_row_in_float32_hides_no_slope():
+    """Under a large penalty, the rounding of that row passes for noise in the gradient."""
+    assert stress_sparse.stress("dense row", "float32", seed=5, count=4, size=SIZE)[:2] == [4, 0]
