@@ -33,9 +33,9 @@ def test_alone_and_under_vmap():
     for events, ours in zip(batch, results, strict=True):
         theirs = iminuit.Minuit(
             lambda p, events=events: likelihood(dict(zip(START, p, strict=True)), events, np),
-            [float(ours.x[name]) for name in START],
+            [1.01 * float(ours.x[name]) for name in START],
             name=list(START),
         )
-        theirs.errordef, theirs.strategy = theirs.LIKELIHOOD, 2
+        theirs.errordef, theirs.strategy, theirs.tol = theirs.LIKELIHOOD, 2, 1e-4
         theirs.migrad().hesse()
         np.testing.assert_allclose([ours.stderr[name] for name in START], theirs.errors, rtol=5e-4)
