@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from cgjax.api.minimize import check_keywords, minimize
-from cgjax.api.profiles import plot_profiles
+from cgjax.api.profiles import performance_ratios, plot_profiles
 from cgjax.arguments.method import read_method
 from cgjax.core.observers import Bar
 from cgjax.core.result import Result
@@ -84,16 +84,11 @@ class Comparison:
         return plot_profiles(costs, ax, f"By {by}", least=0 if by == "time" else 1)
 
     def __repr__(self) -> str:
-        costs = self.costs()
-        least = [max(min(column), 1) for column in zip(*costs.values(), strict=True)]
-        ratios = [
-            [max(cost, 1) / low for cost, low in zip(own, least, strict=True) if cost < math.inf]
-            for own in costs.values()
-        ]
+        ratios = [own[own < math.inf] for own in performance_ratios(self.costs()).values()]
         rows = [["steps/gradients", *self.methods]]
         rows += [[p, *(self._cell((p, m)) for m in self.methods)] for p in self.problems]
         rows.append([f"solved, of {len(self.problems)}", *map(str, map(len, ratios))])
-        means = (f"{statistics.geometric_mean(own):.2f}" if own else "" for own in ratios)
+        means = (f"{statistics.geometric_mean(own):.2f}" if own.size else "" for own in ratios)
         rows.append(["gradients over the fewest", *means])
         restarts = (
             sum(int(r.nrestart or 0) for (_, own), r in self.results.items() if own == method)
