@@ -45,6 +45,10 @@ class Region(NamedTuple):
     scales: jax.Array
     radius: Scalar
 
+    def sufficient_shift(self) -> Scalar:
+        """The shift at which any step would fit the radius."""
+        return flat.length(self.g / self.scales) / self.radius
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -141,6 +145,7 @@ def _least_shift(space: Space, diagonal: jax.Array, region: Region | None) -> Sc
     if region is None:
         least = jnp.where(largest > 0, space.eps**0.5 * largest, 1)
     else:
-        enough = flat.length(region.g / region.scales) / region.radius
-        least = jnp.maximum(LEAST_SHARE * enough, ROUNDINGS * space.eps * largest)
+        least = jnp.maximum(
+            LEAST_SHARE * region.sufficient_shift(), ROUNDINGS * space.eps * largest
+        )
     return jnp.maximum(least, -2 * diagonal.min())

@@ -82,7 +82,7 @@ class Factored:
             entries = update_if(
                 ~old.are_current, lambda _: self.matrix.entries_at(self.x), old.entries
             )
-            enough = flat.length(region.g / region.scales) / region.radius
+            enough = region.sufficient_shift()
             guess = RELAXATION * old.shifted.shift * jnp.fmin(enough / old.enough, 1)
             shifted = self.matrix.shifted(space, entries, is_free, guess, region)
             return Factorisation(shifted, entries, jnp.bool(True), enough)
