@@ -25,7 +25,7 @@ from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of, times
 from cgjax.geometry.protocol import Geometry
 from cgjax.termination.newton_search import MOST_UNKNOWNS, Leg, NewtonSearch, NewtonState, Outset
-from cgjax.termination.probe import Move, Neighbourhood, Probe, Question
+from cgjax.termination.probe import PARABOLA, STRICT_PARABOLA, Move, Neighbourhood, Probe, Question
 from cgjax.termination.survey import Survey
 
 # A probe along which f is not smooth is made again at most this many times.
@@ -226,7 +226,10 @@ class Certificate:
         if not self.problem.has_value:
             return jnp.isfinite(probe.bend)
         is_mirrored = (state.repeats & 1 == 1) & probe.mirrors(state.last_bend)
-        return is_mirrored | probe.is_parabola(state.clear(noise))
+        # A wall that has stopped the method lies downhill, so a doubt there is worth another call.
+        surveys_downhill = state.is_surveying & (state.repeats & 1 == 0)
+        share = self.problem.space.scalar(jnp.where(surveys_downhill, STRICT_PARABOLA, PARABOLA))
+        return is_mirrored | probe.is_parabola(state.clear(noise), share)
 
 
 def _repeated(state: Inquiry, probe: Probe) -> tuple[Inquiry, Vector]:

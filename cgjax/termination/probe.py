@@ -21,6 +21,8 @@ from cgjax.linesearch.noise import JUMP
 
 # f is a parabola along a probe if it departs from one by at most this share of |pᵀg| + |pᵀΔg|.
 PARABOLA = 0.01
+# A kink halfway along a probe passes for a parabola. This stricter share makes that far rarer.
+STRICT_PARABOLA = 1e-4
 # A point counts as nearby if no unknown differs by more than this fraction of its size.
 NEARBY = 0.01
 # An unknown counts as being at zero if it is below this fraction of its floor.
@@ -71,9 +73,9 @@ class Probe(NamedTuple):
         """How far f is from the parabola that the slopes at both ends give."""
         return abs(self.rise - self.slope - self.bend / 2)
 
-    def is_parabola(self, noise: Scalar) -> Scalar:
+    def is_parabola(self, noise: Scalar, share: Scalar | float = PARABOLA) -> Scalar:
         """Whether f shows that Δg is due to curvature, and not to a kink, a wall or an edge."""
-        allowed = PARABOLA * (abs(self.slope) + abs(self.bend)) + JUMP * noise
+        allowed = share * (abs(self.slope) + abs(self.bend)) + JUMP * noise
         return jnp.isfinite(self.departure) & (self.departure <= allowed)
 
     def mirrors(self, opposite_bend: Scalar) -> Scalar:

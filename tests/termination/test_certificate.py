@@ -100,6 +100,21 @@ def test_a_steep_wall_is_not_taken_for_curvature(gap):
     assert examined(fun, X, is_stuck=True)[0] != Answer.MINIMUM
 
 
+@pytest.mark.parametrize("share", [0.492, 0.499, 0.501, 0.508])
+@pytest.mark.parametrize("shortening", [1, 10])
+def test_a_wall_about_halfway_along_a_probe_is_not_taken_for_a_parabola(share, shortening):
+    """f rises there by half of what its slope at the end suggests, just as a parabola does."""
+    ((probe,), *_) = examined(lambda x: -jnp.sum(x), X)[1][0]
+    gap = share * jnp.sum(probe - X) / shortening
+
+    def fun(x):
+        # f does not show its slope at this scale, so the probes on the other side tell nothing.
+        slope = jnp.sum(jax.lax.stop_gradient(x) - x)
+        return slope + 1e12 * jnp.maximum(jnp.sum(x - X) - gap, 0)
+
+    assert examined(fun, X)[0] != Answer.MINIMUM
+
+
 def test_a_slope_along_a_narrow_valley_is_found():
     """Across the valley, g is a hundred times as large as along it, and only rounding."""
 
