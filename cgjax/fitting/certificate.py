@@ -68,8 +68,9 @@ def examine(site: Site, room: Scalar, wanted: Scalar, tries_zeros: Scalar) -> Ve
     lowest = choose(Finding.LOWER.of(found), found.lowest, survey.lowest)
     has_lower = lowest.value < site.value
 
-    # The phase of a sine on Unix times is all rounding in float32, so any residual could be.
-    is_swamped = rounding_matters & (survey.first_change < LEAST_SIGNAL * site.rounding)
+    # The phase of a sine on Unix times is all rounding in float32, so any residual could be. So it
+    # could where the model's terms cancel altogether, and the data are far smaller than they are.
+    is_swamped = rounding_matters & (survey.first_changes < LEAST_SIGNAL * site.rounding).any()
     has_dead_columns = has_null_space & found.is_dead
     has_underflowed = has_dead_columns & survey.any_change
     has_underflowed |= null_space.enters_residuals(
@@ -100,19 +101,21 @@ def _survey(
     """The probes that the finding calls for, whether J is noisy, and whether all had room.
 
     A plateau may end where some unknowns are far larger or smaller, so a sweep looks there. A
-    minimum where rounding matters gets up to three probes:
+    minimum where rounding matters gets up to four probes:
 
     1. A point nearby shows how much the model can change at all.
-    2. Zero shows whether terms that cancel are hiding far smaller data. With no more residuals than
-       unknowns, it might only be a trivial solution.
-    3. The model's step is tried if it promises much, as the noise is only an estimate.
+    2. A point near zero shows how much is left of the model's terms once they have cancelled.
+    3. Zero itself may be the better fit, though a model that divides by an unknown is NaN there.
+    4. The model's step is tried if it promises much, as the noise is only an estimate.
+
+    The second and third need more residuals than unknowns, or zero might be a trivial solution.
 
     A minimum with nearly dependent columns then gets the `short_moves`. J is noisy if it predicts
     none of them.
     """
     is_minimum, vanished = Finding.MINIMUM.of(found), _vanished(site)
     sweeps = Finding.NULL_SPACE.of(found) | Finding.OPEN.of(found)
-    last = jnp.where(site.rows > len(site.x), jnp.int32(2), 1)
+    last = jnp.where(site.rows > len(site.x), jnp.int32(3), 1)
     count = first_of(
         (tries_zeros & vanished.any(), 1),
         (sweeps, probes.sweep_length(found.suspects)),
@@ -127,7 +130,8 @@ def _survey(
         is_move, nearby = number >= count, site.problem.space.eps**0.25
         spread = jnp.where(is_move, row_at(moves, number - count), nearby)
         moved = site.x * (1 + spread * site.random)
-        zero_or_step = jnp.where(number == last, site.x + found.step, 0)
+        near_zero = jnp.where(number == 1, site.problem.space.eps, 0) * site.x
+        zero_or_step = jnp.where(number == last, site.x + found.step, near_zero)
         at_minimum = jnp.where(is_move | (number == 0), moved, zero_or_step)
         examined = jnp.where(sweeps, probes.swept(site, found.suspects, number), at_minimum)
         return jnp.where(tries_zeros, jnp.where(vanished, 0, site.x), examined)

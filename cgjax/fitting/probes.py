@@ -147,13 +147,13 @@ class Survey(NamedTuple):
     """What some probes have shown.
 
     Attributes:
-        first_change: The length of the change in r at the first of them.
+        first_changes: The lengths of the changes in r at the first two of them, or else inf.
         any_change: Whether r was different at any of them.
         is_predicted: Whether J predicted the change at one of the further probes.
     """
 
     lowest: Lowest
-    first_change: Scalar
+    first_changes: jax.Array
     any_change: Scalar
     is_predicted: Scalar
     calls: Scalar
@@ -173,9 +173,10 @@ def survey(site: Site, point: Callable[[Scalar], jax.Array], count: Scalar, most
         change = local.linear.change_to(residuals)
         allowed = norm(local.lengths * (x - site.x)) / 4 + DEPENDENT * space.eps * site.misfit
         is_predicted = has_matrix and norm(change - local.multiply(x - site.x)) <= allowed
+        is_now = (state.calls == jnp.arange(2, dtype=jnp.int32)) & (state.calls < count)
         return Survey(
             lowest=site.lower(state.lowest, x, space.scalar(cost.of_residuals(residuals))),
-            first_change=jnp.where(state.calls == 0, norm(change), state.first_change),
+            first_changes=jnp.where(is_now, norm(change), state.first_changes),
             any_change=state.any_change | (norm(change) != 0),
             is_predicted=is_predicted & (state.calls >= count),
             calls=state.calls + 1,
@@ -183,7 +184,7 @@ def survey(site: Site, point: Callable[[Scalar], jax.Array], count: Scalar, most
 
     first = Survey(
         lowest=Lowest(site.x, site.value),
-        first_change=space.scalar(0),
+        first_changes=space.scalar(np.full(2, np.inf)),
         any_change=jnp.bool(False),
         is_predicted=jnp.bool(False),
         calls=jnp.int32(0),

@@ -35,8 +35,10 @@ RANGE = 1 / 3
 HEADWAY = 1e-3
 # Within the noise, a probe that lowers the cost by this share is still a better point.
 CLEAR_SHARE = 0.75
-# In the first few rounds a smaller share will do. Noise alone could keep that up without end.
-EAGER_SHARE, EAGER_ROUNDS = 0.1, 6
+# In this many rounds a smaller share will do. Noise alone could keep that up without end.
+EAGER_ROUNDS = 6
+# With m residuals that share is 1/m, as for a move by one standard error, within these limits.
+EAGER_SHARES = 1e-3, 0.1
 # No fit has more rounds than this.
 MOST_ROUNDS = 30
 
@@ -136,7 +138,8 @@ def after(fit: Problem, model: FitModel, present: Round, ending: Ending, wanted:
     was_stopped = ending.status == Status.STOPPED.value
     is_examined = wanted & ~(is_zero | needs_unit | has_overflowed | was_stopped)
     noise = ending.measured_noise * rescaling * rescaling
-    clear_share = jnp.where(present.number < EAGER_ROUNDS, EAGER_SHARE, CLEAR_SHARE)
+    eager_share = jnp.clip(1 / space.scalar(cost_of(fit).real_rows(residuals)), *EAGER_SHARES)
+    clear_share = jnp.where(present.number < EAGER_ROUNDS, eager_share, CLEAR_SHARE)
     site = Site.of(model.local(problem, x), noise, clear_share)
     verdict = certificate.examine(site, room, is_examined, wanted & needs_unit & may_go_on)
 

@@ -100,6 +100,26 @@ class TestCurves:
         status, verdict = fit(*case)
         assert verdict.solved or status == Status.PRECISION_LOSS
 
+    @pytest.mark.parametrize(
+        ("name", "precision", "fix", "number"),
+        [
+            ("step", "float32", False, 62),
+            ("broken line", "float64", False, 218),
+            ("line", "float32", True, 30),
+        ],
+        ids=[
+            "terms of 1 that cancel over data of 1e-21",
+            "terms of 200 that cancel over data of 1e-14",
+            "a few roundings of the slope are two standard errors",
+        ],
+    )
+    def test_a_misfit_that_rounding_nearly_hides_is_no_success(self, name, precision, fix, number):
+        case = stress_curves.Case(name, precision, fix)
+        curve = stress_curves.drawn(case, 14, number + 1)[number]
+        ((status, popt, pcov),) = stress_curves.fitted(case, [curve])
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            assert not Oracle(FAMILIES[name], curve, precision).judge(status == 0, popt, pcov).false
+
 
 @pytest.mark.parametrize("model", [{}, MATRIX_FREE], ids=["dense", "matrix-free"])
 def test_a_line_on_unix_times_in_float32_has_the_right_slope_or_none(model):
