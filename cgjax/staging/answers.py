@@ -44,7 +44,9 @@ def answer_to(functions: Sequence[Any], runs: int, question: Question) -> Answer
 
     is_known = not any(function.program.opaque for function in own)
     options = effort.compiler_options(runs * sum(function.program.work for function in own))
-    key = question, treedef, bool(options)
+    if any(function.program.is_unrolled for function in own):
+        options |= effort.options_for_unrolled()
+    key = question, treedef, tuple(options)
     compiled = cache.jitted(key if is_known else None, on_data, options)
 
     def with_data(array: Any) -> Any:

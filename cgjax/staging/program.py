@@ -25,6 +25,8 @@ RULES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 # The functions among the parameters of these primitives have no effect on any value.
 INERT = (*RULES, primitives.remat_p, primitives.reduce_p)
 CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+# A jaxpr with more equations than this is taken to hold an unrolled loop.
+UNROLLED = 500
 
 
 class Derivatives(enum.Enum):
@@ -75,6 +77,7 @@ class Program:
         has_unknown_rules: Whether such a rule may be used, and the key does not describe it.
         has_callbacks: Whether there is a host callback anywhere in it.
         changed: Whether any data or rule has been taken out.
+        is_unrolled: Whether it, or a program within it, has more than `UNROLLED` equations.
         work: About how many entries of arrays one call computes.
     """
 
@@ -83,6 +86,7 @@ class Program:
         jaxpr = getattr(closed, "jaxpr", closed)
         self.usage, self.opaque, self.changed = usage, False, False
         self.has_rules = self.has_unknown_rules = self.has_callbacks = False
+        self.is_unrolled = shares_numbers = len(jaxpr.eqns) > UNROLLED
         self.work = effort.entries_computed(jaxpr)
         self.data_slots: list[int] = []
         self._constants: dict[int, Any] = {}
@@ -94,11 +98,19 @@ class Program:
         inputs = [v for v in (*jaxpr.constvars, *jaxpr.invars) if v not in slots]
         self._inputs = [slots.setdefault(v, self._slot(("input", v.aval))) for v in inputs]
 
+        # Equal numbers in an unrolled loop share a slot, so that XLA can merge the repeated work.
+        # Elsewhere they do not, as the key would then depend on which of them happen to be equal.
+        shared: dict[Hashable, int] = {}
+
         def slot_of(atom: Any, may_lift: bool = True) -> int:
             if not isinstance(atom, Literal):
                 return slots[atom]
             lifted = usage.arrays if atom.aval.shape else usage.numbers and may_lift  # type: ignore[attr-defined]
-            return self._value(atom.val, atom.aval, lifted, data)
+            if atom.aval.shape or not (lifted and shares_numbers):  # type: ignore[attr-defined]
+                return self._value(atom.val, atom.aval, lifted, data)
+            if (number := (atom.aval, digest(atom.val))) not in shared:
+                shared[number] = self._value(atom.val, atom.aval, lifted, data)
+            return shared[number]
 
         for equation in jaxpr.eqns:
             # The 2 of `x ** 2.0` stays in the program, where the compiler makes a product of it.
@@ -192,6 +204,7 @@ class Program:
     def _include(self, inner: "Program", primitive: Any) -> Hashable:
         """The key of an inner program, whose flags then hold for this one too."""
         self.has_rules |= inner.has_rules
+        self.is_unrolled |= inner.is_unrolled
         self.has_callbacks |= inner.has_callbacks
         self.has_unknown_rules |= inner.has_unknown_rules
         if primitive is primitives.jit_p and inner.opaque:

@@ -17,14 +17,26 @@ from cgjax.xla import switches
 
 # A program is optimised if it computes more entries than this in the course of a typical solve.
 WORTH_OPTIMISING = 2**21
+SLOW_WHEN_UNROLLED = jax.__version_info__ < (0, 11)
 
 
 def compiler_options(entries: float) -> dict[str, Any]:
     """The options for a program that computes this many entries in a typical solve."""
-    is_wanted = switches.is_on("little effort") and jax.default_backend() == "cpu"
-    return (
-        {"xla_backend_optimization_level": 0} if is_wanted and entries <= WORTH_OPTIMISING else {}
-    )
+    is_small = entries <= WORTH_OPTIMISING
+    return {"xla_backend_optimization_level": 0} if _is_wanted() and is_small else {}
+
+
+def options_for_unrolled() -> dict[str, Any]:
+    """The further options for a user's function with an unrolled loop over its data.
+
+    The default code generator of JAX 0.10 takes four times as long as the older one for 40 turns of
+    such a loop, and minutes for 200.
+    """
+    return {"xla_cpu_use_fusion_emitters": False} if _is_wanted() and SLOW_WHEN_UNROLLED else {}
+
+
+def _is_wanted() -> bool:
+    return switches.is_on("little effort") and jax.default_backend() == "cpu"
 
 
 def entries_computed(jaxpr: Jaxpr) -> float:

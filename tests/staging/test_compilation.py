@@ -1,5 +1,6 @@
 """Transformations, the cache, and what the compiled program holds."""
 
+import functools
 import gc
 import re
 import weakref
@@ -62,6 +63,17 @@ def test_new_functions_over_new_data_compile_nothing_and_leave_nothing(compilati
         del data
         gc.collect()
         assert watched() is None
+
+
+def test_an_unrolled_loop_shares_its_equal_numbers_and_still_takes_new_ones(compilations):
+    def loss(x, even, odd):
+        return sum((x - (odd if turn % 2 else even)) ** 2 for turn in range(200))
+
+    for even, odd, compiles in [(3.0, 3.0, True), (3.0, 5.0, True), (7.0, 9.0, False)]:
+        compilations.clear()
+        result = cgjax.minimize(functools.partial(loss, even=even, odd=odd), 0.0, tol=1e-9)
+        assert float(result.x) == pytest.approx((even + odd) / 2)
+        assert bool(compilations) == compiles
 
 
 def test_equal_rules_of_the_users_own_share_a_compilation(compilations):
