@@ -2,7 +2,7 @@
 
 The trace is the program that `jit` would compile, with a request (`core/requests.py`) wherever the
 solver needs a function of the user's. It is cut at the requests, and at the loops and conditionals
-around them. Each piece is compiled when it is first reached, and serves all later objectives.
+around them. Each piece is compiled once it is sure to be reached, and serves all later objectives.
 
 The default method falls into three pieces:
 
@@ -12,6 +12,6 @@ The default method falls into three pieces:
     result = third_piece(state)
 
 Start reading at `routine.py`. `blocks.py` cuts the trace, `liveness.py` finds what each block hands
-on, `pieces.py` compiles them, `registers.py` packs the scalars, and `placement.py` keeps arrays on
-their devices.
+on, `legs.py` joins short blocks, `pieces.py` compiles them, `registers.py` packs the scalars, and
+`placement.py` keeps arrays on their devices.
 """

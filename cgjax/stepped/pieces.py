@@ -3,6 +3,7 @@
 import collections
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 import jax
@@ -61,6 +62,16 @@ class Piece:
         self._inputs = [*donors.values(), *(v for v in inputs if v not in donors.values())]
         self._outputs = [*donors, *(v for v in self._outputs if v not in donors)]
         self._donated = len(donors)
+        self._executable: Future[Any] | None = None
+
+    def compile_ahead(self, compilers: Executor) -> None:
+        """Start to compile, unless several devices leave the shardings of the inputs open."""
+        if self._outputs and jax.device_count() == 1:
+            sharding = self._context.placement.everywhere
+            avals: list[Any] = [v.aval for v in self._inputs]
+            types = [jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=sharding) for v in avals]
+            # JAX's settings belong to a thread, so the piece is traced and lowered in the caller's.
+            self._executable = compilers.submit(self._jitted().lower(*types).compile)
 
     def run(self, arrays: dict[Var, Any]) -> None:
         """Do the work, and put its results among the arrays."""
@@ -72,6 +83,9 @@ class Piece:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Sequence[jax.Array]]:
+        return self._jitted() if self._executable is None else self._executable.result()
+
+    def _jitted(self) -> Any:
         registers, placement, _, runs, debug_info = self._context
         effects = frozenset().union(*(equation.effects for equation in self._equations))
         jaxpr = Jaxpr(

@@ -2,28 +2,26 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Var
 
 from cgjax.core.requests import Question
-from cgjax.stepped.blocks import Block, Graph, Move
+from cgjax.stepped.blocks import Block, Graph
+from cgjax.stepped.legs import legs_from, sure_to_follow
 from cgjax.stepped.liveness import Liveness
 from cgjax.stepped.pieces import Context, Piece
 from cgjax.stepped.placement import Placement
 from cgjax.stepped.registers import Registers
 
-# A block of up to this many equations is compiled into each piece that jumps to it. The test of a
-# loop thus joins its body, and a pass takes one call.
-SHORT_BLOCK = 24
-
 # This takes the operands of a request, and gives its results.
 Answer = Callable[..., Sequence[Any]]
 
 
-class _Leg(NamedTuple):
-    """The way from the start of a block to the next stop, which is the end of `last`.
+class _Step(NamedTuple):
+    """A leg that is ready to run.
 
     Attributes:
         needs: The variables whose arrays are of use from the start of the leg on.
@@ -47,7 +45,9 @@ class Routine:
         self._context = Context(registers, placement, borrowed, runs, debug_info)
         first = graph.constants | registers.empty_files
         self._first_arrays = dict(zip(first, placement.put(list(first.values())), strict=True))
-        self._legs: dict[Block, _Leg] = {}
+        self._legs = legs_from(graph.blocks[0])
+        self._sure_to_follow = sure_to_follow(self._legs)
+        self._steps: dict[Block, _Step] = {}
 
     def run(
         self,
@@ -65,30 +65,33 @@ class Routine:
         arrays, block = self._first_arrays | dict(given), graph.blocks[0]
         answer_to = functools.cache(answer_to)
         answer_in = functools.cache(lambda block: answer_to(block.request.params["question"]))
-        while True:
-            needs, piece, last = self._legs.get(block) or self._new_leg(block)
-            arrays = {variable: arrays[variable] for variable in needs}
-            piece.run(arrays)
-            if last.report and report is not None:
-                report(*(read(arrays, variable) for variable in last.report))
-            if (request := last.request) is not None:
-                results = answer_in(last)(*map(arrays.__getitem__, request.invars))  # type: ignore[arg-type]
-                arrays.update(zip(request.outvars, results, strict=True))
-                del results
-            if not last.successors:
-                return [arrays[variable] for variable in graph.outputs]
-            block = last.successors[0 if last.index is None else read(arrays, last.index)]
+        with ThreadPoolExecutor(thread_name_prefix="cgjax") as compilers:
+            while True:
+                needs, piece, last = self._steps.get(block) or self._first_step(block, compilers)
+                arrays = {variable: arrays[variable] for variable in needs}
+                piece.run(arrays)
+                if last.report and report is not None:
+                    report(*(read(arrays, variable) for variable in last.report))
+                if (request := last.request) is not None:
+                    results = answer_in(last)(*map(arrays.__getitem__, request.invars))  # type: ignore[arg-type]
+                    arrays.update(zip(request.outvars, results, strict=True))
+                    del results
+                if not last.successors:
+                    return [arrays[variable] for variable in graph.outputs]
+                block = last.successors[0 if last.index is None else read(arrays, last.index)]
 
-    def _new_leg(self, first: Block) -> _Leg:
-        work, last = list(first.work), first
-        while len(last.successors) == 1 and last.request is None and _is_short(last.successors[0]):
-            last = last.successors[0]
-            work += last.work
-        needs = self._context.registers.homes(self._liveness.at_start[first])
-        piece = Piece(work, self._liveness.after_work[last], self._context)
-        leg = _Leg(list({*needs, *self._context.registers.empty_files}), piece, last)
-        return self._legs.setdefault(first, leg)
+    def _first_step(self, block: Block, compilers: Executor) -> _Step:
+        """The step for a leg that is reached for the first time.
 
-
-def _is_short(block: Block) -> bool:
-    return sum(not isinstance(step, Move) for step in block.work) <= SHORT_BLOCK
+        The legs that are sure to follow are prepared too. XLA then compiles some of them on other
+        cores while Python lowers the next, and a rare leg still costs nothing until it is needed.
+        """
+        registers = self._context.registers
+        for first in self._sure_to_follow[block]:
+            if first not in self._steps:
+                work, last = self._legs[first]
+                piece = Piece(work, self._liveness.after_work[last], self._context)
+                piece.compile_ahead(compilers)
+                needs = {*registers.homes(self._liveness.at_start[first]), *registers.empty_files}
+                self._steps.setdefault(first, _Step(list(needs), piece, last))
+        return self._steps[block]

@@ -1,5 +1,7 @@
 """The stepped driver on small programs of its own, against the same programs under `jit`."""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -108,3 +110,18 @@ def test_a_branch_is_compiled_only_when_it_is_reached(compilations):
         routine.run([x], lambda question: lambda y: [y], None)
         counts.append(len(compilations))
     assert counts == [1, 2, 0]
+
+
+def test_the_pieces_that_are_sure_to_follow_compile_while_a_request_is_answered(compilations):
+    x, counts = jnp.ones(3), []
+
+    def answer(y):
+        deadline = time.monotonic() + 60
+        while len(compilations) < 3 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        counts.append(len(compilations))
+        return [y]
+
+    compilations.clear()
+    stepped(lambda f, x: jnp.tan(f(jnp.cos(f(jnp.sin(x))))), x, answer)
+    assert counts == [3, 3]
