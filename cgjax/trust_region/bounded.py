@@ -104,14 +104,13 @@ def solve(
         return BoundedStep(solution, met_bound=False, kept=kept, reach=1.0)
     # A step to a bound goes a few roundings beyond it, so that x is clipped exactly onto it.
     room = Box(*(vectors.scale(1 + 4 * space.eps, _real_offset(side, x)) for side in box))
-    is_factored = isinstance(subproblem, Factored)
-    most = FACTORED_ROUNDS if is_factored else ROUNDS
+    most = FACTORED_ROUNDS if isinstance(subproblem, Factored) else ROUNDS
 
     def model(solution: Solution) -> Scalar:
         return space.dot(g, solution.step) + solution.curvature / 2
 
     def one_round(state: _Round) -> _Round:
-        held, fixed, reach, unhindered = state.attempt
+        held, fixed, reach, _ = state.attempt
         own = subproblem.within(reach) if isinstance(subproblem, Factored) else subproblem
         free, kept = own.solve(lambda v: restrict(without(held, v)), fixed, state.kept)
         projected = room.clip(free.step)
@@ -129,22 +128,13 @@ def solve(
         for offer in (cut, free._replace(step=projected, curvature=curvature)):
             best, value = choose(model(offer) < value, (offer, model(offer)), (best, value))
         best = best._replace(products=state.best.products + free.products + products)
-        if is_factored:
-            unhindered = jnp.where(unhindered == 0, model(free), unhindered)
-            attempt = state.attempt.holding(outside, projected)._replace(unhindered=unhindered)
-            # Fixing further unknowns can only raise the least value of the model.
-            is_hopeless = ~(model(free) < state.value) | (going & (number >= most))
-            retreats = is_hopeless & ~(value <= ENOUGH * unhindered)
-            attempt = choose(retreats, _Attempt.begun(x, RETREAT * reach), attempt)
-            going = jnp.where(is_hopeless, retreats, going)
-        else:
-            # Unknowns that are already at their bounds are fixed first, as that moves nothing.
-            stopped = blockwise(lambda out, step: out & (step == 0), outside, projected)
-            newly = choose(space.max_norm(stopped) > 0, stopped, outside)
-            attempt = state.attempt.holding(newly, projected)
-        return _Round(
-            attempt=attempt, best=best, value=value, number=number, going=going, kept=kept
-        )
+        after = state._replace(best=best, value=value, number=number, going=going, kept=kept)
+        if isinstance(subproblem, Factored):
+            return _holding_all(after, outside, projected, model(free), state.value)
+        # Unknowns that are already at their bounds are fixed first, as that moves nothing.
+        stopped = blockwise(lambda out, step: out & (step == 0), outside, projected)
+        newly = choose(space.max_norm(stopped) > 0, stopped, outside)
+        return after._replace(attempt=state.attempt.holding(newly, projected))
 
     zero, count = space.scalar(0), jnp.int32(0)
     first = _Round(
@@ -161,6 +151,22 @@ def solve(
         manual_axes.vary(first, space.separate_axes),
     )
     return BoundedStep(last.best, last.number > 1, last.kept, last.attempt.reach)
+
+
+def _holding_all(
+    state: _Round, outside: Vector, projected: Vector, least: Scalar, earlier_best: Scalar
+) -> _Round:
+    """What follows a round with a factor, whose model had the `least` value `outside` the box."""
+    attempt = state.attempt.holding(outside, projected)
+    unhindered = jnp.where(attempt.unhindered == 0, least, attempt.unhindered)
+    # Fixing further unknowns can only raise the least value of the model.
+    is_hopeless = ~(least < earlier_best) | (state.going & (state.number >= FACTORED_ROUNDS))
+    retreats = is_hopeless & ~(state.value <= ENOUGH * unhindered)
+    smaller = _Attempt.begun(projected, RETREAT * attempt.reach)
+    return state._replace(
+        attempt=choose(retreats, smaller, attempt._replace(unhindered=unhindered)),
+        going=jnp.where(is_hopeless, retreats, state.going),
+    )
 
 
 def _real_offset(bound: Vector, x: Vector) -> Vector:
