@@ -160,7 +160,15 @@ class ConjugateGradient:
             p = InnerProducts(dot, one, count, count, space.size, projected, (one, one))
             _slope_and_d_d(Combination(self._run_rules(space, p, count > 0)[0], dot), p)
 
-        jax.eval_shape(trace_rules, space.scalar(1), jnp.int32(1))
+        try:
+            jax.eval_shape(trace_rules, space.scalar(1), jnp.int32(1))
+        except (AttributeError, TypeError) as error:
+            if any(kind.__name__ in str(error) for kind in (Combination, InnerProducts)):
+                error.add_note(
+                    "A rule sees its vectors only through inner products. Write p.g @ p.s for any "
+                    "product, and (p.g @ p.g) ** 0.5 for a norm."
+                )
+            raise
         return pairs
 
 

@@ -24,6 +24,8 @@ X0 = np.zeros(3)
         ({"method": "L-BFGS", "memory": 0}, ValueError, "memory of at least 1"),
         ({"method": directions.dai_yuan}, TypeError, r"cgjax.Method\(rule\)"),
         ({"method": cgjax.Method(lambda p: None)}, TypeError, "must return a scalar β"),
+        ({"method": cgjax.Method(lambda p: p.g_s)}, AttributeError, "Write p.g @ p.s"),
+        ({"method": cgjax.Method(lambda p: jnp.linalg.norm(p.g))}, TypeError, "for a norm"),
         ({"method": "fr", "memory": 5}, ValueError, "L-BFGS only"),
         ({"memory": -1}, ValueError, "memory must lie in"),
         ({"memory": 2.5}, ValueError, "memory must be a whole number"),
