@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from cgjax.core.vectors import Scalar
 from cgjax.minimization.state import LoopState
 from cgjax.minimization.stepper import Report
-from cgjax.termination.certificate import Certificate
+from cgjax.termination.certificate import Certificate, Inquiry
 from cgjax.termination.failure import Progress, is_stuck
 
 # A step of at most this many resolutions of ‖x‖ is tiny.
@@ -27,6 +27,8 @@ DRIFT_ACCURACY = 1e-9
 PAUSE = 5
 # The accuracy that the solve settles for grows by this factor in each pause.
 LOOSENING = 10.0
+# After this many pauses in a row, the method has no hope of further progress.
+HOPELESS = 8
 # Without f, a stuck solve settles for less accuracy only if ‖g‖ has fallen to this fraction.
 FALLEN = 1e-3
 
@@ -43,9 +45,10 @@ def occasion(
     state: LoopState,
     progress: Progress,
     report: Report,
-    passing_norm: Scalar,
+    last: Inquiry,
 ) -> Occasion:
-    """The occasion after a pass. `passing_norm` is what the last survey suggests would pass."""
+    """The occasion after a pass, given the `last` inquiry."""
+    assert last.survey is not None
     problem, records, iterate = certificate.problem, state.records, state.iterate
     extent, resolution = certificate.geometry.extent(iterate.x), problem.space.resolution
     size = jnp.sqrt(problem.space.dot(extent, extent)) + FLOOR * jnp.minimum(records.x0_max, 1)
@@ -53,7 +56,7 @@ def occasion(
     is_tiny = next_step <= TINY_STEP * resolution
     is_level = progress.stepped & (progress.previous_value - iterate.value <= report.noise)
     drifts = is_level & (next_step > LONG_STEP)
-    seems_done = (is_tiny | drifts) & (iterate.norm <= passing_norm)
+    seems_done = (is_tiny | drifts) & (iterate.norm <= last.survey.passing_norm)
     # In float32, tiny steps are common beside a valley. Then only a pause shows that there is none.
     seems_done &= certificate.sees_valleys or problem.space.eps < 1e-10
     pause = PAUSE + ((progress.passes - progress.idle) >> 4)
@@ -63,6 +66,8 @@ def occasion(
     pauses = (progress.idle // (pause + 1)).astype(problem.space.dtype) if problem.has_value else 0
     has_fallen = iterate.norm < FALLEN * records.peak_norm
     gives_up = is_stuck(state.status) & (has_fallen | problem.has_value)
+    gives_up |= pauses >= HOPELESS
     accuracy = jnp.where(drifts, max(2 * resolution, DRIFT_ACCURACY), 0)
     accuracy = jnp.where(gives_up, jnp.inf, jnp.maximum(accuracy, resolution * LOOSENING**pauses))
-    return Occasion(seems_done | has_paused | (iterate.norm == 0), problem.space.scalar(accuracy))
+    is_due = (seems_done | has_paused) & (gives_up | ~last.has_deferred)
+    return Occasion(is_due | (iterate.norm == 0), problem.space.scalar(accuracy))

@@ -199,9 +199,9 @@ class Scheduler:
         has_probed, stuck = Phase.PROBE.of(state), is_stuck(state.status)
         is_blocked = report.blocked & (state.status == RUNNING)
         is_wanted, accuracy = move.arrived & is_blocked, self.problem.space.scalar(0)
-        if (survey := schedule.inquiry.survey) is not None:
+        if schedule.inquiry.survey is not None:
             is_due, accuracy = asking.occasion(
-                certificate, state, progress, report, survey.passing_norm
+                certificate, state, progress, report, schedule.inquiry
             )
             is_wanted |= (move.arrived & is_due) | stuck
         is_wanted &= state.status != Status.STOPPED.value
@@ -243,7 +243,7 @@ class Scheduler:
         status = first_of(
             (succeeds, Status.CONVERGED),
             (resumes, RUNNING),
-            (answer == Answer.PLATEAU.value, Status.PRECISION_LOSS),
+            (answer == Answer.PRECISION_LOSS.value, Status.PRECISION_LOSS),
             otherwise=status,
         )
         return state._replace(status=status)

@@ -7,6 +7,10 @@ questions from those alone.
 2. Is anything nearby clearly lower? Beside a narrow valley or at a saddle, x is stationary to
    rounding and yet no minimum. Further probes look along Newton's direction (`newton_search.py`).
 
+A search that leaves much of g unaccounted for has shown nothing, so the method goes on until it has
+no hope of progress. If rounding then still keeps the search from finishing, precision is lost. If
+the search is only cut short, by a kink or by its limit on products, x passes.
+
 A probe says something about curvature only if f is smooth along it. One that meets a kink, a wall
 or the edge of the domain is made again on the other side of x, and then shorter.
 
@@ -24,7 +28,14 @@ from cgjax.core.objective import Iterate
 from cgjax.core.problem import Problem
 from cgjax.core.vectors import Scalar, Vector, blockwise, choose, first_of, times
 from cgjax.geometry.protocol import Geometry
-from cgjax.termination.newton_search import MOST_UNKNOWNS, Leg, NewtonSearch, NewtonState, Outset
+from cgjax.termination.newton_search import (
+    MOST_UNKNOWNS,
+    Leg,
+    NewtonSearch,
+    NewtonState,
+    Outset,
+    short_products,
+)
 from cgjax.termination.probe import PARABOLA, STRICT_PARABOLA, Move, Neighbourhood, Probe, Question
 from cgjax.termination.survey import Survey
 
@@ -43,8 +54,8 @@ class Answer(enum.IntEnum):
     MINIMUM = 2
     # A probe is clearly lower, so the solve should go on from there.
     LOWER = 3
-    # Neither f nor g changes over any probe, as where they have underflowed.
-    PLATEAU = 4
+    # Rounding hides a valley, or neither f nor g changes over any probe, as after an underflow.
+    PRECISION_LOSS = 4
 
 
 class Inquiry(NamedTuple):
@@ -76,6 +87,11 @@ class Inquiry(NamedTuple):
     @property
     def is_stationary(self) -> Scalar:
         return jnp.bool(False) if self.survey is None else self.survey.is_stationary
+
+    @property
+    def has_deferred(self) -> Scalar:
+        """In a solve that goes on, whether the last point failed only by an unfinished search."""
+        return self.is_stationary & ~self.found_lower
 
     def clear(self, noise: Scalar) -> Scalar:
         """The least change in f that counts, if the method has measured this noise."""
@@ -147,11 +163,23 @@ class Certificate:
         answer = first_of(
             (state.is_surveying | (searches & can_move), Answer.PENDING),
             (state.found_lower, Answer.LOWER),
-            (state.survey is not None and state.survey.is_plateau & can_move, Answer.PLATEAU),
-            (state.is_stationary, Answer.MINIMUM),
-            otherwise=Answer.NONE,
+            otherwise=self._verdict(state, around, can_move),
         )
         return Reply(state, answer, point)
+
+    def _verdict(self, state: Inquiry, around: Neighbourhood, can_move: Scalar) -> Scalar:
+        """The answer once all probes have been made, if none was clearly lower."""
+        survey, search = state.survey, state.search
+        if survey is None:
+            return jnp.int32(Answer.NONE)
+        is_unfinished = search is not None and search.is_unfinished(around)
+        had_room = search is not None and search.products >= short_products(self.problem.space)
+        return first_of(
+            (survey.is_plateau & can_move, Answer.PRECISION_LOSS),
+            (~survey.is_stationary | (is_unfinished & (survey.accuracy < jnp.inf)), Answer.NONE),
+            (is_unfinished & had_room, Answer.PRECISION_LOSS),
+            otherwise=Answer.MINIMUM,
+        )
 
     def _opened(self, state: Inquiry, question: Question) -> Inquiry:
         """The state for a new point."""

@@ -24,10 +24,17 @@ from cgjax.termination.probe import Move, Neighbourhood, Probe
 FEWEST_PRODUCTS = 2
 # It makes at most this many.
 MOST_PRODUCTS = 100
+# In exact arithmetic n would do. If twice as many leave it unfinished, the rounding of g has spoilt
+# them. It then begins again with probes this long, for up to this many products for each unknown.
+LONG_PROBE, PRODUCTS_PER_UNKNOWN = 0.1, 10
+# It does not begin again if it already promises this many times a clear fall.
+AMPLE_FALL = 4.0
 # With more unknowns it makes none, as its vectors would double the memory of a solve.
 MOST_UNKNOWNS = 100_000
 # It ends at the latest once its residual has fallen to this fraction.
-FORCING = 1e-4
+FORCING = 1e-6
+# It is unfinished if its residual exceeds its goal by this factor.
+FAR_SHORT = 10.0
 # Each probe of a walk is this many times longer or shorter than the last.
 STRIDE = 8.0
 # Only a steady slope leads a walk beyond this length, as the noise in f may be greater there.
@@ -94,6 +101,13 @@ class NewtonState(NamedTuple):
             products=jnp.int32(0),
         )
 
+    def is_unfinished(self, around: Neighbourhood) -> Scalar:
+        """Whether linear CG has left so much of g that a lower point may yet be nearby."""
+        if self.residual is None:
+            return jnp.bool(False)
+        (left,) = around.problem.space.reduce([around.effects(self.residual)])
+        return left > FAR_SHORT * self.goal
+
 
 @dataclasses.dataclass(frozen=True)
 class NewtonSearch:
@@ -132,15 +146,15 @@ class NewtonSearch:
         (left,) = space.reduce([around.effects(residual)])
         # The residual is scaled first, as the squares of the sizes may be out of range.
         steepest = around.sized(vectors.scale(-1 / left, around.sized(residual)))
-        beta = jnp.where(begins, 0, -space.dot(steepest, change) / bend)
+        products = jnp.where(begins, 0, state.products + 1)
+        turns_long = products == short_products(space)
+        beta = jnp.where(begins | turns_long, 0, -space.dot(steepest, change) / bend)
         conjugate = vectors.add_scaled(steepest, beta, probe.p)
 
-        products = jnp.where(begins, 0, state.products + 1)
         goal = jnp.where(begins, jnp.fmax(outset.goal, FORCING * left), state.goal)
         is_solved = (left <= goal) & (products >= min(space.size, FEWEST_PRODUCTS))
-        is_solved |= (products >= min(2 * space.size - 1, MOST_PRODUCTS)) | ~jnp.isfinite(
-            beta / left
-        )
+        is_solved |= (turns_long & (fall > AMPLE_FALL * self.clear)) | ~jnp.isfinite(beta / left)
+        is_solved |= products >= min(PRODUCTS_PER_UNKNOWN * space.size, MOST_PRODUCTS)
         goes_on = (is_convex | (begins & ~is_flat)) & ~is_solved
         tries_step = ~goes_on & (fall > self.clear)
         leg = first_of(
@@ -148,6 +162,7 @@ class NewtonSearch:
         )
         direction = choose(goes_on, conjugate, choose(tries_step, step, _downhill(probe)))
         length = jnp.where(goes_on, 1, STRIDE) * around.probe_length
+        length = jnp.where(goes_on & (products >= short_products(space)), LONG_PROBE, length)
         reach = jnp.where(self.is_blocked, jnp.inf, REACH)
         length = jnp.where(tries_step, jnp.minimum(around.length(step), reach), length)
         state = NewtonState(
@@ -175,6 +190,11 @@ class NewtonSearch:
         )
         length = jnp.where(goes_out, jnp.minimum(STRIDE * length, reach), shorter)
         return state._replace(leg=leg), Move(_downhill(probe), length)
+
+
+def short_products(space: Space) -> int:
+    """The number of products within which only rounding keeps linear CG from finishing."""
+    return 2 * space.size - 1
 
 
 def _downhill(probe: Probe) -> Vector:

@@ -24,7 +24,7 @@ PARABOLA = 0.01
 # A kink halfway along a probe passes for a parabola. This stricter share makes that far rarer.
 STRICT_PARABOLA = 1e-4
 # A point counts as nearby if no unknown differs by more than this fraction of its size.
-NEARBY = 0.01
+NEARBY = 0.1
 # An unknown counts as being at zero if it is below this fraction of its floor.
 NEAR_ZERO = 0.003
 
@@ -34,7 +34,8 @@ class Question(NamedTuple):
 
     Attributes:
         begins: Whether it asks about a new point. Otherwise the pass has made a probe.
-        accuracy: The relative change of x that must account for g.
+        accuracy: The relative change of x that must account for g. It is infinite once the method
+            has no hope of further progress.
         is_blocked: Whether a lower point is wanted even if x is not stationary.
         is_stuck: Whether the method has given up.
         noise: The error of f near the point.

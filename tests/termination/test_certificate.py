@@ -189,6 +189,24 @@ def test_a_gradient_that_has_underflowed_is_no_success(c, dtype):
     assert solved("well", (30, 1), c, dtype).status == Status.PRECISION_LOSS
 
 
+def test_polynomial_regressions_in_float32_seldom_succeed_on_the_floor_of_a_valley():
+    """A few do, where the minimum is so far along it that nothing nearby is clearly lower."""
+    rng = np.random.default_rng(0)
+    t = np.linspace(0, rng.uniform(1, 3, 100), 30, axis=1)
+    matrices = np.float32(t[..., None] ** np.arange(8))
+    y = np.float32(10 * np.sin(3 * t) + rng.normal(0, 0.1, t.shape))
+
+    def fit(matrix, y):
+        return cgjax.minimize(lambda c: jnp.sum((matrix @ c - y) ** 2), np.ones(8, np.float32))
+
+    result, exact = jax.jit(jax.vmap(fit))(matrices, y), np.float64(matrices)
+    best = (np.linalg.pinv(exact) @ y[..., None])[..., 0]
+    costs = [np.sum((np.einsum("kij,kj->ki", exact, c) - y) ** 2, 1) for c in (result.x, best)]
+    is_solved = costs[0] < 1.05 * costs[1]
+    assert is_solved.mean() >= 0.6 and np.mean(result.success & ~is_solved) <= 0.12
+    assert set(result.status.tolist()) == {Status.CONVERGED, Status.PRECISION_LOSS}
+
+
 def test_a_maximum_at_a_bound_is_left():
     result = cgjax.minimize(
         lambda x: jnp.sum(x**4 - 2 * x**2), [0.0, 0.0], bounds=[(0, 2), (-2, 0)]
