@@ -105,29 +105,24 @@ def inquire(site: Site, room: Scalar, wanted: Scalar) -> Inquiry:
         calls=zero,
         products=zero,
     )
+    box = None if site.problem.box is None else Box((lower,), (upper,))
     return jax.lax.while_loop(
         lambda state: Finding.UNDECIDED.of(state),
-        lambda state: _ask(site, Box((lower,), (upper,)), room, state),
+        lambda state: _ask(site, box, room, state),
         manual_axes.vary(first, space.separate_axes),
     )
 
 
-def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
+def _ask(site: Site, box: Box | None, room: Scalar, state: Inquiry) -> Inquiry:
     """Minimise the model, and walk along the direction that is most in doubt."""
-    local, noise = site.local, site.noise()
-    system = local.system(state.rows, state.held)
+    noise = site.noise()
+    system = site.local.system(state.rows, state.held)
     solved = system.solve(jnp.pad(site.residual, (0, len(state.rows))), None)
     fall = jnp.sum(system.multiply(solved.z) ** 2) / 2
     near_noise = noise + NEAR_NOISE * site.rounding_noise
     promises_fall = ~(fall <= jnp.clip(NEGLIGIBLE * site.value, noise, near_noise))
 
-    # Where columns are nearly dependent, the sign of a slope means little until the free unknowns
-    # have been solved for. So a bound holds only if the slope that is left then presses against it.
-    # Without a slope it lets go, as the cost may curve downwards.
-    slopes = local.multiply_adjoint(solved.remainder[: len(site.residual)])
-    has_slope = abs(slopes) > site.problem.space.eps * local.lengths * site.misfit
-    is_pressed = has_slope & box.binding((site.x,), (slopes,))[0]
-    held = state.held & (is_pressed | (box.lower[0] == box.upper[0]))
+    held = state.held if box is None else _still_held(site, box, state.held, solved.remainder)
     has_released = (held != state.held).any()
 
     # A faint column may be that of an unknown near zero, or the last trace of a plateau.
@@ -182,3 +177,16 @@ def _ask(site: Site, box: Box, room: Scalar, state: Inquiry) -> Inquiry:
         calls=state.calls + calls,
         products=state.products + solved.products + null.products,
     )
+
+
+def _still_held(site: Site, box: Box, held: jax.Array, remainder: jax.Array) -> jax.Array:
+    """Which of the `held` unknowns stay so, once the free ones have left this remainder of r.
+
+    Where columns are nearly dependent, the sign of a slope means little until the free unknowns
+    have been solved for. So a bound holds only if the slope that is left then presses against it.
+    Without a slope it lets go, as the cost may curve downwards.
+    """
+    slopes = site.local.multiply_adjoint(remainder[: len(site.residual)])
+    has_slope = abs(slopes) > site.problem.space.eps * site.local.lengths * site.misfit
+    is_pressed = has_slope & box.binding((site.x,), (slopes,))[0]
+    return held & (is_pressed | (box.lower[0] == box.upper[0]))
