@@ -172,7 +172,9 @@ class Certificate:
         survey, search = state.survey, state.search
         if survey is None:
             return jnp.int32(Answer.NONE)
-        is_unfinished = search is not None and search.is_unfinished(around)
+        # A round of a constrained solve need not be sure, as that solve has a search of its own.
+        is_final = not self.problem.settings.intermediate
+        is_unfinished = is_final and search is not None and search.is_unfinished(around)
         had_room = search is not None and search.products >= short_products(self.problem.space)
         return first_of(
             (survey.is_plateau & can_move, Answer.PRECISION_LOSS),
