@@ -222,6 +222,7 @@ class Scheduler:
             question.begins | has_probed,
             lambda _: advance(schedule.inquiry, state.iterate, seen, question),
             Reply(schedule.inquiry, jnp.int32(Answer.NONE), seen.x),
+            has_many_scalars=True,
         )
         asked_at = jnp.where(has_probed, state.njev, schedule.asked_at)
         schedule = schedule._replace(inquiry=inquiry, asked_at=asked_at)

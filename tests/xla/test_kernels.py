@@ -7,6 +7,7 @@ import pytest
 
 from cgjax.xla.kernels import with_few_kernels
 from cgjax.xla.kernels.reductions import LONGEST_SUM
+from cgjax.xla.kernels.scalars import copied_together
 from tests.trees import assert_same_types
 
 
@@ -32,6 +33,14 @@ def test_results_are_those_of_the_function(size):
             assert_same_types(results, expected)
             for result, right in zip(results, expected, strict=True):
                 np.testing.assert_allclose(result, right, rtol=1e-10)
+
+
+def test_scalars_that_an_accelerator_copies_together_keep_their_bits():
+    numbers = -0.0, np.float32(np.nan), np.int32(-7), True, np.pi, np.float16(3), np.arange(3.0)
+    leaves = [jnp.array(np.asarray(number)) for number in numbers]
+    copies = jax.jit(copied_together)(leaves)
+    assert_same_types(copies, leaves)
+    assert [v.tobytes() for v in copies] == [v.tobytes() for v in leaves]
 
 
 def test_lanes_keep_their_own_results():

@@ -45,8 +45,7 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
     Pass as arguments whatever changes from pass to pass. Scalar logic that depends only on what the
     function closes over is taken to be constant, and is left as it is.
     """
-    # Under a mesh, the arrays made here would not have the types of the function's sharded ones.
-    if not (switches.is_on("few kernels") and jax.sharding.get_abstract_mesh().empty):
+    if not _applies():
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     jaxpr, inputs = closed.jaxpr, [*closed.consts, *jax.tree.leaves(args)]
@@ -77,3 +76,19 @@ def with_few_kernels(function: Callable[..., T], *args: Any) -> T:
             )
             values |= zip(wanted, results, strict=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), look_up(jaxpr.outvars, values))
+
+
+def handed_on(state: T) -> T:
+    """The state as it is, for the idle branch of a conditional.
+
+    A GPU would copy each of its scalars with a launch of its own. This way all of them take two.
+    """
+    if not _applies():
+        return state
+    leaves, treedef = jax.tree.flatten(state)
+    return treedef.unflatten(platform_dependent(leaves, cpu=list, default=scalars.copied_together))
+
+
+def _applies() -> bool:
+    # Under a mesh, the arrays made here would not have the types of the function's sharded ones.
+    return switches.is_on("few kernels") and jax.sharding.get_abstract_mesh().empty

@@ -6,6 +6,7 @@ takes the maximum of every result. XLA fuses all the logic into that reduction.
 
 import collections
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -104,6 +105,17 @@ def isolate_arguments(arguments: dict[Any, Any]) -> tuple[dict[Any, Any], Any]:
     groups, common = lax.platform_dependent(groups, cpu=_one_by_one, default=_through_one_array)
     variables = (variable for group in by_type.values() for variable in group)
     return dict(zip(variables, jax.tree.leaves(groups), strict=True)), common
+
+
+def copied_together(leaves: list[jax.Array]) -> list[jax.Array]:
+    """The same arrays, of which the scalars have passed through one array."""
+    places: dict[str, list[int]] = collections.defaultdict(list)
+    for place, leaf in enumerate(leaves):
+        if leaf.ndim == 0 and leaf.itemsize != 2:
+            places[leaf.dtype.name].append(place)
+    groups, _ = _through_one_array([[leaves[i] for i in group] for group in places.values()])
+    copies = dict(zip(itertools.chain(*places.values()), jax.tree.leaves(groups), strict=True))
+    return [copies.get(place, leaf) for place, leaf in enumerate(leaves)]
 
 
 def _through_one_array(groups: list[list[Any]]) -> tuple[list[list[Any]], jax.Array]:
