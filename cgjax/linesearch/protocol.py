@@ -18,7 +18,7 @@ class Line(NamedTuple):
         d_d: ‖d‖².
         g_g: ‖g‖².
         g_max: The norm of g that `tol` bounds, by default ‖g‖∞.
-        x_max: ‖x0‖∞, the size of the solve's starting point.
+        x_max: ‖x0‖∞, the size of the solve's start, or that of x once it is 1/ε times as large.
         iteration: Steps taken so far, as a float.
         eps: The machine epsilon of the working precision.
         scaled: Whether d has the length of a Newton step, so that α = 1 is natural.

@@ -128,6 +128,7 @@ def test_unbounded(solve, case, x0):
     assert result.status == Status.UNBOUNDED
     assert "unbounded" in result.message
     assert np.isfinite(result.fun) and result.fun < -1e6
+    assert result.njev < 5000
 
 
 @pytest.mark.parametrize(("case", "expected"), [("quartic", 2), ("quartic at zero", 0)])
