@@ -180,13 +180,12 @@ class SafeguardedSearch:
     ) -> Search:
         """Set up the search of a new line. If it `may_call`, it may begin by asking for a value."""
         problem, space, d = self.problem, self.problem.space, direction.d
-        x_max, largest = before.line.x_max, float(jnp.finfo(space.dtype).max)
-        size = size_of(problem, self.geometry, iterate.x, x_max)
         # First trials in the units of a start that x has left far behind would be lost in rounding,
-        # and an unbounded solve would crawl. The size is infinite once its square overflows.
-        is_outgrown = (x_max > 0) & (x_max < space.eps * jnp.minimum(size, largest**0.5))
+        # and an unbounded solve would crawl.
+        x_max, present = before.line.x_max, space.max_norm(iterate.x)
+        is_outgrown = (x_max > 0) & (x_max < space.eps * present)
         line = self._with_constants(before.line)._replace(
-            x_max=jnp.where(is_outgrown, jnp.minimum(size, largest), x_max),
+            x_max=jnp.where(is_outgrown, present, x_max),
             value=iterate.value,
             slope=direction.slope,
             d_d=direction.d_d,
@@ -208,7 +207,7 @@ class SafeguardedSearch:
         return before._replace(
             d=d,
             line=line,
-            size=size,
+            size=size_of(problem, self.geometry, iterate.x, line.x_max),
             kink=self.geometry.first_kink(iterate.x, d),
             steepest=direction.steepest,
             alpha=alpha,

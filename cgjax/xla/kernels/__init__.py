@@ -86,7 +86,8 @@ def handed_on(state: T) -> T:
     if not _applies():
         return state
     leaves, treedef = jax.tree.flatten(state)
-    return treedef.unflatten(platform_dependent(leaves, cpu=list, default=scalars.copied_together))
+    copies = platform_dependent(leaves, cpu=list, default=scalars.copied_together)
+    return jax.tree.unflatten(treedef, copies)
 
 
 def _applies() -> bool:
