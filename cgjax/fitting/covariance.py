@@ -23,6 +23,9 @@ MARGIN = 30.0
 MOST_ROUNDING = 0.1
 # The rounding of the residuals is measured over a relative move of x by this many roundings.
 MOVE = 8.0
+# Two terms that cancel leave an error of about this many roundings of their summed sizes, which is
+# the standard deviation of rounding one of them.
+CANCELLATION = 0.1
 
 
 class Scatter(NamedTuple):
@@ -114,10 +117,12 @@ def _rounding(linear: Linearised, columns: jax.Array, is_free: jax.Array) -> Sca
     change = linear.change_to(cost_of(problem).residuals(moved))
     # The difference holds the errors of two evaluations.
     error = (change - flat.multiply(flat.flatten(space, moved) - x, columns)) / 2**0.5
+    terms = x[:, None] * columns
+    cancelled = jnp.sum(abs(terms), 0) - abs(jnp.sum(terms, 0))
     if problem.box is not None:
         # The terms of fixed unknowns do not move, but their errors count where others cancel them.
-        terms = x[:, None] * columns
-        cancelled = jnp.sum(abs(terms), 0) - abs(jnp.sum(terms, 0))
         fixed = jnp.sum(jnp.where(is_free[:, None], 0, abs(terms)), 0)
         error = abs(error) + space.eps / 2 * jnp.minimum(fixed, cancelled)
-    return jax.lax.stop_gradient(jnp.linalg.norm(error))
+    # Over a narrow range of data, such as years, so short a move may leave the errors as they were.
+    least = CANCELLATION * space.eps * jnp.linalg.norm(cancelled)
+    return jax.lax.stop_gradient(jnp.maximum(jnp.linalg.norm(error), least))

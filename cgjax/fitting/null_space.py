@@ -103,8 +103,9 @@ def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scala
 
     A narrow peak far from the data underflows wherever a sweep puts it. But as its position nears
     the largest float, its slope overflows before it is multiplied by that zero. An unknown that is
-    unused, or that the data multiply by zero, never gets so far. The test is void if a bound holds
-    another unknown at zero, as that may be the peak's amplitude.
+    unused, or that the data multiply by zero, never gets so far. A fit in which no free unknown
+    has any effect is on a plateau in any case. The test is void if a bound holds another unknown at
+    zero, as that may be the peak's amplitude.
     """
     problem = site.problem
     huge = float(jnp.finfo(problem.space.dtype).max) ** 0.9
@@ -113,7 +114,7 @@ def enters_residuals(site: Site, dead: jax.Array, held: jax.Array, wanted: Scala
         point, _ = site.inside(jnp.where(dead, huge, site.x))
         step = flat.unflatten(jnp.where(dead, huge, jnp.zeros_like(site.x)), point)
         is_known, is_nan = request(slope_overflows, cost_of(problem), problem.space, point, step)
-        return jnp.where(is_known, is_nan, (site.local.lengths == 0).all())
+        return (is_known & is_nan) | (dead | held).all()
 
     return update_if(wanted & ~(held & (site.x == 0)).any(), overflows, jnp.bool(False))
 

@@ -101,24 +101,29 @@ class TestCurves:
         assert verdict.solved or status == Status.PRECISION_LOSS
 
     @pytest.mark.parametrize(
-        ("name", "precision", "fix", "number"),
+        ("name", "precision", "fix", "seed", "number"),
         [
-            ("step", "float32", False, 62),
-            ("broken line", "float64", False, 218),
-            ("line", "float32", True, 30),
+            ("step", "float32", False, 14, 62),
+            ("broken line", "float64", False, 14, 218),
+            ("line", "float32", True, 14, 30),
+            ("Hill", "float32", True, 15, 54),
+            ("parabola", "float32", False, 15, 254),
         ],
         ids=[
             "terms of 1 that cancel over data of 1e-21",
             "terms of 200 that cancel over data of 1e-14",
             "a few roundings of the slope are two standard errors",
+            "no unknown has any effect",
+            "a short move leaves the rounding of a parabola on years as it is",
         ],
     )
-    def test_a_misfit_that_rounding_nearly_hides_is_no_success(self, name, precision, fix, number):
+    def test_what_rounding_hides_gives_no_wrong_answer(self, name, precision, fix, seed, number):
         case = stress_curves.Case(name, precision, fix)
-        curve = stress_curves.drawn(case, 14, number + 1)[number]
+        curve = stress_curves.drawn(case, seed, number + 1)[number]
         ((status, popt, pcov),) = stress_curves.fitted(case, [curve])
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            assert not Oracle(FAMILIES[name], curve, precision).judge(status == 0, popt, pcov).false
+            verdict = Oracle(FAMILIES[name], curve, precision).judge(status == 0, popt, pcov)
+        assert not (verdict.false or verdict.wrong_errors)
 
 
 @pytest.mark.parametrize("model", [{}, MATRIX_FREE], ids=["dense", "matrix-free"])
